@@ -1,0 +1,1 @@
+"""Minimise nonsmooth functions from their values alone."""
