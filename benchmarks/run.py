@@ -1,0 +1,181 @@
+"""Run solvers over problem sets by the protocol. Repeat a command to resume it."""
+
+import argparse
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from itertools import product
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+import dgjax
+from benchmarks import applied, peers, protocol
+from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
+from dgjax import problems
+from dgjax._status import Status
+from dgjax.problems import Problem
+
+METHODS = ("bundle", "finite_max", "matcsg", "cg", "steepest")
+SETS: dict[str, Callable[[], Iterable[Problem]]] = {
+    "real": problems.real,
+    "synthetic": problems.synthetic,
+    "scalable": problems.scalable,
+    "applied": applied.applied,
+    "held_out": applied.held_out,
+    "large": problems.large,
+}
+
+
+@cache
+def _scaled(fun: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Take the factor as an argument, so that every f-scale shares one compilation."""
+    return lambda x, factor, *args: factor * fun(x, *args)
+
+
+@cache
+def _finite_max(pieces: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    return dgjax.FiniteMax(pieces)
+
+
+def _solve_with_dgjax(method: str, task: Task) -> Outcome:
+    result = dgjax.minimize(
+        _finite_max(task.pieces) if method == "finite_max" else task.fun,
+        task.x0,
+        task.args,
+        method=method,
+        target=task.target,
+        max_evals=task.max_evals,
+        max_time=task.max_time,
+        seed=task.seed,
+        history=True,
+    )
+    return Outcome(
+        x=np.asarray(result.x),
+        counts=np.append(result.history.nfev, result.nfev),
+        values=np.append(result.history.fun, result.fun),
+        nfev=int(result.nfev),
+        status=Status(int(result.status)).name,
+        success=bool(result.success),
+    )
+
+
+def _float64_value(problem: Problem, x: np.ndarray) -> float:
+    with jax.enable_x64(True):
+        return float(jax.jit(problem.fun)(x.astype(np.float64), *problem.args))
+
+
+def applies(solver: str, problem: Problem) -> bool:
+    """Return whether the solver is run on this problem."""
+    if solver == "finite_max":
+        return problem.pieces is not None
+    return solver != "nomad" or problem.x0.size <= peers.NOMAD_MAX_VARIABLES
+
+
+def run_case(case: Case, problem: Problem, max_time: float | None = None) -> Record:
+    """Run one solver on one problem and score it."""
+    gap = _float64_value(problem, problem.x0) - problem.optimum
+
+    def level(q: float) -> float:
+        return case.f_scale * (problem.optimum + q * gap)
+
+    solve = _solve_with_dgjax if case.solver in METHODS else peers.solve
+    with jax.enable_x64(case.dtype == "float64"):
+        task = Task(
+            fun=_scaled(problem.fun),
+            pieces=problem.pieces and _scaled(problem.pieces),
+            x0=problem.x0.astype(case.dtype),
+            args=tuple(jnp.asarray(arg, case.dtype) for arg in (case.f_scale, *problem.args)),
+            target=None if case.stop_at is None else level(case.stop_at),
+            max_evals=protocol.budget(case.set, problem.x0.size),
+            max_time=max_time,
+            seed=case.seed,
+        )
+        start = time.perf_counter()
+        outcome = solve(case.solver, task)
+        seconds = time.perf_counter() - start
+    in_budget = outcome.counts <= task.max_evals
+    hits = [outcome.counts[in_budget & (outcome.values <= level(q))] for q in TOLERANCES]
+    return Record(
+        case=case,
+        n=problem.x0.size,
+        convex=problem.convex,
+        reached=[int(counts[0]) if counts.size else None for counts in hits],
+        q=(_float64_value(problem, outcome.x) - problem.optimum) / gap,
+        nfev=outcome.nfev,
+        status=outcome.status,
+        success=outcome.success,
+        seconds=round(seconds, 4),
+        max_time=max_time,
+    )
+
+
+def _run_set(name: str, chosen: Iterable[Problem], options: argparse.Namespace) -> None:
+    done = {} if options.redo else protocol.load([options.results])
+    max_time = options.max_time or (protocol.LARGE_MAX_TIME if name == "large" else None)
+    stop_at = None if options.no_target else options.stop_at
+    bar = tqdm(chosen, desc=name, unit="problem")
+    for problem in bar:
+        if options.match not in problem.name:
+            continue
+        for solver, f_scale, seed in product(
+            options.solvers, options.f_scale, range(options.seeds)
+        ):
+            case = Case(solver, name, problem.name, seed, options.dtype, f_scale, stop_at)
+            if applies(solver, problem) and not _settled(done.get(case), max_time):
+                bar.set_postfix_str(f"{solver} on {problem.name}")
+                protocol.append(options.results, run_case(case, problem, max_time))
+
+
+def _settled(record: Record | None, max_time: float | None) -> bool:
+    """A run that its time limit cut is repeated once it is given longer."""
+    if record is None:
+        return False
+    return record.status != "MAX_TIME" or (max_time or math.inf) <= record.max_time
+
+
+def _positive(kind: type) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 < kind(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be positive and finite; got {text}")
+        return kind(text)
+
+    return number
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
+    add, positive = parser.add_argument, _positive(float)
+    add("--solvers", nargs="+", choices=[*METHODS, *peers.PEERS], default=["bundle"])
+    add("--sets", nargs="+", choices=SETS, default=["synthetic", "scalable", "applied"])
+    add("--match", default="", help="run only problems whose name contains this")
+    add("--seeds", type=_positive(int), default=1, help="number of seeds")
+    add("--dtype", choices=["float64", "float32"], default="float64")
+    add("--f-scale", nargs="+", type=positive, default=[1.0], help="multiply f by each of these")
+    add("--max-time", type=positive, help="seconds a run: wall time for dgjax, CPU time for peers")
+    add("--results", type=Path, default=protocol.RESULTS, help="folder for the records")
+    add("--redo", action="store_true", help="repeat finished runs; the latest record counts")
+    stop = parser.add_mutually_exclusive_group()
+    stop.add_argument("--stop-at", type=positive, default=TOLERANCES[-1], help="q that ends a run")
+    stop.add_argument("--no-target", action="store_true", help="let the solver decide when to stop")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    try:  # before any run, so that missing data does not end a long job half way
+        sets = {name: SETS[name]() for name in options.sets}
+    except (FileNotFoundError, ValueError) as error:
+        parser.error(str(error))
+    for name, chosen in sets.items():
+        _run_set(name, chosen, options)
+
+
+if __name__ == "__main__":
+    main()
