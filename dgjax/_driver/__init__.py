@@ -1,0 +1,1 @@
+"""The state machine and the loops that run it."""

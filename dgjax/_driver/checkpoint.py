@@ -1,0 +1,144 @@
+"""Snapshots of a run, and the files that hold them.
+
+Format 1 is a NumPy `.npz` archive without pickles: a JSON `header`, and one array for each leaf
+of the state, under its path. The file is replaced atomically.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._driver import sharding
+from dgjax._driver.machine import Machine
+from dgjax._result import Result
+
+FORMAT = 1
+_MAGIC = "dgjax checkpoint"
+# What NumPy and zipfile raise for a damaged archive.
+_DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Named pytrees of arrays, and JSON that says which problem they belong to."""
+
+    trees: dict[str, Any]
+    signature: str = dataclasses.field(metadata={"static": True})
+
+    def restore(self, name: str, like: Any) -> Any:
+        """The pytree stored under `name`, with the structure and dtypes of `like`."""
+        stored = _by_path(self.trees)
+        leaves = []
+        for path, leaf in _by_path({name: like}).items():
+            if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
+                raise ValueError(f"resume: the checkpoint is from another problem; it has no matching {path}.")
+            leaves.append(stored[path].astype(leaf.dtype))
+        return jax.tree.structure(like).unflatten(leaves)
+
+    def described(self, name: str) -> Any:
+        return json.loads(self.signature)[name]
+
+    def has(self, name: str) -> bool:
+        return any(path.split("/")[0] == name for path in _by_path(self.trees))
+
+
+def _by_path(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def signature(machine: Machine, **extra: Any) -> str:
+    """What must match for a state to be resumed."""
+    method: Any = machine.method
+    described = {
+        "method": method.name,
+        "settings": dataclasses.asdict(method),
+        "shapes of x0": machine.layout.shapes,
+        "dtypes of x0": [dtype.name for dtype in machine.layout.dtypes],
+        "free variables": machine.shape.n,
+        "pieces": machine.shape.pieces,
+        "constraints": machine.shape.constraints,
+        "bounds": machine.shape.bounded,
+    }
+    return json.dumps(described | extra, default=lambda number: number.item())
+
+
+def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
+    stored, wanted = json.loads(snapshot.signature), json.loads(expected)
+    for name in [*stored, *wanted]:
+        if stored.get(name) != wanted.get(name):
+            raise ValueError(
+                f"resume: the checkpoint is from another problem. It has {name} = {stored.get(name)}, "
+                f"and this call has {wanted.get(name)}."
+            )
+    held = {k: v for k, v in _by_path(snapshot.trees).items() if k.startswith("space/")}
+    given = _by_path({"space": space._replace(rest=[])})
+    if any(isinstance(v, jax.core.Tracer) for v in [*held.values(), *given.values()]):
+        return
+    if held.keys() != given.keys() or not all(np.array_equal(held[k], given[k]) for k in held):
+        raise ValueError("resume: the checkpoint was made with other bounds or another scale.")
+
+
+def _storable(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float32) if array.dtype == jnp.bfloat16 else array
+
+
+def save(path: Path, snapshot: Snapshot) -> None:
+    header = {"magic": _MAGIC, "format": FORMAT, "signature": json.loads(snapshot.signature)}
+    arrays: Any = {k: _storable(v) for k, v in _by_path(sharding.fetch(snapshot.trees)).items()}
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(partial, path)
+
+
+def load(path: Path) -> Snapshot:
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive["header"]))
+                version = int(header["format"]) if header["magic"] == _MAGIC else -1
+                arrays = {name: archive[name] for name in archive.files if version == FORMAT}
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is truncated, damaged, or not a dgjax checkpoint ({error}).") from None
+    if version != FORMAT:
+        raise ValueError(
+            f"{path} has checkpoint format {version}, and this dgjax reads format {FORMAT}. Upgrade dgjax."
+        )
+    del arrays["header"]
+    return Snapshot(arrays, json.dumps(header["signature"]))
+
+
+def read_paths(checkpoint: Any, resume: Any) -> tuple[Path | None, Snapshot | None]:
+    """Check both arguments before any work is done, and load what is to be resumed."""
+    for name, value, kinds in (("checkpoint", checkpoint, ()), ("resume", resume, (Result,))):
+        if value is not None and not isinstance(value, (str, os.PathLike, *kinds)):
+            raise TypeError(f"{name} must be a path{' or a Result' * len(kinds)}, got {value!r:.80}.")
+    target = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
+    if target is not None and (target.is_dir() or not target.parent.is_dir()):
+        raise ValueError(f"checkpoint must name a file in a folder that exists, got {checkpoint}.")
+    source = None if resume is None or isinstance(resume, Result) else Path(resume).expanduser().resolve()
+    if target is not None and target != source and target.exists() and target.stat().st_size:
+        try:
+            load(target)
+        except ValueError as error:
+            raise ValueError(f"checkpoint: will not overwrite a file that cannot be read. {error}") from None
+    if isinstance(resume, Result):
+        if resume._snapshot is None:
+            raise ValueError("resume: this result holds no state; pass the one that the run returned.")
+        return target, resume._snapshot
+    # With both set to one path, the same call starts a job and restarts it.
+    if source is None or (source == target and not source.exists()):
+        return target, None
+    return target, load(source)

@@ -1,0 +1,93 @@
+"""The loops for a JAX objective: fused ticks from the host, or one loop inside a trace."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._driver import sharding
+from dgjax._driver.limits import Stopping
+from dgjax._driver.program import Data, Program
+from dgjax._driver.run import Frame, Run
+from dgjax._driver.watch import Watch
+from dgjax._result import Result
+from dgjax._space.layout import is_traced
+from dgjax._status import Status
+
+MOST_FUSED_TICKS = 512
+_NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
+# NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
+_TRANSFER_BYTES = 2**16
+
+
+def frame_for(program: Program, data: Data, stopping: Stopping) -> Frame:
+    machine = program.machine
+    limits = stopping.limits(machine.shape.n, machine.tick_size, machine.shape.dtype)
+    return Frame(machine, data.space, limits, program.pieces)
+
+
+def on_device(tree: Any) -> Any:
+    def transfer(leaf: Any) -> Any:
+        large = isinstance(leaf, np.ndarray) and leaf.nbytes > _TRANSFER_BYTES
+        return jax.device_put(leaf) if large else leaf
+
+    return jax.tree.map(transfer, tree)
+
+
+def most_ticks(frame: Frame) -> int:
+    """The length of a history that must be allocated before the run."""
+    if is_traced(frame.limits.max_evals):
+        raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
+    return max(1, int(np.max(frame.limits.max_evals)) // frame.machine.tick_size)
+
+
+def solve(program: Program, data: Data, x0: Any, seed: Any, stopping: Stopping, watch: Watch, history: bool) -> Result:
+    frame, mesh = frame_for(program, data, stopping), program.plan.mesh
+    run = Run(frame, watch, history)
+    data, x0, seed = sharding.place((on_device(data), x0, seed), mesh)
+    if watch.resumed is None:
+        state = program.compiled_start(data, x0, seed)
+    else:
+        state = sharding.place(run.restore(jax.eval_shape(program.start, data, x0, seed)), mesh)
+    # The state also shows tracers that the objective closes over.
+    if is_traced((state.nit, state.best, frame.limits, data)):
+        return _solve_in_trace(program, data, state, frame, watch, history)
+
+    def advance(state: Any, ticks: int) -> Any:
+        limits, count = sharding.place((frame.limits, np.int32(ticks)), mesh)
+        return program.compiled_advance(data, state, limits, count, MOST_FUSED_TICKS * history)
+
+    try:
+        _advance_until_done(program, run, state, advance)
+    except KeyboardInterrupt:
+        if run.state is None:
+            run.advance_to(*advance(state, 0), ticked=False)
+        run.stop(Status.INTERRUPTED)
+    finally:
+        run.close()
+    return run.result()
+
+
+def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) -> None:
+    watch, nit = run.watch, int(state.nit)
+    most = MOST_FUSED_TICKS if watch.callback is None else 1
+    # Empty, this first dispatch gives a checkpoint or a time limit something to show at once.
+    ticks = 0 if watch.path is not None or watch.max_time < np.inf else watch.ticks_to_fuse(program.seconds_per_tick, most)
+    while True:
+        started = time.perf_counter()
+        state, summary, rows = advance(state, ticks)
+        ran, nit = int(summary.nit) - nit, int(summary.nit)
+        if ran:
+            program.seconds_per_tick = (time.perf_counter() - started) / ran
+        run.advance_to(state, summary, rows, ticked=ran > 0)
+        if run.status != Status.RUNNING:
+            return
+        ticks = watch.ticks_to_fuse(program.seconds_per_tick, most)
+
+
+def _solve_in_trace(program: Program, data: Data, state: Any, frame: Frame, watch: Watch, history: bool) -> Result:
+    watch.require_traceable()
+    rows = most_ticks(frame) if history else 0
+    state, summary, recorded = program.compiled_advance(data, state, frame.limits, _NO_TICK_LIMIT, rows)
+    return frame.result(summary, recorded, frame.snapshot({"state": state}))

@@ -1,0 +1,66 @@
+"""How much fits: the size of a chunk of evaluations, and the refusal of a state too large."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from dgjax._driver.machine import Machine
+
+# The largest intermediate array of one chunk of evaluations: wide enough to fill a device.
+_CHUNK_BYTES = 64 * 2**20
+# A tick holds its input and output states, and temporaries of about the same size.
+WORKING_COPIES = 4
+_UNLIKELY_AXIS = 7919
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _array_types(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield from (variable.aval for variable in equation.outvars)
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _array_types(inner)
+
+
+def bytes_per_point(fun: Any, x: jax.ShapeDtypeStruct, *shared: Any) -> int:
+    """The largest array that `fun(x, *shared)` makes from x; work on `shared` alone is left out."""
+    points = jax.ShapeDtypeStruct((_UNLIKELY_AXIS, *x.shape), x.dtype)
+    jaxpr = jax.make_jaxpr(jax.vmap(fun, in_axes=(0, *[None] * len(shared))))(points, *shared)
+    batched = [t for t in _array_types(jaxpr) if _UNLIKELY_AXIS in getattr(t, "shape", ())]
+    return max(size_in_bytes(t) for t in [points, *batched]) // _UNLIKELY_AXIS
+
+
+def default_chunk_size(point_bytes: int) -> int:
+    return max(1, _CHUNK_BYTES // max(point_bytes, 1))
+
+
+@functools.cache
+def available_bytes() -> float:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return limit or math.inf
+
+
+def state_bytes(machine: Machine) -> int:
+    """The method's state, and the outputs of one tick."""
+    shape = machine.shape
+    outputs = machine.tick_size * (shape.pieces + shape.constraints) * shape.dtype.itemsize
+    return outputs + size_in_bytes(jax.eval_shape(lambda: machine.method._init(shape)))
+
+
+def require_fit(machine: Machine) -> None:
+    needed = WORKING_COPIES * state_bytes(machine)
+    if needed > available_bytes():
+        raise ValueError(
+            f"The method {machine.method.name!r} needs about {needed / 2**30:,.0f} GiB for "
+            f"{machine.shape.n:,} variables, and {available_bytes() / 2**30:,.0f} GiB exist. "
+            'Pass method="subspace", whose memory grows linearly, or fewer directions.'
+        )

@@ -1,0 +1,123 @@
+"""The exact penalty that folds constraints and bounds into one value, and the best points under it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.protocol import Readings
+from dgjax._numerics.arrays import divide, select
+from dgjax._numerics.probes import Box, Probes, clip
+from dgjax._space.objective import Outputs
+
+# A weight of 1 gives a constraint the slope of f; it must exceed the sum of the multipliers.
+_FIRST_BOOST = 10.0
+_BOOST_GROWTH = 30.0
+# Beyond this the objective has no say, so a remaining violation is the constraints' own.
+_LAST_BOOST = 1e7
+# A violation this many times a constraint's change over the extent of x is a runaway.
+_RUNAWAY = 1e3
+
+
+class Point(NamedTuple):
+    x: Array
+    outputs: Outputs
+
+    @property
+    def fun(self) -> Array:
+        return self.outputs.pieces.max(axis=-1)
+
+
+class Penalty(NamedTuple):
+    boost: Array
+    weights: Array
+    spreads: Array  # each constraint's change over the extent of x
+    tolerances: Array  # a constraint up to this counts as met
+
+    @staticmethod
+    def initial(constraints: Array) -> "Penalty":
+        ones = jnp.ones_like(constraints)
+        return Penalty(jnp.asarray(_FIRST_BOOST, ones.dtype), ones, jnp.inf * ones, 0 * ones)
+
+    def calibrate(self, spread: Array, spreads: Array, tol: Array) -> "Penalty":
+        """Weigh each constraint so that its units do not matter."""
+        spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
+        weights = self.boost * divide(spread, spreads, self.weights / self.boost)
+        return Penalty(self.boost, weights, spreads, tol * spreads)
+
+    def stiffen(self, needed: Array) -> "Penalty":
+        growth = jnp.where(needed, _BOOST_GROWTH, 1).astype(self.boost.dtype)
+        return self._replace(boost=self.boost * growth, weights=self.weights * growth)
+
+    @property
+    def exhausted(self) -> Array:
+        return self.boost > _LAST_BOOST
+
+    def excess(self, outputs: Outputs) -> Array:
+        weights = jnp.broadcast_to(self.weights, outputs.constraints.shape)
+        return jnp.max(weights * outputs.constraints, axis=-1, initial=0.0)
+
+    def merit(self, outputs: Outputs) -> Array:
+        value = outputs.pieces.max(axis=-1)
+        if not self.weights.size:
+            return value
+        value = value + self.excess(outputs)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def feasible(self, outputs: Outputs) -> Array:
+        tolerances = jnp.broadcast_to(self.tolerances, outputs.constraints.shape)
+        return jnp.all(outputs.constraints <= tolerances, axis=-1)
+
+    def runaway(self, outputs: Outputs) -> Array:
+        return jnp.any((outputs.constraints > _RUNAWAY * self.spreads) & (self.spreads > 0))
+
+    def readings(self, outputs: Outputs, unit: Array) -> Readings:
+        weights = jnp.broadcast_to(self.weights / unit, outputs.constraints.shape)
+        return Readings(self.merit(outputs) / unit, outputs.pieces / unit, weights * outputs.constraints)
+
+
+def clean(outputs: Outputs) -> Outputs:
+    """NaN becomes +inf, so that every comparison rejects it."""
+    pieces, constraints = (jnp.where(jnp.isnan(v), jnp.inf, v) for v in outputs[:2])
+    return Outputs(pieces, constraints, outputs.aux)
+
+
+def outside(probes: Probes, box: Box, extent: Array) -> Array:
+    """Each probe's L1 distance from the box, in units of the extent."""
+    return probes.sum_over_coordinates(lambda x: jnp.abs(x - clip(x, box)) / extent[None])
+
+
+def _least(scores: Array, probes: Probes, outputs: Outputs, box: Box | None) -> Point:
+    index = jnp.argmin(scores)
+    return Point(clip(probes.point(index), box), jax.tree.map(lambda v: v[index], outputs))
+
+
+def lower_merit(penalty: Penalty, first: Point, second: Point) -> Point:
+    return select(penalty.merit(second.outputs) < penalty.merit(first.outputs), second, first)
+
+
+def _standing(penalty: Penalty, outputs: Outputs) -> tuple[Array, Array]:
+    """Sort keys: feasible points by merit come first, then the others by violation."""
+    merit = penalty.merit(outputs)
+    usable = merit < jnp.inf
+    feasible = penalty.feasible(outputs) & usable
+    return feasible, jnp.where(feasible | ~usable, merit, penalty.excess(outputs))
+
+
+def update_leaders(
+    penalty: Penalty, centre: Point, best: Point, probes: Probes, outputs: Outputs, box: Box | None
+) -> tuple[Point, Point]:
+    """The point of least merit, which methods work from, and the point to give the user.
+
+    Without constraints they are the same.
+    """
+    centre = lower_merit(penalty, centre, _least(penalty.merit(outputs), probes, outputs, box))
+    if not penalty.weights.size:
+        return centre, centre
+    feasible, scores = _standing(penalty, outputs)
+    rival = _least(jnp.where(feasible | ~feasible.any(), scores, jnp.inf), probes, outputs, box)
+    for candidate in (rival, centre):
+        (held, held_score), (new, new_score) = (_standing(penalty, p.outputs) for p in (best, candidate))
+        best = select(jnp.where(held == new, new_score < held_score, new), candidate, best)
+    return centre, best

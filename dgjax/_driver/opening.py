@@ -1,0 +1,86 @@
+"""The tick that starts every episode: it measures the noise and widens the probes above it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._numerics import random
+from dgjax._numerics.arrays import power_of_two
+from dgjax._numerics.noise import Survey, line_positions
+from dgjax._numerics.probes import Box, Probes, clip, step_inside
+
+# A step is wide enough when it changes f by this many times the noise.
+_SIGNAL_TO_NOISE = 10.0
+# Probes wider than this many times max(1, |x|) no longer describe the neighbourhood of x.
+_WIDEST = 20.0
+_MOST_FAILURES = 8
+# Errors up to this, relative to the size of f, are what float32 arithmetic can produce.
+ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
+
+
+class Opening(NamedTuple):
+    active: Array  # the next tick is an opening
+    width: Array  # of a step, relative to the extent of x
+    failures: Array  # openings in a row that met non-finite values
+    noise: Array  # from the narrowest probes that saw f change; negative until then
+    quantised: Array
+
+
+class Outcome(NamedTuple):
+    resolved: Array  # the method may start from this batch
+    flat: Array  # not even the widest probes changed f
+    blocked: Array  # f is not finite around x
+
+
+def narrowest(spacing: Any) -> Any:
+    """Some hundreds of float32 ulps, or millions of float64's: enough for a usable quotient."""
+    return np.max(spacing) ** 0.6
+
+
+def begin(spacing: Any, dtype: Any) -> Opening:
+    width = jnp.asarray(narrowest(spacing), dtype)
+    return Opening(jnp.array(True), width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
+
+
+def probes_near(
+    x: Array, extent: Array, opening: Opening, batch: tuple[int, int], box: Box | None, key: Array
+) -> Probes:
+    """Sweeps just off x, with the trials on the line from the first one's base to its end."""
+    sweeps, trials = batch
+    shape = (max(sweeps, 1), len(x))
+    draws = random.uniform(key, shape, x.dtype)
+    # Where f is finite on one side of x only, that side is most often an orthant.
+    heading = jnp.where(opening.failures % 3 == 1, 1, -1).astype(x.dtype)
+    draws = jnp.where(opening.failures % 3 == 0, draws, heading * jnp.abs(draws))
+    # Far more than a step, so that a kink at x is seldom crossed.
+    offset = jnp.maximum(jnp.sqrt(opening.width), opening.width)
+    bases = clip(step_inside(x[None], offset * extent[None] * draws, box), box)
+    ends = step_inside(bases, opening.width * extent[None] * jnp.sign(draws), box)
+    positions = jnp.asarray(line_positions(sweeps, trials), x.dtype)
+    line = bases[:1] + positions[:, None] * (ends[:1] - bases[:1])
+    return Probes(bases[:sweeps], ends[:sweeps], line)
+
+
+def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tuple[Opening, Outcome]:
+    """Accept an opening batch, or set up a wider one."""
+    changed = finite & (seen.signal > 0)
+    first = changed & (opening.noise < 0)
+    noise = jnp.where(first, seen.noise, opening.noise)
+    quantised = opening.quantised | (finite & seen.quantised)
+    widest = opening.width * jnp.minimum(jnp.min(extent), 1) >= _WIDEST
+    resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * noise) | widest)
+    wider = jnp.minimum(100 * opening.width, jnp.maximum(jnp.sqrt(opening.width), 4 * opening.width))
+    width = jnp.where(finite, jnp.where(resolved, opening.width, wider), opening.width / 2)
+    failures = opening.failures + (~finite).astype(jnp.int32)
+    exhausted = failures > _MOST_FAILURES
+    level = (noise < 0) & quantised
+    outcome = Outcome(resolved, level & ((finite & widest) | exhausted), exhausted & ~level)
+    return Opening(~resolved, width, failures, noise, quantised), outcome
+
+
+def unit_for(spread: Array, value: Array) -> Array:
+    """What values are divided by, so that no square of a slope overflows or underflows."""
+    size = jnp.where((spread > 0) & (spread < jnp.inf), spread, jnp.abs(value))
+    return power_of_two(jnp.where((size > 0) & (size < jnp.inf), size, 1))

@@ -1,0 +1,148 @@
+"""One problem's run as the host sees it, however its ticks are computed."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._driver import checkpoint, sharding
+from dgjax._driver.checkpoint import Snapshot
+from dgjax._driver.limits import Limits
+from dgjax._driver.machine import Machine, State
+from dgjax._driver.program import blank_history
+from dgjax._driver.watch import Watch
+from dgjax._result import History, Result, Summary
+from dgjax._space.layout import namespace
+from dgjax._space.objective import Outline
+from dgjax._space.space import Space
+from dgjax._status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Turns the machine's flat arrays back into the user's terms, and back again on resuming."""
+
+    machine: Machine
+    space: Space
+    limits: Limits
+    pieces: Outline | None
+
+    def result(self, summary: Summary, history: History | None, snapshot: Snapshot | None) -> Result:
+        layout, weights = self.machine.layout, summary.weights
+        return Result(
+            x=layout.assemble(summary.floats, self.space.rest),
+            fun=summary.fun,
+            status=summary.status,
+            nfev=summary.nfev,
+            nit=summary.nit,
+            stationarity=summary.stationarity,
+            radius=summary.radius,
+            violation=summary.violation,
+            weights=weights if weights is None or self.pieces is None else self.pieces.unflatten(weights),
+            aux=summary.aux,
+            history=history,
+            method=self.machine.method.name,
+            _float32=layout.dtype == np.float32,
+            _snapshot=snapshot,
+        )
+
+    def snapshot(self, trees: dict[str, Any], **extra: Any) -> Snapshot:
+        trees = {**trees, "space": self.space._replace(rest=[]), "tol": self.limits.tol}
+        return Snapshot(trees, checkpoint.signature(self.machine, **extra))
+
+    def require_match(self, snapshot: Snapshot, **extra: Any) -> None:
+        checkpoint.require_match(snapshot, checkpoint.signature(self.machine, **extra), self.space)
+
+    def restore(self, snapshot: Snapshot, like: State, **extra: Any) -> State:
+        """The stored state; a converged one runs on if `tol` is now tighter."""
+        self.require_match(snapshot, **extra)
+        state: State = snapshot.restore("state", like)
+        shapes = [jax.tree.map(np.shape, tree) for tree in (state, like)]
+        if shapes[0] != shapes[1]:
+            raise ValueError("resume: the checkpoint is from another problem; its arrays have other shapes.")
+        tighter = self.limits.tol < snapshot.restore("tol", self.limits.tol)
+        xp = namespace(state, tighter)
+        status = xp.where(tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status)
+        episode = state.episode._replace(certified=state.episode.certified & ~tighter)
+        return state._replace(status=status, episode=episode)
+
+
+class Run:
+    """The latest state, the history so far, and the watch that is told of each advance."""
+
+    def __init__(self, frame: Frame, watch: Watch, history: bool, **extra: Any) -> None:
+        self.frame, self.watch, self._extra = frame, watch, extra
+        self._blank = blank_history(0, frame.machine.shape.dtype) if history else None
+        self._latest: tuple[Any, Any, Any] = (None, None, None)
+        self._stop = Status.RUNNING
+        self.attachments: dict[str, Any] = {}  # stored with the state
+
+    @property
+    def state(self) -> State:
+        return self._latest[0]
+
+    @property
+    def summary(self) -> Summary:
+        return self._latest[1]
+
+    @property
+    def status(self) -> Status:
+        own = Status(int(self.summary.status))
+        return self._stop if own == Status.RUNNING else own
+
+    def restore(self, like: State) -> State:
+        assert self.watch.resumed is not None
+        state = self.frame.restore(self.watch.resumed, like, **self._extra)
+        if self._blank is not None and self.watch.resumed.has("history"):
+            self._latest = (None, None, (None, self.watch.resumed.restore("history", self._blank)))
+        return state
+
+    def advance_to(self, state: State, summary: Summary, rows: History | None, ticked: bool = True) -> None:
+        # One assignment, and history as a linked list, so that Ctrl-C finds them in step.
+        earlier = self._latest[2]
+        self._latest = (state, summary, earlier if rows is None else (earlier, rows))
+        self._stop = self.watch.reason_to_stop(self.result if ticked else None)
+        self.watch.save(self.snapshot)
+        if self.watch.progress is not False:
+            self.watch.show(int(summary.nfev), None, " evals", lambda: f"f={float(summary.fun):.8g}")
+
+    def stop(self, status: Status) -> None:
+        self._stop = status
+
+    def close(self) -> None:
+        self.watch.close()
+        if self.state is not None:
+            self.watch.save(self.snapshot, force=True)
+
+    def history(self) -> History | None:
+        if self._blank is None:
+            return None
+        chunks, link = [], self._latest[2]
+        while link is not None:
+            link, rows = link
+            chunks.append(jax.tree.map(np.atleast_1d, rows))
+        whole = History(*map(np.concatenate, zip(self._blank, *reversed(chunks), strict=True)))
+        whole = History(*(column[whole.nfev >= 0] for column in whole))
+        self._latest = (*self._latest[:2], (None, whole))
+        return whole
+
+    def snapshot(self) -> Snapshot:
+        trees = {"state": self.state, "x": self.summary.floats, "history": self.history()}
+        return self.frame.snapshot(trees | self.attachments, **self._extra)
+
+    def result(self) -> Result:
+        snapshot = self.snapshot()
+        summary = self.present(self.summary)._replace(status=self.status)
+        return self.frame.result(summary, snapshot.trees["history"], snapshot)
+
+    def present(self, summary: Summary) -> Summary:
+        """Python numbers for the scalars; arrays on the default device."""
+        if self.watch.mesh is not None:
+            summary = jax.tree.map(jnp.asarray, sharding.fetch(summary))
+        return summary._replace(
+            **{name: float(getattr(summary, name)) for name in ("fun", "stationarity", "radius", "violation")},
+            nfev=int(summary.nfev),
+            nit=int(summary.nit),
+        )

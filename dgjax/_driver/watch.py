@@ -1,0 +1,112 @@
+"""What the host does between dispatches: clock, callback, progress bar and checkpoint."""
+
+import dataclasses
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jax.sharding import Mesh
+
+from dgjax._driver import checkpoint, sharding
+from dgjax._driver.checkpoint import Snapshot
+from dgjax._driver.limits import read_max_time
+from dgjax._result import Result
+from dgjax._status import Status
+
+# Long enough to hide a dispatch's cost, short enough to answer Ctrl-C at once.
+_SECONDS_PER_DISPATCH = 0.05
+_SECONDS_BEFORE_BAR = 2.0
+_SECONDS_BETWEEN_CHECKPOINTS = 1.0
+_SHARE_OF_TIME_FOR_CHECKPOINTS = 0.05
+
+
+@dataclasses.dataclass
+class Watch:
+    """One run's host-side options. The clock starts when it is made."""
+
+    max_time: float
+    callback: Callable[[Result], Any] | None
+    progress: bool | None
+    path: Path | None
+    resumed: Snapshot | None
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        self._started = time.perf_counter()
+        self._next_checkpoint = 0.0
+        self._bar: Any = None
+
+    @staticmethod
+    def of(max_time: Any, callback: Any, progress: Any, path: Any, resume: Any, mesh: Mesh | None = None) -> "Watch":
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the result so far, got {callback!r:.80}.")
+        return Watch(read_max_time(max_time), callback, progress, *checkpoint.read_paths(path, resume), mesh)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.elapsed >= self.max_time
+
+    def require_traceable(self) -> None:
+        used = {
+            "max_time": self.max_time < float("inf"),
+            "callback": self.callback is not None,
+            "progress": self.progress,
+            "checkpoint": self.path is not None,
+        }
+        if names := [name for name, given in used.items() if given]:
+            raise ValueError(
+                f"{', '.join(names)} cannot be used under jit, vmap or scan, where no Python runs "
+                "between ticks. Call the solver outside the transformation."
+            )
+
+    def ticks_to_fuse(self, seconds_per_tick: float | None, most: int) -> int:
+        """How many ticks the next dispatch should run. The result does not depend on it."""
+        seconds = min(_SECONDS_PER_DISPATCH, self.max_time - self.elapsed)
+        ticks = 1 if seconds_per_tick is None else int(seconds / seconds_per_tick)
+        return sharding.agree(min(max(ticks, 1), most), self.mesh)
+
+    def reason_to_stop(self, result: Callable[[], Result] | None) -> Status:
+        """Run the callback, if there is a `result` for it, and read the clock."""
+        status = Status.MAX_TIME if self.out_of_time else Status.RUNNING
+        if self.callback is not None and result is not None:
+            try:
+                self.callback(result())
+            except StopIteration:
+                status = Status.CALLBACK_STOP
+        return Status(sharding.agree(status, self.mesh))
+
+    def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
+        before = self.elapsed
+        if self.path is None or not (force or before >= self._next_checkpoint) or not sharding.is_leader(self.mesh):
+            return
+        checkpoint.save(self.path, snapshot())
+        pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS
+        self._next_checkpoint = self.elapsed + max(_SECONDS_BETWEEN_CHECKPOINTS, pause)
+
+    def show(self, done: int, total: int | None, unit: str, note: Callable[[], str]) -> None:
+        if self._bar is None:
+            if not self._wants_bar():
+                return
+            from tqdm.auto import tqdm  # imports the notebook widgets, so only when needed
+
+            self._bar = tqdm(total=total, initial=done, unit=unit, desc="dgjax")
+        self._bar.set_postfix_str(note(), refresh=False)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def _wants_bar(self) -> bool:
+        if self.progress is not None:
+            return self.progress and sharding.is_leader(self.mesh)
+        if self.elapsed < _SECONDS_BEFORE_BAR or not sharding.is_leader(self.mesh):
+            return False
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,102 @@
+"""`minimize`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jax.sharding import Mesh
+
+from dgjax._driver import compiled_run, python_run
+from dgjax._driver.ask_tell import Exchange, in_float64
+from dgjax._driver.limits import Stopping, read_seed
+from dgjax._driver.program import Plan, program_for
+from dgjax._driver.sharding import read_mesh
+from dgjax._driver.watch import Watch
+from dgjax._frontends import options
+from dgjax._methods.protocol import Method
+from dgjax._methods.registry import choose
+from dgjax._result import Result
+from dgjax._space.layout import is_traced
+from dgjax._space.objective import Objective
+from dgjax._space.space import read_space
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    bounds: tuple[Any, Any] | None = None,
+    constraints: Callable[..., Any] | None = None,
+    scale: Any = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    target: Any = None,
+    max_evals: Any = None,
+    max_time: float | None = None,
+    seed: Any = 0,
+    jit: bool = True,
+    vectorized: bool = False,
+    workers: int | Callable[..., Any] | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | Result | None = None,
+) -> Result:
+    """Minimise `fun(x, *args)` from its values alone. Works under `jit`, `vmap` and `scan`.
+
+    >>> import jax.numpy as jnp
+    >>> result = minimize(lambda x: jnp.abs(x - 3).sum(), jnp.zeros(2))
+    >>> result.success, round(float(result.x[0]), 3)
+    (True, 3.0)
+
+    Args:
+        fun: Returns a scalar, or is a `FiniteMax`.
+        x0: An array or pytree. Its float leaves are optimised and keep their dtypes.
+        args: Further arguments of `fun` and `constraints`. New values compile nothing.
+        method: "auto", "bundle", "finite_max", "subspace", "matcsg", "cg", "steepest", or a
+            settings object such as `Bundle(directions=8)`.
+        bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
+            bound. No query leaves them, and equal bounds fix a variable.
+        constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
+        scale: The typical size of each variable. Taken from finite bounds if not given.
+        has_aux: `fun` returns `(value, aux)`; the result holds the aux of its x.
+        tol: The gap to leave, relative to how far f fell near the solution. The default is 1e-8
+            in float64 and 1e-5 in float32.
+        target: Stop at a feasible point with a value this low.
+        max_evals: Never exceeded. The default grows with the size of x.
+        max_time: In seconds, compilation included.
+        seed: An integer or a JAX key.
+        jit: If false, `fun` is any Python callable and receives NumPy arrays.
+        vectorized: With `jit=False`, `fun` takes many points along a leading axis.
+        workers: With `jit=False`, a number of processes, or a callable like `map`.
+        chunk_size: The most points to evaluate at once. The default bounds memory.
+        mesh: Devices over which to share each tick's points.
+        callback: Gets the result so far after each tick; may raise `StopIteration`.
+        progress: Show a progress bar. By default long runs do, on a terminal or in a notebook.
+        history: Record every tick in `result.history`.
+        checkpoint: A file to keep the run's state in.
+        resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
+    """
+    objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
+    stopping, seed, mesh = Stopping(tol, target, max_evals).check(), read_seed(seed), read_mesh(mesh)
+    watch = Watch.of(max_time, callback, progress, checkpoint, resume, mesh)
+    if jit:
+        layout, space, start = read_space(x0, bounds, scale)
+        chosen = choose(method, len(start), objective.is_max)
+        program, data = program_for(Plan(objective, chosen, layout, chunk_size, mesh), space, args)
+        return compiled_run.solve(program, data, start, seed, stopping, watch, bool(history))
+
+    if is_traced((x0, args, bounds, scale, stopping, seed)):
+        raise ValueError("jit=False runs Python code, so it cannot be used under jit, vmap or scan.")
+    with in_float64():
+        layout, space, start = read_space(x0, bounds, scale)
+    chosen = choose(method, len(start), objective.is_max)
+    exchange = Exchange(chosen, layout, space, start, seed, stopping, watch, bool(history))
+    with options.python_evaluator(objective, args, vectorized, workers, chunk_size) as evaluator:
+        return python_run.solve(exchange, evaluator)

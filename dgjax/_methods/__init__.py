@@ -1,0 +1,1 @@
+"""Methods: rules that turn one batch of values into the next batch of points."""

@@ -1,0 +1,22 @@
+"""Methods by name, and the choice that "auto" makes."""
+
+from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod
+from dgjax._methods.protocol import Method
+
+_BY_NAME: dict[str, Method] = {
+    "bundle": Bundle(),
+    "finite_max": FiniteMaxMethod(),
+}
+
+
+def choose(method: str | Method, n: int, is_max: bool) -> Method:
+    """The method for a name or a settings object, given the size and kind of the objective."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or a settings object such as dgjax.Bundle(), got {method!r}.")
+    if method == "auto":
+        return _BY_NAME["finite_max" if is_max else "bundle"]
+    if method not in _BY_NAME:
+        raise ValueError(f"Unknown method {method!r}. Choose from {['auto', *_BY_NAME]}.")
+    return _BY_NAME[method]

@@ -1,0 +1,37 @@
+"""Small array helpers."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over pytrees; a leaf common to both sides costs nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:
+    """The quotient, or `fallback` where the denominator is zero."""
+    return jnp.where(denominator == 0, fallback, numerator / denominator)
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The maximum norm; zero for no values."""
+    return jnp.max(jnp.abs(values), axis=axis, initial=0.0)
+
+
+def norm(values: Array, axis: int = -1) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(jnp.sum(values * values, axis=axis))
+
+
+def power_of_two(values: Array) -> Array:
+    """Round positive values down to powers of two, by which scaling is exact."""
+    info = jnp.finfo(values.dtype)
+    bits = jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)

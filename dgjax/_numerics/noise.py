@@ -1,0 +1,74 @@
+"""The error in the objective's values: its model, and its measurement along a short line."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.probes import Probes
+
+_MOST_INNER_POINTS = 6
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Noise(NamedTuple):
+    relative: Array  # rounding inside the objective, at least the machine epsilon
+    absolute: Array  # noise or quantisation that does not shrink with the value
+    spacing: Array  # relative spacing of each variable's floats: (n,) or a scalar
+
+    def level(self, value: Array, slopes: Array, x: Array) -> Array:
+        """The error to expect in `value` at `x`, where the gradient has about the size `slopes`."""
+        in_x = norm(jnp.maximum(self.spacing, self.relative) * slopes * x)
+        return self.absolute + self.relative * jnp.abs(value) + in_x
+
+
+class Survey(NamedTuple):
+    """What an opening batch shows."""
+
+    noise: Array
+    signal: Array  # typical change over one step
+    quantised: Array  # distinct points gave equal values
+
+
+def line_positions(sweeps: int, trials: int) -> np.ndarray:
+    """Where an opening's trials lie between its base (0) and its end (1).
+
+    The spacing is uneven, since rounding errors on an even grid can look like a straight line.
+    """
+    inner = (np.arange(1, trials + 1) * _GOLDEN_RATIO) % 1
+    return inner if sweeps else np.concatenate([[0.0, 1.0], inner[:-2]])
+
+
+def changes(probes: Probes, values: Array) -> Array:
+    """The changes in value over an opening's steps, along the first axis."""
+    swept, trials = probes.split(values)
+    return jnp.diff(swept[0], axis=0) if len(swept) else trials[1:2] - trials[:1]
+
+
+def total_change(probes: Probes, values: Array) -> Array:
+    """The Euclidean norm of `changes`, safe from overflow at any scale of the values."""
+    steps = changes(probes, values)
+    size = largest(steps, axis=0)
+    return size * norm(divide(steps, size[None]), axis=0)
+
+
+def survey(probes: Probes, values: Array) -> Survey:
+    """Take as noise whatever a parabola leaves unexplained along the opening's line."""
+    swept, line = probes.split(values)
+    positions = line_positions(len(swept), len(line))
+    if len(swept):
+        positions = np.concatenate([[0.0, 1.0], positions])
+        line = jnp.concatenate([swept[0, :1], swept[0, -1:], line])
+    positions, line = positions[: 2 + _MOST_INNER_POINTS], line[: 2 + _MOST_INNER_POINTS]
+    beyond_parabolas = np.linalg.svd(np.vander(positions, 3))[0][:, 3:].T
+    residual = largest(jnp.asarray(beyond_parabolas, line.dtype) @ (line - line[0]))
+
+    steps = jnp.abs(changes(probes, values))
+    gaps = jnp.abs(line[:, None] - line)
+    quantised = jnp.sum(gaps == 0) > len(line)
+    jumps = jnp.concatenate([gaps.ravel(), steps])
+    quantum = jnp.min(jnp.where(jumps > 0, jumps, largest(jumps)))
+    noise = jnp.maximum(residual, jnp.where(quantised, quantum / 2, 0))
+    return Survey(noise, jnp.maximum(largest(steps), largest(gaps) / len(steps) ** 0.5), quantised)

@@ -1,0 +1,1 @@
+"""The minimal-norm quadratic program on the simplex."""

@@ -1,0 +1,1 @@
+"""The boundary: pytrees, scale, bounds and constraints become a flat problem."""

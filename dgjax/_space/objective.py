@@ -1,0 +1,148 @@
+"""The user's functions, and how what they return is read."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._space.layout import Skeleton, Static, is_array
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteMax:
+    """The objective `max(pieces(x, *args))`, valid wherever `fun` is.
+
+    `pieces` may return any array or pytree of arrays. Seeing them lets the method "finite_max"
+    take a discrete gradient of every piece from one sweep; other methods see only the maximum.
+    With `has_aux=True`, `pieces` returns `(pieces, aux)`.
+
+    >>> float(FiniteMax(lambda x: [x, -2 * x])(-1.0))
+    2.0
+    """
+
+    pieces: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.pieces):
+            raise TypeError(f"FiniteMax needs a function of x, got {type(self.pieces).__name__}.")
+
+    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        pieces = self.pieces(x, *args, **kwargs)
+        xp = jnp if any(isinstance(v, jax.Array) for v in jax.tree.leaves(pieces)) else np
+        return concatenate("pieces", pieces, xp, None).max()
+
+
+class Outputs(NamedTuple):
+    """What the user's functions returned for one point, or for many along a leading axis."""
+
+    pieces: Any  # the value alone, unless the method sees pieces
+    constraints: Any
+    aux: Any
+
+
+class Outline(NamedTuple):
+    """The structure and shapes of a pytree of arrays."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Outline":
+        leaves, structure = jax.tree.flatten(tree)
+        return Outline(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    def unflatten(self, flat: Any) -> Any:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        parts = zip(ends, ends[1:], self.shapes, strict=False)
+        return self.structure.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in parts])
+
+
+def _as_real(name: str, value: Any, xp: Any) -> Any:
+    if is_array(value) or isinstance(value, int | float):
+        array = xp.asarray(value)
+    else:
+        array = np.asarray(value)
+    if array.dtype.kind in "OSUMmc":
+        raise TypeError(f"{name} must return real numbers, but returned {value!r:.80}.")
+    return array
+
+
+def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
+    """All numbers of a pytree as one vector."""
+    leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
+    return xp.concatenate([xp.asarray(_as_real(name, v, xp), dtype).ravel() for v in leaves])
+
+
+def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
+    """The objective's value as a vector of length one."""
+    if isinstance(value, tuple | dict):
+        raise TypeError(
+            f"fun must return a scalar, but returned a {type(value).__name__}. Pass has_aux=True "
+            "for (value, aux), or wrap fun in dgjax.FiniteMax to minimise the largest entry."
+        )
+    vector = concatenate("fun", value, xp, dtype)
+    if vector.size != 1:
+        raise ValueError(
+            f"fun must return a scalar, but returned shape {getattr(value, 'shape', vector.shape)}. "
+            "To minimise the largest entry, wrap fun in dgjax.FiniteMax."
+        )
+    return vector
+
+
+def split_args(args: Any, trace_integers: bool = True) -> tuple[Skeleton, list[Any]]:
+    """Arrays and numbers are traced, so that new ones compile nothing; the rest is compiled in."""
+    numbers = (float, complex, int) if trace_integers else (float, complex)
+    return Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The functions of a problem. Hashable, so that it can key compiled code."""
+
+    fun: Static  # the pieces of a FiniteMax
+    constraints: Static
+    is_max: bool
+    has_aux: bool
+
+    @staticmethod
+    def of(fun: Any, constraints: Any, has_aux: bool) -> "Objective":
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
+        require_constraints(constraints)
+        is_max = isinstance(fun, FiniteMax)
+        return Objective(Static(fun.pieces if is_max else fun), Static(constraints), is_max, bool(has_aux))
+
+    def split_aux(self, returned: Any) -> tuple[Any, Any]:
+        if not self.has_aux:
+            return returned, None
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise TypeError(
+                f"With has_aux=True, fun must return (value, aux), but returned {returned!r:.80}."
+            )
+        return returned[0], returned[1]
+
+    def read(self, returned: Any, constraints: Any, sees_pieces: bool, xp: Any, dtype: Any) -> Outputs:
+        """Check and flatten what the functions returned at one point."""
+        value, aux = self.split_aux(returned)
+        if self.is_max:
+            pieces = concatenate("pieces", value, xp, dtype)
+            if not pieces.size:
+                raise ValueError("FiniteMax needs at least one piece, but pieces returned none.")
+            pieces = pieces if sees_pieces else pieces.max(keepdims=True)
+        else:
+            pieces = read_scalar(value, xp, dtype)
+        if self.constraints.value is None:
+            return Outputs(pieces, xp.zeros(0, dtype), aux)
+        return Outputs(pieces, concatenate("constraints", constraints, xp, dtype), aux)
+
+
+def require_constraints(constraints: Any) -> None:
+    if constraints is not None and not callable(constraints):
+        raise TypeError(
+            "constraints must be one function c(x, *args) whose entries are to be <= 0, got "
+            f"{type(constraints).__name__}. For SciPy's forms, use dgjax.scipy_method."
+        )

@@ -1,0 +1,143 @@
+"""The solver's variables: flat, divided by their scale, and without the fixed ones."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from dgjax._numerics.arrays import power_of_two
+from dgjax._numerics.probes import Box
+from dgjax._space.layout import Layout, namespace
+
+# Wider bounds are how people write "no bound", and say nothing of a variable's size.
+_WIDEST_INFORMATIVE_BOUNDS = 1e15
+
+
+class Fixed(NamedTuple):
+    """Where the free variables sit among all of them."""
+
+    values: Any  # every entry; those of free variables are unused
+    free: Any  # the entry of each free variable
+
+
+class Space(NamedTuple):
+    """Everything about the variables that may change without recompiling."""
+
+    scale: Any  # powers of two, so that scaling is exact; or None
+    box: Box | None
+    fixed: Fixed | None
+    rest: list[Any]  # array leaves of x0 that are not floats
+
+    def expand(self, x: Any) -> Any:
+        """From the solver's variables to the user's flat vector, along the last axis."""
+        x = x if self.scale is None else x * jnp.broadcast_to(self.scale, x.shape)
+        if self.fixed is None:
+            return x
+        full = jnp.broadcast_to(self.fixed.values, (*x.shape[:-1], len(self.fixed.values)))
+        return full.at[..., self.fixed.free].set(x)
+
+    def enter(self, flat: Any) -> Any:
+        """From the user's flat vector to the nearest point of the box, along the last axis."""
+        x = self.restrict(flat)
+        x = x if self.scale is None else x / self.scale
+        return x if self.box is None else namespace(x, self.box).clip(x, *self.box)
+
+    def is_valid(self) -> Any:
+        """The checks that `read_space` could not make on traced bounds and scales."""
+        valid = jnp.array(True)
+        if self.scale is not None:
+            valid &= jnp.all(jnp.isfinite(self.scale) & (self.scale > 0))
+        if self.box is not None:
+            valid &= jnp.all(self.box.lower <= self.box.upper)
+        return valid
+
+    def restrict(self, per_entry: Any) -> Any:
+        """The entries of the free variables."""
+        if self.fixed is None:
+            return per_entry
+        return namespace(per_entry, self.fixed).asarray(per_entry)[..., self.fixed.free]
+
+    def round(self, layout: Layout, x: Any) -> Any:
+        """The point that the objective really receives, when some leaves have a coarser dtype."""
+        if not layout.mixed:
+            return x
+        full, spacing = self.expand(x), layout.spacing()
+        for dtype in set(layout.dtypes) - {layout.dtype}:
+            info = jnp.finfo(dtype)
+            # Unlike a cast there and back, this is never optimised away.
+            coarse = lax.reduce_precision(full, info.nexp, info.nmant)
+            full = jnp.where(np.broadcast_to(spacing == float(info.eps), full.shape), coarse, full)
+        x = self.restrict(full)
+        return x if self.scale is None else x / jnp.broadcast_to(self.scale, x.shape)
+
+
+def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
+    """Bounds in each leaf's dtype, so that a rounded query cannot cross the exact bound."""
+    xp = namespace(bound)
+    leaves = []
+    for exact, dtype in zip(bound, layout.dtypes, strict=True):
+        with np.errstate(over="ignore"):
+            near = exact.astype(dtype)
+        outside = near.astype(exact.dtype) < exact if inward > 0 else near.astype(exact.dtype) > exact
+        leaves.append(xp.where(outside, xp.nextafter(near, xp.asarray(inward, dtype)), near))
+    return layout.flatten(leaves)
+
+
+def _read_bounds(layout: Layout, bounds: Any) -> Box:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a scalar or shaped like x0. "
+            "For a list of (low, high) pairs, pass tuple(zip(*pairs))."
+        )
+    lower = layout.broadcast("bounds[0]", bounds[0], -np.inf)
+    upper = layout.broadcast("bounds[1]", bounds[1], np.inf)
+    xp = namespace(lower, upper)
+    ordered = xp.concatenate([(a <= b).ravel() for a, b in zip(lower, upper, strict=True)])
+    box = Box(_round_inward(layout, lower, np.inf), _round_inward(layout, upper, -np.inf))
+    if xp is np and not ordered.all():
+        raise ValueError(
+            f"bounds: lower exceeds upper, or one is NaN, at flat index {np.argmin(ordered)}. "
+            "Pass bounds=(lower, upper)."
+        )
+    # An interval that holds no float is taken to be the float nearest to it.
+    nearest = layout.flatten(layout.floats(layout.flatten(lower)))
+    empty = ordered & (box.lower > box.upper)
+    return Box(xp.where(empty, nearest, box.lower), xp.where(empty, nearest, box.upper))
+
+
+def _read_scale(layout: Layout, scale: Any, box: Box | None) -> Any:
+    if scale is not None:
+        scale = layout.flatten(layout.broadcast("scale", scale, 1.0))
+        if namespace(scale) is np and not np.all(np.isfinite(scale) & (scale > 0)):
+            raise ValueError("scale must be positive and finite: the typical size of each variable.")
+    elif box is not None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            half_width = (box.upper - box.lower) / 2
+        informative = (half_width > 0) & (half_width < _WIDEST_INFORMATIVE_BOUNDS)
+        scale = namespace(box).where(informative, half_width, 1)
+    else:
+        return None
+    if namespace(scale) is jnp:
+        return power_of_two(scale)
+    return np.ldexp(np.ones_like(scale), np.frexp(scale)[1] - 1)
+
+
+def read_space(x0: Any, bounds: Any, scale: Any) -> tuple[Layout, Space, Any]:
+    """Check x0, bounds and scale; return the start in the solver's variables, inside the box.
+
+    Dropping fixed variables saves their probes, but needs bounds that are not traced.
+    """
+    layout, start, rest = Layout.of(x0)
+    box = None if bounds is None else _read_bounds(layout, bounds)
+    space = Space(_read_scale(layout, scale, box), box, None, rest)
+    if box is not None:
+        if namespace(box) is np:
+            free = np.flatnonzero(box.lower < box.upper).astype(np.int32)
+            if 0 < len(free) < layout.size:
+                space = space._replace(fixed=Fixed(box.lower, free))
+        scale = space.restrict(space.scale)
+        with np.errstate(over="ignore"):
+            box = Box(space.restrict(box.lower) / scale, space.restrict(box.upper) / scale)
+        space = space._replace(scale=scale, box=box)
+    return layout, space, space.enter(start)
