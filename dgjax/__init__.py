@@ -1,9 +1,10 @@
 """Minimise nonsmooth functions from their values alone."""
 
+from dgjax import plot, problems
 from dgjax._frontends.minimize import minimize
 from dgjax._methods.bundle.method import Bundle
 from dgjax._result import Result
 from dgjax._space.objective import FiniteMax
 from dgjax._status import Status, Step
 
-__all__ = ["Bundle", "FiniteMax", "Result", "Status", "Step", "minimize"]
+__all__ = ["Bundle", "FiniteMax", "Result", "Status", "Step", "minimize", "plot", "problems"]

@@ -96,7 +96,9 @@ class Result:
 
     @property
     def success(self) -> Any:
-        return (self.status == Status.CONVERGED.value) | (self.status == Status.TARGET_REACHED.value)
+        return (self.status == Status.CONVERGED.value) | (
+            self.status == Status.TARGET_REACHED.value
+        )
 
     @property
     def active(self) -> Any:
@@ -110,12 +112,15 @@ class Result:
             return "Not known until the traced computation has run."
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         lines = [
-            _MESSAGES[Status(code)] + _MORE_DIGITS * bool(self._float32 and code == Status.CONVERGED)
+            _MESSAGES[Status(code)]
+            + _MORE_DIGITS * bool(self._float32 and code == Status.CONVERGED)
             for code in codes
         ]
         if np.ndim(self.status) == 0:
             return lines[0]
-        return "\n".join(f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True))
+        return "\n".join(
+            f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)
+        )
 
     def __repr__(self) -> str:
         if not isinstance(self.status, int | np.ndarray | np.generic | jax.Array):
@@ -130,4 +135,6 @@ class Result:
         with np.printoptions(threshold=12, precision=6):
             texts = {k: f"{v:.10g}" if isinstance(v, float) else str(v) for k, v in rows.items()}
         indent = "\n" + " " * 14
-        return "\n".join(f"{name:>12}: " + text.replace("\n", indent) for name, text in texts.items())
+        return "\n".join(
+            f"{name:>12}: " + text.replace("\n", indent) for name, text in texts.items()
+        )

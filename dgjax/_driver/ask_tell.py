@@ -38,7 +38,9 @@ class _Steps:
         self.machine = machine
         self.start, self.look, self.tell = map(compiled, (self.initial, self._look, self._tell))
 
-    def initial(self, space: Space, x0: Array, pieces: Array, constraints: Array, seed: Array) -> State:
+    def initial(
+        self, space: Space, x0: Array, pieces: Array, constraints: Array, seed: Array
+    ) -> State:
         return self.machine.init(space, x0, Outputs(pieces, constraints, jnp.int32(0)), seed)
 
     def _look(self, space: Space, state: State, limits: Limits) -> tuple[Summary, Array]:
@@ -46,7 +48,9 @@ class _Steps:
         return self.machine.summary(space, state, limits), points(self._indices())
 
     @full_precision
-    def _tell(self, space: Space, state: State, limits: Limits, pieces: Array, constraints: Array) -> Any:
+    def _tell(
+        self, space: Space, state: State, limits: Limits, pieces: Array, constraints: Array
+    ) -> Any:
         outputs = Outputs(pieces, constraints, state.nfev + self._indices())
         state = self.machine.tell(space, state, outputs, limits.tol)
         return state, *self._look(space, state, limits), self.machine.record(space, state)
@@ -104,21 +108,27 @@ class Exchange:
         if self.run is None:
             with in_float64():
                 run = self._open(pieces.shape[1], constraints.shape[1])
-                state = self._steps.start(self._numbers, self.x0, pieces[0], constraints[0], self.seed)
+                state = self._steps.start(
+                    self._numbers, self.x0, pieces[0], constraints[0], self.seed
+                )
             run.aux = {} if aux is None else {0: aux[0]}
             return self._begin(run, state)
         state, summary, points, row = self._step(self.run, pieces, constraints, aux)
         self.points = np.asarray(points)
         self.run.advance_to(state, summary, row if self.history else None)
 
-    def cut_short(self, pieces: np.ndarray, constraints: np.ndarray, aux: Sequence[Any] | None) -> Result:
+    def cut_short(
+        self, pieces: np.ndarray, constraints: np.ndarray, aux: Sequence[Any] | None
+    ) -> Result:
         """The result, counting a batch of which only the first points were evaluated.
 
         The state is left as it was, so a resumed run evaluates that batch again in full.
         """
         assert self.run is not None
         result, missing = self.run.result(), ((0, len(self.points) - len(pieces)), (0, 0))
-        padded = (np.pad(values, missing, constant_values=np.inf) for values in (pieces, constraints))
+        padded = (
+            np.pad(values, missing, constant_values=np.inf) for values in (pieces, constraints)
+        )
         seen = self.run.present(self._step(self.run, *padded, aux)[1])
         return dataclasses.replace(
             result,
@@ -126,7 +136,12 @@ class Exchange:
             fun=seen.fun,
             aux=seen.aux,
             violation=seen.violation,
-            radius=result.radius + float(np.linalg.norm(self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats))),
+            radius=result.radius
+            + float(
+                np.linalg.norm(
+                    self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
+                )
+            ),
             nfev=result.nfev + len(pieces),
         )
 
@@ -145,17 +160,23 @@ class Exchange:
             return self._steps.tell(self._numbers, run.state, run.frame.limits, pieces, constraints)
 
     def _open(self, pieces: int, constraints: int) -> _NumPyRun:
-        shape = Shape(len(self.x0), pieces, constraints, self.space.box is not None, self.layout.dtype)
+        shape = Shape(
+            len(self.x0), pieces, constraints, self.space.box is not None, self.layout.dtype
+        )
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        return _NumPyRun(Frame(machine, self.space, limits, self.pieces), self.watch, self.history, jit=False)
+        return _NumPyRun(
+            Frame(machine, self.space, limits, self.pieces), self.watch, self.history, jit=False
+        )
 
     def _resume(self, snapshot: Any) -> None:
         run = self._open(snapshot.described("pieces"), snapshot.described("constraints"))
         shape = run.frame.machine.shape
         outputs = (np.zeros(size, shape.dtype) for size in (shape.pieces, shape.constraints))
-        state = run.restore(jax.eval_shape(self._steps.initial, self._numbers, self.x0, *outputs, self.seed))
+        state = run.restore(
+            jax.eval_shape(self._steps.initial, self._numbers, self.x0, *outputs, self.seed)
+        )
         run.aux = plain_data.decode(snapshot.restore("aux", np.zeros(0, np.uint8)))
         self._begin(run, state)
 

@@ -39,7 +39,9 @@ class Snapshot:
         leaves = []
         for path, leaf in _by_path({name: like}).items():
             if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
-                raise ValueError(f"resume: the checkpoint is from another problem; it has no matching {path}.")
+                raise ValueError(
+                    f"resume: the checkpoint is from another problem; it has no matching {path}."
+                )
             leaves.append(stored[path].astype(leaf.dtype))
         return jax.tree.structure(like).unflatten(leaves)
 
@@ -111,7 +113,9 @@ def load(path: Path) -> Snapshot:
                 version = int(header["format"]) if header["magic"] == _MAGIC else -1
                 arrays = {name: archive[name] for name in archive.files if version == FORMAT}
         except _DAMAGE as error:
-            raise ValueError(f"{path} is truncated, damaged, or not a dgjax checkpoint ({error}).") from None
+            raise ValueError(
+                f"{path} is truncated, damaged, or not a dgjax checkpoint ({error})."
+            ) from None
     if version != FORMAT:
         raise ValueError(
             f"{path} has checkpoint format {version}, and this dgjax reads format {FORMAT}. Upgrade dgjax."
@@ -124,19 +128,29 @@ def read_paths(checkpoint: Any, resume: Any) -> tuple[Path | None, Snapshot | No
     """Check both arguments before any work is done, and load what is to be resumed."""
     for name, value, kinds in (("checkpoint", checkpoint, ()), ("resume", resume, (Result,))):
         if value is not None and not isinstance(value, (str, os.PathLike, *kinds)):
-            raise TypeError(f"{name} must be a path{' or a Result' * len(kinds)}, got {value!r:.80}.")
+            raise TypeError(
+                f"{name} must be a path{' or a Result' * len(kinds)}, got {value!r:.80}."
+            )
     target = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
     if target is not None and (target.is_dir() or not target.parent.is_dir()):
         raise ValueError(f"checkpoint must name a file in a folder that exists, got {checkpoint}.")
-    source = None if resume is None or isinstance(resume, Result) else Path(resume).expanduser().resolve()
+    source = (
+        None
+        if resume is None or isinstance(resume, Result)
+        else Path(resume).expanduser().resolve()
+    )
     if target is not None and target != source and target.exists() and target.stat().st_size:
         try:
             load(target)
         except ValueError as error:
-            raise ValueError(f"checkpoint: will not overwrite a file that cannot be read. {error}") from None
+            raise ValueError(
+                f"checkpoint: will not overwrite a file that cannot be read. {error}"
+            ) from None
     if isinstance(resume, Result):
         if resume._snapshot is None:
-            raise ValueError("resume: this result holds no state; pass the one that the run returned.")
+            raise ValueError(
+                "resume: this result holds no state; pass the one that the run returned."
+            )
         return target, resume._snapshot
     # With both set to one path, the same call starts a job and restarts it.
     if source is None or (source == target and not source.exists()):

@@ -42,7 +42,15 @@ def most_ticks(frame: Frame) -> int:
     return max(1, int(np.max(frame.limits.max_evals)) // frame.machine.tick_size)
 
 
-def solve(program: Program, data: Data, x0: Any, seed: Any, stopping: Stopping, watch: Watch, history: bool) -> Result:
+def solve(
+    program: Program,
+    data: Data,
+    x0: Any,
+    seed: Any,
+    stopping: Stopping,
+    watch: Watch,
+    history: bool,
+) -> Result:
     frame, mesh = frame_for(program, data, stopping), program.plan.mesh
     run = Run(frame, watch, history)
     data, x0, seed = sharding.place((on_device(data), x0, seed), mesh)
@@ -73,7 +81,11 @@ def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) ->
     watch, nit = run.watch, int(state.nit)
     most = MOST_FUSED_TICKS if watch.callback is None else 1
     # Empty, this first dispatch gives a checkpoint or a time limit something to show at once.
-    ticks = 0 if watch.path is not None or watch.max_time < np.inf else watch.ticks_to_fuse(program.seconds_per_tick, most)
+    ticks = (
+        0
+        if watch.path is not None or watch.max_time < np.inf
+        else watch.ticks_to_fuse(program.seconds_per_tick, most)
+    )
     while True:
         started = time.perf_counter()
         state, summary, rows = advance(state, ticks)
@@ -86,8 +98,12 @@ def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) ->
         ticks = watch.ticks_to_fuse(program.seconds_per_tick, most)
 
 
-def _solve_in_trace(program: Program, data: Data, state: Any, frame: Frame, watch: Watch, history: bool) -> Result:
+def _solve_in_trace(
+    program: Program, data: Data, state: Any, frame: Frame, watch: Watch, history: bool
+) -> Result:
     watch.require_traceable()
     rows = most_ticks(frame) if history else 0
-    state, summary, recorded = program.compiled_advance(data, state, frame.limits, _NO_TICK_LIMIT, rows)
+    state, summary, recorded = program.compiled_advance.plain(
+        data, state, frame.limits, _NO_TICK_LIMIT, rows
+    )
     return frame.result(summary, recorded, frame.snapshot({"state": state}))

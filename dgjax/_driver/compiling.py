@@ -8,6 +8,9 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
 
 def full_precision(fun: Function) -> Function:
     """Trace with exact matmuls: a GPU's default of about three digits ruins difference quotients."""
@@ -20,5 +23,21 @@ def full_precision(fun: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def compiled(fun: Callable[..., Any], **options: Any) -> Any:
-    return jax.jit(fun, **options)
+class compiled:
+    """`jax.jit`, with options for quick compilation wherever they are accepted."""
+
+    def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
+        self.plain = jax.jit(fun, **options)
+        on_cpu = jax.default_backend() == "cpu"
+        self._tuned = (
+            jax.jit(fun, compiler_options=_CPU_OPTIONS, **options) if on_cpu else self.plain
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            return self._tuned(*args)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            # Inside another jit, or with an XLA that no longer has the option.
+            if not any(name in str(error) for name in ("compiler_options", *_CPU_OPTIONS)):
+                raise
+        return self.plain(*args)

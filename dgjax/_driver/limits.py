@@ -31,7 +31,9 @@ class Stopping(NamedTuple):
 
     def check(self, shape: tuple[int, ...] = ()) -> "Stopping":
         """Each is a scalar, or has `shape`: one per problem of a batch."""
-        _require("tol", self.tol, shape, "non-negative and finite", lambda v: (v >= 0) & (v < np.inf))
+        _require(
+            "tol", self.tol, shape, "non-negative and finite", lambda v: (v >= 0) & (v < np.inf)
+        )
         _require("target", self.target, shape, "a number", lambda v: ~np.isnan(v))
         _require("max_evals", self.max_evals, shape, "at least 1", lambda v: v >= 1)
         return self

@@ -127,14 +127,20 @@ class Machine:
         state = self._calibrate(state, outputs, tol)
         state = self._track_leaders(space, state, outputs)
         state, seen, outcome = self._assess_opening(state, outputs)
-        learnt, report = self.method._tell(state.method, self._tick(space, state, outputs, was_opening, tol))
+        learnt, report = self.method._tell(
+            state.method, self._tick(space, state, outputs, was_opening, tol)
+        )
 
-        certificate = report.certificate._replace(gradient=report.certificate.gradient * state.scales.unit)
+        certificate = report.certificate._replace(
+            gradient=report.certificate.gradient * state.scales.unit
+        )
         keeps_certificate = was_opening & (state.certificate.radius < jnp.inf)
         state = state._replace(
             method=learnt,
             step=jnp.where(was_opening, jnp.int32(Step.OPENING), report.step),
-            certificate=select(keeps_certificate | state.opening.active, state.certificate, certificate),
+            certificate=select(
+                keeps_certificate | state.opening.active, state.certificate, certificate
+            ),
         )
         state = self._judge(state, report, was_opening, seen, outcome, tol)
         probes = select(state.opening.active, self._opening_probes(space, state), report.probes)
@@ -145,7 +151,11 @@ class Machine:
 
     def status(self, state: State, limits: Limits) -> Array:
         """The one exit test. Limits stay out of the state, so a run can resume under new ones."""
-        usable = (state.status <= Status.CONVERGED) | (state.status == Status.STALLED) | (state.status == Status.FLAT)
+        usable = (
+            (state.status <= Status.CONVERGED)
+            | (state.status == Status.STALLED)
+            | (state.status == Status.FLAT)
+        )
         reached = (state.best.fun <= limits.target) & state.penalty.feasible(state.best.outputs)
         return first_of(
             (usable & reached, Status.TARGET_REACHED),
@@ -184,7 +194,9 @@ class Machine:
 
     def _opening_probes(self, space: Space, state: State) -> Probes:
         key = random.fold(state.key, -1 - state.nit)
-        return opening.probes_near(state.centre.x, _extent(state), state.opening, self.batch, space.box, key)
+        return opening.probes_near(
+            state.centre.x, _extent(state), state.opening, self.batch, space.box, key
+        )
 
     def _rounded(self, space: Space, probes: Probes) -> Probes:
         return Probes(*(space.round(self.layout, part) for part in probes))
@@ -206,7 +218,9 @@ class Machine:
 
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
         penalty, before = state.penalty, state.centre
-        centre, best = merit.update_leaders(penalty, before, state.best, state.probes, outputs, space.box)
+        centre, best = merit.update_leaders(
+            penalty, before, state.best, state.probes, outputs, space.box
+        )
         state = state._replace(centre=centre, best=best)
         fall = penalty.merit(before.outputs) - penalty.merit(centre.outputs)
         travelled = largest(centre.x - before.x) / jnp.max(_extent(state))
@@ -232,7 +246,9 @@ class Machine:
         )
         return state, seen, outcome
 
-    def _tick(self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array) -> Tick:
+    def _tick(
+        self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array
+    ) -> Tick:
         scales, extent, dtype = state.scales, _extent(state), self.shape.dtype
         readings = state.penalty.readings(outputs, scales.unit)
         if space.box is not None:
@@ -240,9 +256,13 @@ class Machine:
             readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
         eps = jnp.finfo(dtype).eps
         noise = Noise(
-            relative=jnp.where(_rounding_only(scales), jnp.maximum(scales.noise / scales.magnitude, eps), eps),
+            relative=jnp.where(
+                _rounding_only(scales), jnp.maximum(scales.noise / scales.magnitude, eps), eps
+            ),
             absolute=jnp.where(_rounding_only(scales), 0, scales.noise / scales.unit),
-            spacing=space.restrict(jnp.asarray(self.layout.spacing())) if self.layout.mixed else jnp.asarray(eps, dtype),
+            spacing=space.restrict(jnp.asarray(self.layout.spacing()))
+            if self.layout.mixed
+            else jnp.asarray(eps, dtype),
         )
         return Tick(
             probes=state.probes,
@@ -260,7 +280,13 @@ class Machine:
         )
 
     def _judge(
-        self, state: State, report: Report, was_opening: Array, seen: Survey, outcome: Outcome, tol: Array
+        self,
+        state: State,
+        report: Report,
+        was_opening: Array,
+        seen: Survey,
+        outcome: Outcome,
+        tol: Array,
     ) -> State:
         """Turn the method's verdict, or an opening's outcome, into a status or a new episode."""
         scales, episode, penalty = state.scales, state.episode, state.penalty
@@ -275,7 +301,11 @@ class Machine:
         confirmed = episode.certified & feasible & ~(seen.noise > negligible)
         diverged = (largest(state.centre.x) > scales.horizon) | (value < -info.max * info.eps)
         runaway = ~feasible & (diverged | penalty.runaway(state.centre.outputs))
-        rescale = ~was_opening & (jnp.abs(jnp.log(size / scales.unit)) > -1.5 * np.log(info.eps)) & (size > 0)
+        rescale = (
+            ~was_opening
+            & (jnp.abs(jnp.log(size / scales.unit)) > -1.5 * np.log(info.eps))
+            & (size > 0)
+        )
         ended = verdict != Verdict.CONTINUE
         too_soft = (ended & ~feasible) | runaway
         fruitful = episode.start - value > jnp.maximum(negligible, _NOISE_MARGIN * scales.noise)
@@ -294,7 +324,9 @@ class Machine:
         )
         if self.shape.constraints:
             penalty = penalty.stiffen(too_soft)
-            centre = select(runaway, state.best, merit.lower_merit(penalty, state.centre, state.best))
+            centre = select(
+                runaway, state.best, merit.lower_merit(penalty, state.centre, state.best)
+            )
             scales = scales._replace(descent=jnp.where(runaway, 0, scales.descent))
             state = state._replace(centre=centre, penalty=penalty, scales=scales)
         return state._replace(

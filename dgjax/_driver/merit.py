@@ -74,7 +74,9 @@ class Penalty(NamedTuple):
 
     def readings(self, outputs: Outputs, unit: Array) -> Readings:
         weights = jnp.broadcast_to(self.weights / unit, outputs.constraints.shape)
-        return Readings(self.merit(outputs) / unit, outputs.pieces / unit, weights * outputs.constraints)
+        return Readings(
+            self.merit(outputs) / unit, outputs.pieces / unit, weights * outputs.constraints
+        )
 
 
 def clean(outputs: Outputs) -> Outputs:
@@ -118,6 +120,8 @@ def update_leaders(
     feasible, scores = _standing(penalty, outputs)
     rival = _least(jnp.where(feasible | ~feasible.any(), scores, jnp.inf), probes, outputs, box)
     for candidate in (rival, centre):
-        (held, held_score), (new, new_score) = (_standing(penalty, p.outputs) for p in (best, candidate))
+        (held, held_score), (new, new_score) = (
+            _standing(penalty, p.outputs) for p in (best, candidate)
+        )
         best = select(jnp.where(held == new, new_score < held_score, new), candidate, best)
     return centre, best

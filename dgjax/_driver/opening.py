@@ -71,7 +71,9 @@ def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tupl
     quantised = opening.quantised | (finite & seen.quantised)
     widest = opening.width * jnp.minimum(jnp.min(extent), 1) >= _WIDEST
     resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * noise) | widest)
-    wider = jnp.minimum(100 * opening.width, jnp.maximum(jnp.sqrt(opening.width), 4 * opening.width))
+    wider = jnp.minimum(
+        100 * opening.width, jnp.maximum(jnp.sqrt(opening.width), 4 * opening.width)
+    )
     width = jnp.where(finite, jnp.where(resolved, opening.width, wider), opening.width / 2)
     failures = opening.failures + (~finite).astype(jnp.int32)
     exhausted = failures > _MOST_FAILURES

@@ -64,7 +64,9 @@ class Program:
         n = plan.layout.size if data.space.fixed is None else data.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), plan.layout.dtype)
         outputs = full_precision(jax.eval_shape)(self._call, x, data)
-        shape = Shape(n, outputs.pieces.size, outputs.constraints.size, data.space.box is not None, x.dtype)
+        shape = Shape(
+            n, outputs.pieces.size, outputs.constraints.size, data.space.box is not None, x.dtype
+        )
         self.machine = Machine(plan.method, plan.layout, shape)
         memory.require_fit(self.machine)
         self.point_bytes = full_precision(memory.bytes_per_point)(self._call, x, data)
@@ -76,7 +78,9 @@ class Program:
         args = self._args.fill(data.args)
         returned = objective.fun.value(point, *args)
         constraints = objective.constraints.value and objective.constraints.value(point, *args)
-        outputs = objective.read(returned, constraints, self.plan.method._sees_pieces, jnp, layout.dtype)
+        outputs = objective.read(
+            returned, constraints, self.plan.method._sees_pieces, jnp, layout.dtype
+        )
         self.pieces = Outline.of(objective.split_aux(returned)[0])
         return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
 
@@ -99,7 +103,9 @@ class Program:
         return self.machine.tell(data.space, state, self.evaluate(data, state), tol)
 
     @full_precision
-    def advance(self, data: Data, state: State, limits: Limits, ticks: Array, rows: int) -> Progress:
+    def advance(
+        self, data: Data, state: State, limits: Limits, ticks: Array, rows: int
+    ) -> Progress:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none."""
         machine, first = self.machine, state.nit
 
@@ -126,12 +132,16 @@ class Program:
     @functools.cached_property
     def compiled_advance(self) -> Any:
         def advance(data: Data, state: State, limits: Limits, ticks: Array, rows: int) -> Any:
-            return self._replicated(functools.partial(self.advance, rows=rows))(data, state, limits, ticks)
+            return self._replicated(functools.partial(self.advance, rows=rows))(
+                data, state, limits, ticks
+            )
 
         return compiled(advance, static_argnums=4)
 
     def _replicated(self, fun: Any) -> Any:
-        return sharding.on_each_device(fun, self.plan.mesh, sharding.REPLICATED, sharding.REPLICATED)
+        return sharding.on_each_device(
+            fun, self.plan.mesh, sharding.REPLICATED, sharding.REPLICATED
+        )
 
 
 def blank_history(shape: int | tuple[int, ...], dtype: Any) -> History:
@@ -144,7 +154,9 @@ def _as_strong_array(leaf: Any) -> Array:
 
 
 @functools.lru_cache(_CACHED_PROGRAMS)
-def _cached(plan: Plan, args: Skeleton, structure: Any, types: tuple[Any, ...], x64: bool) -> Program:
+def _cached(
+    plan: Plan, args: Skeleton, structure: Any, types: tuple[Any, ...], x64: bool
+) -> Program:
     leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     return Program(plan, args, structure.unflatten(leaves))
 
@@ -168,7 +180,11 @@ def program_for(plan: Plan, space: Space, args: Any) -> tuple[Program, Data]:
             # An integer among the arguments may be a size or a loop count.
             return _lookup(plan, space, args, trace_integers=False)
     except (TypeError, IndexError, ValueError) as error:
-        if not isinstance(error, _NEEDS_CONCRETE_VALUES) and not isinstance(error.__cause__, _NEEDS_CONCRETE_VALUES) and "item assignment" not in str(error):
+        if (
+            not isinstance(error, _NEEDS_CONCRETE_VALUES)
+            and not isinstance(error.__cause__, _NEEDS_CONCRETE_VALUES)
+            and "item assignment" not in str(error)
+        ):
             raise
         raise TypeError(
             "JAX cannot trace fun or constraints: it uses NumPy, a Python branch or an assignment "

@@ -68,7 +68,9 @@ class Evaluator:
         try:
             return np.array(pieces), np.array(constraints), aux if self.objective.has_aux else None
         except ValueError:
-            raise ValueError("The number of pieces and of constraints must not depend on x.") from None
+            raise ValueError(
+                "The number of pieces and of constraints must not depend on x."
+            ) from None
 
 
 def solve(exchange: Exchange, evaluator: Evaluator) -> Result:
@@ -76,7 +78,11 @@ def solve(exchange: Exchange, evaluator: Evaluator) -> Result:
     try:
         while exchange.status == Status.RUNNING:
             if not np.all(np.isfinite(exchange.points)):
-                exchange.tell(np.full((1, 1), np.nan, exchange.layout.dtype), np.zeros((1, 0), exchange.layout.dtype), None)
+                exchange.tell(
+                    np.full((1, 1), np.nan, exchange.layout.dtype),
+                    np.zeros((1, 0), exchange.layout.dtype),
+                    None,
+                )
                 continue
             for outputs in evaluator.outputs(exchange):
                 arrived.append(outputs)

@@ -29,7 +29,9 @@ class Frame:
     limits: Limits
     pieces: Outline | None
 
-    def result(self, summary: Summary, history: History | None, snapshot: Snapshot | None) -> Result:
+    def result(
+        self, summary: Summary, history: History | None, snapshot: Snapshot | None
+    ) -> Result:
         layout, weights = self.machine.layout, summary.weights
         return Result(
             x=layout.assemble(summary.floats, self.space.rest),
@@ -40,7 +42,9 @@ class Frame:
             stationarity=summary.stationarity,
             radius=summary.radius,
             violation=summary.violation,
-            weights=weights if weights is None or self.pieces is None else self.pieces.unflatten(weights),
+            weights=weights
+            if weights is None or self.pieces is None
+            else self.pieces.unflatten(weights),
             aux=summary.aux,
             history=history,
             method=self.machine.method.name,
@@ -61,10 +65,14 @@ class Frame:
         state: State = snapshot.restore("state", like)
         shapes = [jax.tree.map(np.shape, tree) for tree in (state, like)]
         if shapes[0] != shapes[1]:
-            raise ValueError("resume: the checkpoint is from another problem; its arrays have other shapes.")
+            raise ValueError(
+                "resume: the checkpoint is from another problem; its arrays have other shapes."
+            )
         tighter = self.limits.tol < snapshot.restore("tol", self.limits.tol)
         xp = namespace(state, tighter)
-        status = xp.where(tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status)
+        status = xp.where(
+            tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status
+        )
         episode = state.episode._replace(certified=state.episode.certified & ~tighter)
         return state._replace(status=status, episode=episode)
 
@@ -99,14 +107,18 @@ class Run:
             self._latest = (None, None, (None, self.watch.resumed.restore("history", self._blank)))
         return state
 
-    def advance_to(self, state: State, summary: Summary, rows: History | None, ticked: bool = True) -> None:
+    def advance_to(
+        self, state: State, summary: Summary, rows: History | None, ticked: bool = True
+    ) -> None:
         # One assignment, and history as a linked list, so that Ctrl-C finds them in step.
         earlier = self._latest[2]
         self._latest = (state, summary, earlier if rows is None else (earlier, rows))
         self._stop = self.watch.reason_to_stop(self.result if ticked else None)
         self.watch.save(self.snapshot)
         if self.watch.progress is not False:
-            self.watch.show(int(summary.nfev), None, " evals", lambda: f"f={float(summary.fun):.8g}")
+            self.watch.show(
+                int(summary.nfev), None, " evals", lambda: f"f={float(summary.fun):.8g}"
+            )
 
     def stop(self, status: Status) -> None:
         self._stop = status
@@ -142,7 +154,10 @@ class Run:
         if self.watch.mesh is not None:
             summary = jax.tree.map(jnp.asarray, sharding.fetch(summary))
         return summary._replace(
-            **{name: float(getattr(summary, name)) for name in ("fun", "stationarity", "radius", "violation")},
+            **{
+                name: float(getattr(summary, name))
+                for name in ("fun", "stationarity", "radius", "violation")
+            },
             nfev=int(summary.nfev),
             nit=int(summary.nit),
         )

@@ -21,11 +21,15 @@ def read_mesh(mesh: Any) -> Mesh | None:
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}.")
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}."
+        )
     return Mesh(mesh.devices.ravel(), (AXIS,))
 
 
-def on_each_device(fun: Callable[..., Any], mesh: Mesh | None, in_specs: Any, out_specs: Any) -> Any:
+def on_each_device(
+    fun: Callable[..., Any], mesh: Mesh | None, in_specs: Any, out_specs: Any
+) -> Any:
     if mesh is None:
         return fun
     return jax.shard_map(fun, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
@@ -38,7 +42,14 @@ def share_out(evaluate: Callable[[Array], Any], count: int, mesh: Mesh | None) -
     share = -(-count // mesh.size)
     indices = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
     local = evaluate(jnp.minimum(indices, count - 1))
-    return jax.tree.map(lambda v: jax.lax.all_gather(v, AXIS, tiled=True)[:count] if v.size else jnp.zeros((count, *v.shape[1:]), v.dtype), local)
+    return jax.tree.map(
+        lambda v: (
+            jax.lax.all_gather(v, AXIS, tiled=True)[:count]
+            if v.size
+            else jnp.zeros((count, *v.shape[1:]), v.dtype)
+        ),
+        local,
+    )
 
 
 def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any:
@@ -60,7 +71,9 @@ def fetch(tree: Any) -> Any:
     """Whole NumPy arrays, on every process."""
 
     def whole(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        ):
             return leaf
         if leaf.is_fully_addressable or leaf.is_fully_replicated:
             return np.asarray(leaf)

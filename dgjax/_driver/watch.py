@@ -39,10 +39,21 @@ class Watch:
         self._bar: Any = None
 
     @staticmethod
-    def of(max_time: Any, callback: Any, progress: Any, path: Any, resume: Any, mesh: Mesh | None = None) -> "Watch":
+    def of(
+        max_time: Any,
+        callback: Any,
+        progress: Any,
+        path: Any,
+        resume: Any,
+        mesh: Mesh | None = None,
+    ) -> "Watch":
         if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of the result so far, got {callback!r:.80}.")
-        return Watch(read_max_time(max_time), callback, progress, *checkpoint.read_paths(path, resume), mesh)
+            raise TypeError(
+                f"callback must be a function of the result so far, got {callback!r:.80}."
+            )
+        return Watch(
+            read_max_time(max_time), callback, progress, *checkpoint.read_paths(path, resume), mesh
+        )
 
     @property
     def elapsed(self) -> float:
@@ -83,7 +94,11 @@ class Watch:
 
     def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
         before = self.elapsed
-        if self.path is None or not (force or before >= self._next_checkpoint) or not sharding.is_leader(self.mesh):
+        if (
+            self.path is None
+            or not (force or before >= self._next_checkpoint)
+            or not sharding.is_leader(self.mesh)
+        ):
             return
         checkpoint.save(self.path, snapshot())
         pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS

@@ -28,7 +28,9 @@ class Call(NamedTuple):
     def __call__(self, x: Any) -> tuple[Any, Any]:
         if self.constraints is None:
             return self.fun(x, *self.args), None
-        untouched = jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, x)  # fun may write into x
+        untouched = jax.tree.map(
+            lambda v: v.copy() if isinstance(v, np.ndarray) else v, x
+        )  # fun may write into x
         return self.fun(x, *self.args), self.constraints(untouched, *self.args)
 
 
@@ -80,11 +82,15 @@ def _process_pool(call: Call, count: int) -> Iterator[Callable[[list[Any]], Any]
         pool.shutdown(cancel_futures=True)
 
 
-def mapper(call: Call, workers: Any) -> contextlib.AbstractContextManager[Callable[[list[Any]], Any]]:
+def mapper(
+    call: Call, workers: Any
+) -> contextlib.AbstractContextManager[Callable[[list[Any]], Any]]:
     """A function from a list of points to their results, in order."""
     if callable(workers):
         return contextlib.nullcontext(functools.partial(workers, call))
-    if workers is not None and (isinstance(workers, bool) or not isinstance(workers, numbers.Integral)):
+    if workers is not None and (
+        isinstance(workers, bool) or not isinstance(workers, numbers.Integral)
+    ):
         raise TypeError(f"workers must be a count or a map-like callable, got {workers!r:.80}.")
     if workers is None or workers == 1:
         # Not `map`, which would take a StopIteration from fun for the end of the points.

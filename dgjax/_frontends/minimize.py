@@ -84,7 +84,11 @@ def minimize(
     """
     objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
     options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
-    stopping, seed, mesh = Stopping(tol, target, max_evals).check(), read_seed(seed), read_mesh(mesh)
+    stopping, seed, mesh = (
+        Stopping(tol, target, max_evals).check(),
+        read_seed(seed),
+        read_mesh(mesh),
+    )
     watch = Watch.of(max_time, callback, progress, checkpoint, resume, mesh)
     if jit:
         layout, space, start = read_space(x0, bounds, scale)
@@ -93,7 +97,9 @@ def minimize(
         return compiled_run.solve(program, data, start, seed, stopping, watch, bool(history))
 
     if is_traced((x0, args, bounds, scale, stopping, seed)):
-        raise ValueError("jit=False runs Python code, so it cannot be used under jit, vmap or scan.")
+        raise ValueError(
+            "jit=False runs Python code, so it cannot be used under jit, vmap or scan."
+        )
     with in_float64():
         layout, space, start = read_space(x0, bounds, scale)
     chosen = choose(method, len(start), objective.is_max)

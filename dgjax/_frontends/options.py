@@ -19,7 +19,9 @@ def check_evaluation(jit: bool, vectorized: bool, workers: Any, chunk_size: Any,
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     if jit and (vectorized or workers is not None):
-        raise ValueError("vectorized and workers are for objectives outside JAX: also pass jit=False.")
+        raise ValueError(
+            "vectorized and workers are for objectives outside JAX: also pass jit=False."
+        )
     if vectorized and workers is not None:
         raise ValueError("Pass vectorized=True or workers, not both.")
     if not jit and mesh is not None:
@@ -28,7 +30,11 @@ def check_evaluation(jit: bool, vectorized: bool, workers: Any, chunk_size: Any,
 
 @contextlib.contextmanager
 def python_evaluator(
-    objective: Objective, args: tuple[Any, ...], vectorized: bool, workers: Any, chunk_size: int | None
+    objective: Objective,
+    args: tuple[Any, ...],
+    vectorized: bool,
+    workers: Any,
+    chunk_size: int | None,
 ) -> Iterator[Evaluator]:
     call = worker_pools.Call(objective.fun.value, objective.constraints.value, args)
     with worker_pools.mapper(call, workers) as mapper:

@@ -14,7 +14,9 @@ def choose(method: str | Method, n: int, is_max: bool) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise TypeError(f"method must be a name or a settings object such as dgjax.Bundle(), got {method!r}.")
+        raise TypeError(
+            f"method must be a name or a settings object such as dgjax.Bundle(), got {method!r}."
+        )
     if method == "auto":
         return _BY_NAME["finite_max" if is_max else "bundle"]
     if method not in _BY_NAME:

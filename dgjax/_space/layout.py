@@ -56,7 +56,9 @@ class Skeleton:
     def of(tree: Any, take: Callable[[Any], bool]) -> tuple["Skeleton", list[Any]]:
         leaves, structure = jax.tree.flatten(tree)
         kept = tuple(None if take(leaf) else Static(leaf) for leaf in leaves)
-        return Skeleton(structure, kept), [x for x, k in zip(leaves, kept, strict=True) if k is None]
+        return Skeleton(structure, kept), [
+            x for x, k in zip(leaves, kept, strict=True) if k is None
+        ]
 
     def fill(self, taken: Sequence[Any]) -> Any:
         remaining = iter(taken)
@@ -147,7 +149,9 @@ class Layout:
 
     def spacing(self) -> np.ndarray:
         """The machine epsilon of each entry."""
-        return np.repeat([float(jnp.finfo(d).eps) for d in self.dtypes], self.sizes).astype(self.dtype)
+        return np.repeat([float(jnp.finfo(d).eps) for d in self.dtypes], self.sizes).astype(
+            self.dtype
+        )
 
     def flatten(self, floats: Sequence[Any]) -> Any:
         xp = namespace(floats)
@@ -174,16 +178,22 @@ class Layout:
         structure = self.skeleton.structure
         if jax.tree_util.treedef_is_leaf(structure):
             if isinstance(tree, list | tuple):
-                tree = np.asarray(jax.tree.map(lambda v: default if v is None else v, tree, is_leaf=_is_none))
+                tree = np.asarray(
+                    jax.tree.map(lambda v: default if v is None else v, tree, is_leaf=_is_none)
+                )
         elif type(tree) is list and _holds_only_numbers(tree) and len(tree) == structure.num_leaves:
             tree = structure.unflatten(tree)
         try:
             positions = structure.unflatten(range(structure.num_leaves))
             prefix, outline = jax.tree.flatten(tree, is_leaf=_is_none)
             parts = outline.flatten_up_to(positions)
-            given = [v for v, part in zip(prefix, parts, strict=True) for _ in jax.tree.leaves(part)]
+            given = [
+                v for v, part in zip(prefix, parts, strict=True) for _ in jax.tree.leaves(part)
+            ]
             taken = [v for v, kept in zip(given, self.skeleton.kept, strict=True) if kept is None]
-            values = [default if v is None else v for v, f in zip(taken, self.varies, strict=True) if f]
+            values = [
+                default if v is None else v for v, f in zip(taken, self.varies, strict=True) if f
+            ]
             xp = namespace(values)
             return [
                 xp.broadcast_to(xp.asarray(value, float), shape)

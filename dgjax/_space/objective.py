@@ -58,7 +58,9 @@ class Outline(NamedTuple):
     def unflatten(self, flat: Any) -> Any:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         parts = zip(ends, ends[1:], self.shapes, strict=False)
-        return self.structure.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in parts])
+        return self.structure.unflatten(
+            [flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in parts]
+        )
 
 
 def _as_real(name: str, value: Any, xp: Any) -> Any:
@@ -114,7 +116,9 @@ class Objective:
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
         require_constraints(constraints)
         is_max = isinstance(fun, FiniteMax)
-        return Objective(Static(fun.pieces if is_max else fun), Static(constraints), is_max, bool(has_aux))
+        return Objective(
+            Static(fun.pieces if is_max else fun), Static(constraints), is_max, bool(has_aux)
+        )
 
     def split_aux(self, returned: Any) -> tuple[Any, Any]:
         if not self.has_aux:
@@ -125,7 +129,9 @@ class Objective:
             )
         return returned[0], returned[1]
 
-    def read(self, returned: Any, constraints: Any, sees_pieces: bool, xp: Any, dtype: Any) -> Outputs:
+    def read(
+        self, returned: Any, constraints: Any, sees_pieces: bool, xp: Any, dtype: Any
+    ) -> Outputs:
         """Check and flatten what the functions returned at one point."""
         value, aux = self.split_aux(returned)
         if self.is_max:

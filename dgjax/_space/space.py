@@ -79,7 +79,9 @@ def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
     for exact, dtype in zip(bound, layout.dtypes, strict=True):
         with np.errstate(over="ignore"):
             near = exact.astype(dtype)
-        outside = near.astype(exact.dtype) < exact if inward > 0 else near.astype(exact.dtype) > exact
+        outside = (
+            near.astype(exact.dtype) < exact if inward > 0 else near.astype(exact.dtype) > exact
+        )
         leaves.append(xp.where(outside, xp.nextafter(near, xp.asarray(inward, dtype)), near))
     return layout.flatten(leaves)
 
@@ -110,7 +112,9 @@ def _read_scale(layout: Layout, scale: Any, box: Box | None) -> Any:
     if scale is not None:
         scale = layout.flatten(layout.broadcast("scale", scale, 1.0))
         if namespace(scale) is np and not np.all(np.isfinite(scale) & (scale > 0)):
-            raise ValueError("scale must be positive and finite: the typical size of each variable.")
+            raise ValueError(
+                "scale must be positive and finite: the typical size of each variable."
+            )
     elif box is not None:
         with np.errstate(over="ignore", invalid="ignore"):
             half_width = (box.upper - box.lower) / 2

@@ -103,12 +103,16 @@ def _plan_moves(cuts: Cuts, support: Support, pieces: int, accept: Array) -> tup
     else:
         stalest = jax.lax.top_k(idle.astype(jnp.float32), min(len(sources), cuts.memory))[1]
         targets = stalest[jnp.clip(jnp.cumsum(wanted, dtype=jnp.int32) - 1, 0, len(stalest) - 1)]
-    followed = jnp.sum(jnp.where(follows, targets[None, : len(black_box)], 0), axis=1, dtype=jnp.int32)
+    followed = jnp.sum(
+        jnp.where(follows, targets[None, : len(black_box)], 0), axis=1, dtype=jnp.int32
+    )
     index = jnp.where(follows.any(axis=1) & accept, followed, support.index)
     return Moves(sources, jnp.where(wanted, targets, rows)), support._replace(index=index)
 
 
-def add(cuts: Cuts, support: Support, new: Sweeps, pieces: int, accept: Array) -> tuple[Cuts, Support, Moves]:
+def add(
+    cuts: Cuts, support: Support, new: Sweeps, pieces: int, accept: Array
+) -> tuple[Cuts, Support, Moves]:
     """Make `new` the latest cuts if `accept`."""
     moves, support = _plan_moves(cuts, support, pieces, accept)
 

@@ -131,7 +131,9 @@ def _leave(basis: Basis, slot: Array) -> Basis:
     factor = basis.factor - jnp.outer(mirror, mirror @ basis.factor / (length * (length + 1)))
     stays = positions != slot
     return Basis(
-        Support(jnp.where(stays, basis.support.index, -1), jnp.where(stays, basis.support.weights, 0)),
+        Support(
+            jnp.where(stays, basis.support.index, -1), jnp.where(stays, basis.support.weights, 0)
+        ),
         basis.vectors.at[slot].set(0),
         jnp.where((positions != pivot)[:, None] & stays, factor, 0),
         basis.live & (positions != pivot),
@@ -183,7 +185,9 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> 
         weights, point, slot = _descend(problem, state.basis, state.point)
         basis = state.basis._replace(support=Support(state.basis.support.index, weights))
         state = state._replace(basis=basis, point=point, pivots=state.pivots + 1)
-        return jax.lax.cond(slot >= 0, lambda s: s._replace(basis=_leave(s.basis, slot)), price, state)
+        return jax.lax.cond(
+            slot >= 0, lambda s: s._replace(basis=_leave(s.basis, slot)), price, state
+        )
 
     point = basis.support.weights @ basis.vectors
     start = Solution(basis, point, jnp.zeros_like(basis.lift), jnp.array(False), jnp.int32(0))
