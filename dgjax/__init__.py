@@ -1,10 +1,25 @@
 """Minimise nonsmooth functions from their values alone."""
 
 from dgjax import plot, problems
+from dgjax._frontends.batch import minimize_batch
 from dgjax._frontends.minimize import minimize
+from dgjax._frontends.scipy import scipy_method
+from dgjax._frontends.solver import Solver
 from dgjax._methods.bundle.method import Bundle
 from dgjax._result import Result
 from dgjax._space.objective import FiniteMax
 from dgjax._status import Status, Step
 
-__all__ = ["Bundle", "FiniteMax", "Result", "Status", "Step", "minimize", "plot", "problems"]
+__all__ = [
+    "Bundle",
+    "FiniteMax",
+    "Result",
+    "Solver",
+    "Status",
+    "Step",
+    "minimize",
+    "minimize_batch",
+    "plot",
+    "problems",
+    "scipy_method",
+]

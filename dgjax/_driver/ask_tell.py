@@ -104,6 +104,11 @@ class Exchange:
     def status(self) -> Status:
         return Status.RUNNING if self.run is None else self.run.status
 
+    def each_point(self) -> list[Any]:
+        """The points as the user's pytrees, in memory of their own."""
+        rows = zip(*self.layout.floats(self.points), strict=True)
+        return [self.layout.assemble(floats, self.space.rest) for floats in rows]
+
     def tell(self, pieces: np.ndarray, constraints: np.ndarray, aux: Sequence[Any] | None) -> None:
         if self.run is None:
             with in_float64():

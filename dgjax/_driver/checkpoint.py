@@ -5,6 +5,7 @@ of the state, under its path. The file is replaced atomically.
 """
 
 import dataclasses
+import functools
 import json
 import os
 import zipfile
@@ -33,9 +34,13 @@ class Snapshot:
     trees: dict[str, Any]
     signature: str = dataclasses.field(metadata={"static": True})
 
+    @functools.cached_property
+    def arrays(self) -> dict[str, Any]:
+        return _by_path(self.trees)
+
     def restore(self, name: str, like: Any) -> Any:
         """The pytree stored under `name`, with the structure and dtypes of `like`."""
-        stored = _by_path(self.trees)
+        stored = self.arrays
         leaves = []
         for path, leaf in _by_path({name: like}).items():
             if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
@@ -49,7 +54,7 @@ class Snapshot:
         return json.loads(self.signature)[name]
 
     def has(self, name: str) -> bool:
-        return any(path.split("/")[0] == name for path in _by_path(self.trees))
+        return any(path.split("/")[0] == name for path in self.arrays)
 
 
 def _by_path(tree: Any) -> dict[str, Any]:
@@ -81,7 +86,7 @@ def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
                 f"resume: the checkpoint is from another problem. It has {name} = {stored.get(name)}, "
                 f"and this call has {wanted.get(name)}."
             )
-    held = {k: v for k, v in _by_path(snapshot.trees).items() if k.startswith("space/")}
+    held = {k: v for k, v in snapshot.arrays.items() if k.startswith("space/")}
     given = _by_path({"space": space._replace(rest=[])})
     if any(isinstance(v, jax.core.Tracer) for v in [*held.values(), *given.values()]):
         return

@@ -57,7 +57,7 @@ def solve(
     if watch.resumed is None:
         state = program.compiled_start(data, x0, seed)
     else:
-        state = sharding.place(run.restore(jax.eval_shape(program.start, data, x0, seed)), mesh)
+        state = sharding.place(run.restore(program.blank[0]), mesh)
     # The state also shows tracers that the objective closes over.
     if is_traced((state.nit, state.best, frame.limits, data)):
         return _solve_in_trace(program, data, state, frame, watch, history)
@@ -84,18 +84,18 @@ def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) ->
     ticks = (
         0
         if watch.path is not None or watch.max_time < np.inf
-        else watch.ticks_to_fuse(program.seconds_per_tick, most)
+        else watch.ticks_to_fuse(program.compiled_advance.seconds_per_tick, most)
     )
     while True:
         started = time.perf_counter()
         state, summary, rows = advance(state, ticks)
         ran, nit = int(summary.nit) - nit, int(summary.nit)
         if ran:
-            program.seconds_per_tick = (time.perf_counter() - started) / ran
+            program.compiled_advance.seconds_per_tick = (time.perf_counter() - started) / ran
         run.advance_to(state, summary, rows, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        ticks = watch.ticks_to_fuse(program.seconds_per_tick, most)
+        ticks = watch.ticks_to_fuse(program.compiled_advance.seconds_per_tick, most)
 
 
 def _solve_in_trace(

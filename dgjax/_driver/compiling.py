@@ -28,6 +28,7 @@ class compiled:
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         self.plain = jax.jit(fun, **options)
+        self.seconds_per_tick: float | None = None  # as last measured, to size the next dispatch
         on_cpu = jax.default_backend() == "cpu"
         self._tuned = (
             jax.jit(fun, compiler_options=_CPU_OPTIONS, **options) if on_cpu else self.plain

@@ -56,11 +56,17 @@ def state_bytes(machine: Machine) -> int:
     return outputs + size_in_bytes(jax.eval_shape(lambda: machine.method._init(shape)))
 
 
-def require_fit(machine: Machine) -> None:
-    needed = WORKING_COPIES * state_bytes(machine)
+def require_bytes(needed: int, what: str, remedy: str) -> None:
     if needed > available_bytes():
         raise ValueError(
-            f"The method {machine.method.name!r} needs about {needed / 2**30:,.0f} GiB for "
-            f"{machine.shape.n:,} variables, and {available_bytes() / 2**30:,.0f} GiB exist. "
-            'Pass method="subspace", whose memory grows linearly, or fewer directions.'
+            f"{what} would take about {needed / 2**30:,.0f} GiB, and there are "
+            f"{available_bytes() / 2**30:,.0f} GiB. {remedy}"
         )
+
+
+def require_fit(machine: Machine) -> None:
+    require_bytes(
+        WORKING_COPIES * state_bytes(machine),
+        f"The method {machine.method.name!r} on {machine.shape.n:,} variables",
+        'Pass method="subspace", whose memory grows linearly, or fewer directions.',
+    )

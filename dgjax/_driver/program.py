@@ -57,9 +57,9 @@ class Program:
     """`start` and `advance` are pure, and compiled when called from the host."""
 
     def __init__(self, plan: Plan, args: Skeleton, data: Data) -> None:
-        self.plan, self._args = plan, args
+        self.plan, self.args = plan, args
         self.pieces: Outline | None = None
-        self.seconds_per_tick: float | None = None  # as last measured, to size the first dispatch
+        self.groups: dict[Any, Any] = {}  # batched forms of this program, which live as long
         self._call = jax.jit(self._outputs_at, inline=True)
         n = plan.layout.size if data.space.fixed is None else data.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), plan.layout.dtype)
@@ -70,12 +70,13 @@ class Program:
         self.machine = Machine(plan.method, plan.layout, shape)
         memory.require_fit(self.machine)
         self.point_bytes = full_precision(memory.bytes_per_point)(self._call, x, data)
+        self._inputs = (data, x, jax.ShapeDtypeStruct((), np.uint32))
         self.chunk_size = plan.chunk_size or memory.default_chunk_size(self.point_bytes)
 
     def _outputs_at(self, x: Array, data: Data) -> Outputs:
         objective, layout = self.plan.objective, self.plan.layout
         point = layout.unflatten(data.space.expand(x), data.space.rest)
-        args = self._args.fill(data.args)
+        args = self.args.fill(data.args)
         returned = objective.fun.value(point, *args)
         constraints = objective.constraints.value and objective.constraints.value(point, *args)
         outputs = objective.read(
@@ -124,6 +125,16 @@ class Program:
         blank = blank_history(rows, machine.shape.dtype) if rows else None
         state, history = jax.lax.while_loop(running, step, (state, blank))
         return Progress(state, machine.summary(data.space, state, limits), history)
+
+    @functools.cached_property
+    def blank(self) -> tuple[State, Summary]:
+        """The shapes and dtypes of a state and its summary."""
+
+        def begin(data: Data, x0: Array, seed: Array) -> tuple[State, Summary]:
+            state = self.start(data, x0, seed)
+            return state, self.machine.summary(data.space, state, Limits(0.0, 0.0, 0))
+
+        return jax.eval_shape(begin, *self._inputs)
 
     @functools.cached_property
     def compiled_start(self) -> Any:

@@ -1,21 +1,17 @@
 """The loop for a plain Python objective: in turn, vectorised, or on workers."""
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from dgjax._driver.ask_tell import Exchange
-from dgjax._driver.workers import Call
+from dgjax._driver.workers import Call, Mapper
 from dgjax._result import Result
 from dgjax._space.objective import Objective, Outline, Outputs
 from dgjax._status import Status
-
-Mapper = Callable[[list[Any]], Any]
 
 
 def split_rows(name: str, tree: Any, count: int) -> list[Any]:
@@ -51,8 +47,7 @@ class Evaluator:
     def _returns(self, exchange: Exchange) -> Iterator[tuple[Any, Any]]:
         layout, rest, points = exchange.layout, exchange.space.rest, exchange.points
         if self.mapper is not None:
-            rows = zip(*layout.floats(points), strict=True)
-            yield from self.mapper([layout.assemble(floats, rest) for floats in rows])
+            yield from self.mapper(exchange.each_point())
             return
         step = self.chunk_size or len(points)
         for chunk in np.split(points, range(step, len(points), step)):
@@ -91,6 +86,11 @@ def solve(exchange: Exchange, evaluator: Evaluator) -> Result:
                     exchange.run.stop(Status.MAX_TIME)
                     break
             else:
+                if len(arrived) != len(exchange.points):
+                    raise RuntimeError(
+                        f"{len(exchange.points)} points gave {len(arrived)} values: workers must "
+                        "behave like map, and fun must not raise StopIteration."
+                    )
                 batch, arrived = evaluator.stack(arrived), []
                 exchange.tell(*batch)
     except KeyboardInterrupt:

@@ -59,6 +59,9 @@ class Frame:
     def require_match(self, snapshot: Snapshot, **extra: Any) -> None:
         checkpoint.require_match(snapshot, checkpoint.signature(self.machine, **extra), self.space)
 
+    def is_tighter(self, snapshot: Snapshot) -> Any:
+        return self.limits.tol < snapshot.arrays["tol"]
+
     def restore(self, snapshot: Snapshot, like: State, **extra: Any) -> State:
         """The stored state; a converged one runs on if `tol` is now tighter."""
         self.require_match(snapshot, **extra)
@@ -68,7 +71,7 @@ class Frame:
             raise ValueError(
                 "resume: the checkpoint is from another problem; its arrays have other shapes."
             )
-        tighter = self.limits.tol < snapshot.restore("tol", self.limits.tol)
+        tighter = self.is_tighter(snapshot)
         xp = namespace(state, tighter)
         status = xp.where(
             tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status

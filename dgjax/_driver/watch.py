@@ -94,13 +94,13 @@ class Watch:
 
     def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
         before = self.elapsed
-        if (
-            self.path is None
-            or not (force or before >= self._next_checkpoint)
-            or not sharding.is_leader(self.mesh)
+        if self.path is None or not sharding.agree(
+            force or before >= self._next_checkpoint, self.mesh
         ):
             return
-        checkpoint.save(self.path, snapshot())
+        taken = snapshot()  # every process takes part in gathering it
+        if sharding.is_leader(self.mesh):
+            checkpoint.save(self.path, taken)
         pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS
         self._next_checkpoint = self.elapsed + max(_SECONDS_BETWEEN_CHECKPOINTS, pause)
 

@@ -1,21 +1,24 @@
 """Evaluating a Python objective at many points: here, through the user's map, or in processes."""
 
 import contextlib
-
 import functools
+import itertools
 import multiprocessing
-import numbers
 import os
 import pickle
 import signal
+import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from dgjax._methods.protocol import require_count
 
 
 class Call(NamedTuple):
@@ -38,12 +41,11 @@ def cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_installed: list[Call] = []
+Mapper = Callable[[list[Any]], Iterable[tuple[Any, Any]]]
 
 
-def _install(call: Call) -> None:
+def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    _installed.append(call)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -54,25 +56,37 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _run_installed(x: Any) -> tuple[Any, Any]:
-    return _installed[0](x)
+@functools.lru_cache(1)
+def _load_call(path: str) -> Call:
+    return pickle.loads(Path(path).read_bytes())
+
+
+def _run_call(path: str, x: Any) -> tuple[Any, Any]:
+    return _load_call(path)(x)
 
 
 @contextlib.contextmanager
-def _process_pool(call: Call, count: int) -> Iterator[Callable[[list[Any]], Any]]:
-    try:
-        pickle.dumps(call)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise TypeError(
-            f"workers={count} sends fun, constraints and args to other processes, so they must pickle "
-            f"({error}). Define them at module level, or pass workers=ThreadPoolExecutor().map."
-        ) from None
+def _process_pool(count: int) -> Iterator[Callable[[Call], Mapper]]:
     # A forked child would inherit locks held by JAX's threads, and could deadlock.
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _install, (call,))
-    try:
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_worker)
+    folder, names = tempfile.TemporaryDirectory(prefix="dgjax-"), itertools.count()
+
+    def bind(call: Call) -> Mapper:
+        """Through a private file, so that large args reach each worker once, not with each point."""
+        path = Path(folder.name, str(next(names)))
+        try:
+            path.write_bytes(pickle.dumps(call))
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"workers={count} sends fun, constraints and args to other processes, so they must "
+                f"pickle ({error}). Define them at module level, or pass an executor's map."
+            ) from None
         for _ in range(count):  # starts every process now, while the solver compiles
             pool.submit(int)
-        yield functools.partial(pool.map, _run_installed)
+        return functools.partial(pool.map, functools.partial(_run_call, str(path)))
+
+    try:
+        yield bind
     except BrokenProcessPool as error:
         raise RuntimeError(
             "A worker process died. fun must be importable from a file, and the script must guard "
@@ -80,21 +94,18 @@ def _process_pool(call: Call, count: int) -> Iterator[Callable[[list[Any]], Any]
         ) from error
     finally:
         pool.shutdown(cancel_futures=True)
+        folder.cleanup()
 
 
-def mapper(
-    call: Call, workers: Any
-) -> contextlib.AbstractContextManager[Callable[[list[Any]], Any]]:
-    """A function from a list of points to their results, in order."""
+def mapper(workers: Any) -> contextlib.AbstractContextManager[Callable[[Call], Mapper]]:
+    """Gives, for a call, a function from a list of points to their results, in order."""
     if callable(workers):
-        return contextlib.nullcontext(functools.partial(workers, call))
-    if workers is not None and (
-        isinstance(workers, bool) or not isinstance(workers, numbers.Integral)
-    ):
-        raise TypeError(f"workers must be a count or a map-like callable, got {workers!r:.80}.")
-    if workers is None or workers == 1:
-        # Not `map`, which would take a StopIteration from fun for the end of the points.
-        return contextlib.nullcontext(lambda points: (call(x) for x in points))
-    if workers < 1 and workers != -1:
-        raise ValueError(f"workers must be at least 1, or -1 for every core; got {workers}.")
-    return _process_pool(call, cpu_count() if workers == -1 else int(workers))
+        return contextlib.nullcontext(lambda call: functools.partial(workers, call))
+    if workers is None:
+        workers = 1
+    require_count("workers, if not a map-like callable,", workers, least=-1)
+    if workers == 0:
+        raise ValueError("workers must be at least 1, or -1 for every core; got 0.")
+    if workers == 1:
+        return contextlib.nullcontext(lambda call: functools.partial(map, call))
+    return _process_pool(cpu_count() if workers == -1 else int(workers))

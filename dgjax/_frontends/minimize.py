@@ -104,5 +104,5 @@ def minimize(
         layout, space, start = read_space(x0, bounds, scale)
     chosen = choose(method, len(start), objective.is_max)
     exchange = Exchange(chosen, layout, space, start, seed, stopping, watch, bool(history))
-    with options.python_evaluator(objective, args, vectorized, workers, chunk_size) as evaluator:
-        return python_run.solve(exchange, evaluator)
+    with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
+        return python_run.solve(exchange, evaluator_for(args))

@@ -1,7 +1,7 @@
 """Checks shared by the entry points."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from dgjax._driver import workers as worker_pools
@@ -29,13 +29,14 @@ def check_evaluation(jit: bool, vectorized: bool, workers: Any, chunk_size: Any,
 
 
 @contextlib.contextmanager
-def python_evaluator(
-    objective: Objective,
-    args: tuple[Any, ...],
-    vectorized: bool,
-    workers: Any,
-    chunk_size: int | None,
-) -> Iterator[Evaluator]:
-    call = worker_pools.Call(objective.fun.value, objective.constraints.value, args)
-    with worker_pools.mapper(call, workers) as mapper:
-        yield Evaluator(objective, call, None if vectorized else mapper, chunk_size)
+def python_evaluators(
+    objective: Objective, vectorized: bool, workers: Any, chunk_size: int | None
+) -> Iterator[Callable[[tuple[Any, ...]], Evaluator]]:
+    """Gives the evaluator for any `args`; all of them share one set of workers."""
+    with worker_pools.mapper(workers) as mapper:
+
+        def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
+            call = worker_pools.Call(objective.fun.value, objective.constraints.value, args)
+            return Evaluator(objective, call, None if vectorized else mapper(call), chunk_size)
+
+        yield evaluator_for

@@ -60,6 +60,10 @@ class Skeleton:
             x for x, k in zip(leaves, kept, strict=True) if k is None
         ]
 
+    def pick(self, per_leaf: Sequence[Any]) -> list[Any]:
+        """From one entry for each leaf, those of the leaves taken out."""
+        return [entry for entry, kept in zip(per_leaf, self.kept, strict=False) if kept is None]
+
     def fill(self, taken: Sequence[Any]) -> Any:
         remaining = iter(taken)
         return self.structure.unflatten([k.value if k else next(remaining) for k in self.kept])
@@ -153,6 +157,11 @@ class Layout:
             self.dtype
         )
 
+    def pick(self, per_leaf: Sequence[Any], floats: bool) -> list[Any]:
+        """From one entry for each leaf of x0, those of the floats or those of the other arrays."""
+        taken = self.skeleton.pick(per_leaf)
+        return [entry for entry, varies in zip(taken, self.varies, strict=True) if varies == floats]
+
     def flatten(self, floats: Sequence[Any]) -> Any:
         xp = namespace(floats)
         return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in floats])
@@ -190,10 +199,7 @@ class Layout:
             given = [
                 v for v, part in zip(prefix, parts, strict=True) for _ in jax.tree.leaves(part)
             ]
-            taken = [v for v, kept in zip(given, self.skeleton.kept, strict=True) if kept is None]
-            values = [
-                default if v is None else v for v, f in zip(taken, self.varies, strict=True) if f
-            ]
+            values = [default if v is None else v for v in self.pick(given, floats=True)]
             xp = namespace(values)
             return [
                 xp.broadcast_to(xp.asarray(value, float), shape)

@@ -43,6 +43,18 @@ class Space(NamedTuple):
         x = x if self.scale is None else x / self.scale
         return x if self.box is None else namespace(x, self.box).clip(x, *self.box)
 
+    def clip(self, flat: np.ndarray) -> np.ndarray:
+        """The nearest point of the box, in the user's variables."""
+        if self.box is None:
+            return flat
+        clipped = np.array(
+            flat if self.fixed is None else np.broadcast_to(self.fixed.values, flat.shape)
+        )
+        clipped[..., slice(None) if self.fixed is None else self.fixed.free] = (
+            self.enter(flat) * self.scale
+        )
+        return clipped
+
     def is_valid(self) -> Any:
         """The checks that `read_space` could not make on traced bounds and scales."""
         valid = jnp.array(True)

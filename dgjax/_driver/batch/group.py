@@ -1,0 +1,66 @@
+"""One compiled call that advances a fixed number of problems, each in its own slot."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from dgjax._driver import sharding
+from dgjax._driver.compiling import compiled
+from dgjax._driver.limits import Limits
+from dgjax._driver.machine import State
+from dgjax._driver.program import Data, Program, Progress
+
+SCHEDULES = ("map", "vmap")
+
+
+class Slots(NamedTuple):
+    """What differs between the slots, along a leading axis."""
+
+    own: list[Any]  # the batched leaves of the data
+    x0: Any
+    seed: Any
+    limits: Limits
+    fresh: Any  # start from x0, not from `state`
+    ticks: Any  # zero in an empty slot
+    state: State
+
+
+def across(schedule: str, fun: Any, inputs: Any) -> Any:
+    """A vmapped loop runs until its slowest lane ends, which only a wide device can afford."""
+    return jax.vmap(fun)(inputs) if schedule == "vmap" else jax.lax.map(fun, inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    batched: tuple[bool, ...]  # for each leaf of the data
+    schedule: str
+    history_rows: int
+    mesh: Mesh | None
+
+    def advance(self, program: Program, shared: Data, slots: Slots) -> Progress:
+        """`shared` holds a placeholder for each batched leaf."""
+        leaves, structure = jax.tree.flatten(shared)
+
+        def one(slot: Slots) -> Progress:
+            own = iter(slot.own)
+            pairs = zip(leaves, self.batched, strict=True)
+            data = structure.unflatten([next(own) if batched else leaf for leaf, batched in pairs])
+            state = jax.lax.cond(
+                slot.fresh, lambda: program.start(data, slot.x0, slot.seed), lambda: slot.state
+            )
+            return program.advance(data, state, slot.limits, slot.ticks, self.history_rows)
+
+        return across(self.schedule, one, slots)
+
+    def compiled_for(self, program: Program) -> compiled:
+        """Each device loops over its own slots, so the loop needs no collective."""
+        if self not in program.groups:
+            specs = (sharding.REPLICATED, sharding.SPLIT)
+            advance = functools.partial(self.advance, program)
+            program.groups[self] = compiled(
+                sharding.on_each_device(advance, self.mesh, specs, sharding.SPLIT)
+            )
+        return program.groups[self]

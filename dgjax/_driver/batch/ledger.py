@@ -1,0 +1,106 @@
+"""What is known of every problem of a batch, in host memory."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._driver import memory
+from dgjax._driver.checkpoint import Snapshot
+from dgjax._driver.machine import State
+from dgjax._driver.program import blank_history
+from dgjax._driver.run import Frame
+from dgjax._result import History, Summary
+from dgjax._status import Status
+
+# Problems stopped by a limit keep their states up to this size. On resuming, the others start
+# again, which takes longer and ends in the same place.
+_PARKED_BYTES = 256 * 2**20
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def unevaluated(like: Summary, floats: list[Any]) -> Summary:
+    """The summaries of problems that have not started."""
+    size = len(floats[0])
+    blank = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), like)
+    return blank._replace(
+        floats=floats,
+        fun=blank.fun + np.nan,
+        violation=blank.fun + np.nan,
+        stationarity=blank.fun + np.inf,
+        radius=blank.fun + np.inf,
+    )
+
+
+def widen(history: History, columns: int) -> History:
+    size, held = history.fun.shape
+    padding = blank_history((size, max(columns - held, 0)), history.fun.dtype)
+    return History(*(np.concatenate(pair, axis=1) for pair in zip(history, padding, strict=True)))
+
+
+class Ledger:
+    def __init__(self, frame: Frame, summary: Summary, state: State, history: bool) -> None:
+        """`state` gives the shapes of one problem's state."""
+        self.frame, self.summary, self._like = frame, summary, state
+        self.size = len(summary.fun)
+        self.history = blank_history((self.size, 0), summary.fun.dtype) if history else None
+        self.parked: dict[int, State] = {}
+        self._most_parked = _PARKED_BYTES // memory.size_in_bytes(state)
+
+    @property
+    def unfinished(self) -> np.ndarray:
+        return np.flatnonzero(self.summary.status == Status.RUNNING)
+
+    def record(self, problems: np.ndarray, summary: Summary, rows: History | None) -> None:
+        """Writing the same round twice changes nothing, so an interrupted call can be repeated."""
+        if self.history is not None and rows is not None:
+            if summary.nit.max() > self.history.fun.shape[1]:
+                self.history = widen(self.history, 2 * summary.nit.max())
+            slot, row = np.nonzero(rows.nfev >= 0)
+            column = (summary.nit - (rows.nfev >= 0).sum(axis=1))[slot] + row
+            for whole, part in zip(self.history, rows, strict=True):
+                whole[problems[slot], column] = part[slot, row]
+        for whole, part in zip(
+            jax.tree.leaves(self.summary), jax.tree.leaves(summary), strict=True
+        ):
+            whole[problems] = part
+
+    def worth_parking(self, status: np.ndarray) -> np.ndarray:
+        return (status == Status.MAX_EVALS) & (len(self.parked) < self._most_parked)
+
+    def snapshot(self, running: dict[int, State]) -> Snapshot:
+        states = self.parked | running
+        stacked = jax.tree.map(
+            lambda like, *leaves: np.array(leaves, like.dtype).reshape(len(leaves), *like.shape),
+            self._like,
+            *states.values(),
+        )
+        columns = np.s_[:, : self.summary.nit.max()]
+        trees = {
+            "summary": jax.tree.map(np.copy, self.summary),
+            "history": jax.tree.map(np.copy, take(self.history, columns)),
+            "stored": np.array(list(states), np.int64),
+            "state": stacked,
+        }
+        return self.frame.snapshot(trees, problems=self.size)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over what has ended for good, and queue the rest under the new limits."""
+        self.frame.require_match(snapshot, problems=self.size)
+        stored = snapshot.restore("stored", np.zeros(0, np.int64))
+        like = jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct((len(stored), *v.shape), v.dtype), self._like
+        )
+        states, limits = snapshot.restore("state", like), self.frame.limits
+        self.parked = {int(problem): take(states, row) for row, problem in enumerate(stored)}
+        self.summary = summary = jax.tree.map(np.array, snapshot.restore("summary", self.summary))
+        if self.history is not None and snapshot.has("history"):
+            self.history = jax.tree.map(np.array, snapshot.restore("history", self.history))
+        budget_left = summary.nfev <= limits.max_evals - self.frame.machine.tick_size
+        again = (summary.status == Status.MAX_EVALS) & budget_left
+        again |= (summary.status == Status.TARGET_REACHED) & (summary.fun > limits.target)
+        again |= (summary.status == Status.CONVERGED) & self.frame.is_tighter(snapshot)
+        summary.status[again] = Status.RUNNING

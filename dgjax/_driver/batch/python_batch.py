@@ -1,0 +1,135 @@
+"""A batch of Python objectives: the problems run in turn, under one clock and one checkpoint."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._driver.batch.ledger import take, widen
+from dgjax._driver.checkpoint import Snapshot
+from dgjax._driver.watch import Watch
+from dgjax._result import Result
+from dgjax._space.layout import is_array
+from dgjax._status import Status
+
+
+class _Part(Watch):
+    """One problem's watch, whose checkpoints go into the batch's."""
+
+    store: Callable[[Callable[[], Snapshot]], None]
+
+    def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
+        self.store(snapshot)
+
+
+class PythonBatch:
+    def __init__(
+        self,
+        size: int,
+        watch: Watch,
+        solve: Callable[[int, Watch], Result],
+        start: Callable[[int], Any],
+    ) -> None:
+        self._size, self._watch, self._solve, self._start = size, watch, solve, start
+        self._results: list[Result] = []
+        self._parts: dict[int, Callable[[], Snapshot]] = {}
+        self._stop = Status.RUNNING
+        self._stored = {} if watch.resumed is None else self._split(watch.resumed)
+
+    def run(self) -> Result:
+        try:
+            for index in range(self._size):
+                self._results.append(self._solve(index, self._part(index)))
+                self._watch.show(index + 1, self._size, " problems", str)
+                interrupted = self._results[-1].status == Status.INTERRUPTED
+                self._stop = (
+                    Status.INTERRUPTED if interrupted else self._watch.reason_to_stop(self._result)
+                )
+                if self._stop != Status.RUNNING:
+                    break
+        except KeyboardInterrupt:
+            if not self._results:
+                raise
+            self._stop = Status.INTERRUPTED
+        finally:
+            self._watch.close()
+            self._watch.save(self._snapshot, force=True)
+        return self._result()
+
+    def _part(self, index: int) -> Watch:
+        def store(snapshot: Callable[[], Snapshot]) -> None:
+            self._parts[index] = snapshot
+            self._watch.save(self._snapshot)
+
+        part = _Part(
+            self._watch.max_time - self._watch.elapsed, None, False, None, self._stored.get(index)
+        )
+        part.store = store
+        return part
+
+    def _snapshot(self) -> Snapshot:
+        parts = self._stored | {index: taken() for index, taken in self._parts.items()}
+        signatures = {str(index): part.signature for index, part in parts.items()}
+        described = json.dumps({"problems": self._size, "parts": signatures})
+        return Snapshot({str(index): part.trees for index, part in parts.items()}, described)
+
+    def _split(self, snapshot: Snapshot) -> dict[int, Snapshot]:
+        described = json.loads(snapshot.signature)
+        if described.get("problems") != self._size or "parts" not in described:
+            raise ValueError(
+                f"resume: the checkpoint is not from a batch of {self._size} with jit=False."
+            )
+        trees: dict[str, dict[str, Any]] = {index: {} for index in described["parts"]}
+        for path, leaf in snapshot.arrays.items():
+            index, inner = path.split("/", 1)
+            trees[index][inner] = leaf
+        return {
+            int(index): Snapshot(trees[index], text) for index, text in described["parts"].items()
+        }
+
+    def _result(self) -> Result:
+        first = self._results[0]
+        waiting = [
+            dataclasses.replace(
+                first,
+                x=self._start(index),
+                fun=np.nan,
+                status=self._stop,
+                nfev=0,
+                nit=0,
+                stationarity=np.inf,
+                radius=np.inf,
+                violation=np.nan,
+                aux=None,
+                weights=jax.tree.map(np.zeros_like, first.weights),
+                history=jax.tree.map(lambda column: column[:0], first.history),
+            )
+            for index in range(len(self._results), self._size)
+        ]
+        results = self._results + waiting
+        columns = max(result.nit for result in results)
+        arrays = [
+            dataclasses.replace(
+                result,
+                aux=None,
+                _snapshot=None,
+                history=result.history and take(widen(take(result.history, None), columns), 0),
+            )
+            for result in results
+        ]
+        stacked = jax.tree.map(_stack, *arrays)
+        aux = [result.aux for result in results]
+        return dataclasses.replace(
+            stacked,
+            aux=aux if any(a is not None for a in aux) else None,
+            _snapshot=self._snapshot(),
+        )
+
+
+def _stack(*leaves: Any) -> Any:
+    return (
+        np.array(leaves) if is_array(leaves[0]) or isinstance(leaves[0], int | float) else leaves[0]
+    )

@@ -1,0 +1,233 @@
+"""The host loop of a batch: groups of problems advance in rounds, and finished ones make room."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._driver import memory, sharding
+from dgjax._driver.batch.group import Group, Slots
+from dgjax._driver.batch.ledger import Ledger, take, unevaluated
+from dgjax._driver.checkpoint import Snapshot
+from dgjax._driver.compiled_run import on_device
+from dgjax._driver.machine import State
+from dgjax._driver.program import Data, Program, Progress
+from dgjax._driver.run import Frame
+from dgjax._driver.watch import Watch
+from dgjax._driver.workers import cpu_count
+from dgjax._result import Result
+from dgjax._status import Status
+
+# Slots on each device or core, and the memory that they may take there. A map needs only enough
+# to hide the dispatch; a vmap should fill an accelerator.
+_MOST_SLOTS = {"map": 32, "vmap": 4096}
+_MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20}
+# A vmap's finished lanes idle until the round ends, so its rounds are short.
+_MOST_TICKS = {"map": 128, "vmap": 16}
+
+
+@dataclasses.dataclass
+class Job:
+    """A batch's inputs; every array but those of `data` has the problem's index first."""
+
+    program: Program
+    frame: Frame
+    data: Data  # the first problem's
+    batched: tuple[bool, ...]  # which leaves of the data differ between problems
+    own: list[Any]  # those leaves
+    starts: np.ndarray  # in the user's variables
+    seeds: np.ndarray
+
+
+@dataclasses.dataclass
+class _Lane:
+    """The slots of one host thread."""
+
+    problems: np.ndarray  # -1 in an empty slot
+    fresh: np.ndarray
+    state: State
+    round: concurrent.futures.Future[tuple[Progress, float]] | None = None
+
+
+class Scheduler:
+    def __init__(
+        self, job: Job, watch: Watch, schedule: str, chunk_size: int | None, history: bool
+    ) -> None:
+        self._job, self._watch, self._mesh = job, watch, watch.mesh
+        self._most_ticks = _MOST_TICKS[schedule]
+        group = Group(job.batched, schedule, self._most_ticks * history, watch.mesh)
+        self._advance = group.compiled_for(job.program)
+        self._shared = sharding.place(on_device(job.data), watch.mesh)
+        self._x64 = jax.config.jax_enable_x64
+
+        space, layout = job.data.space, job.program.plan.layout
+        self._x0 = space.enter(job.starts)
+        state, summary = job.program.blank
+        floats = layout.floats(space.clip(job.starts))
+        self._ledger = Ledger(job.frame, unevaluated(summary, floats), state, history)
+        if watch.resumed is not None:
+            self._ledger.restore(watch.resumed)
+        self._queue = collections.deque(self._ledger.unfinished.tolist())
+        self._stop = Status.RUNNING
+
+        lanes, slots = self._widths(schedule, chunk_size, state)
+        self._devices = 1 if self._mesh is None else self._mesh.size
+        blank = jax.tree.map(lambda leaf: np.zeros((slots, *leaf.shape), leaf.dtype), state)
+        self._lanes = [
+            _Lane(np.full(slots, -1), np.zeros(slots, bool), blank) for _ in range(lanes)
+        ]
+
+    def run(self) -> Result:
+        with concurrent.futures.ThreadPoolExecutor(len(self._lanes)) as threads:
+            try:
+                self._loop(threads)
+            except KeyboardInterrupt:
+                self._stop = Status.INTERRUPTED
+                self._loop(threads)
+            finally:
+                self._watch.close()
+                self._watch.save(self._snapshot, force=True)
+        return self._result()
+
+    def _widths(self, schedule: str, chunk_size: int | None, state: State) -> tuple[int, int]:
+        """How many lanes, and how many slots in each."""
+        program, size = self._job.program, self._ledger.size
+        devices = 1 if self._mesh is None else self._mesh.size
+        threaded = self._mesh is None and jax.default_backend() == "cpu"
+        lanes = min(cpu_count(), size, chunk_size or size) if threaded else 1
+        each = (
+            memory.WORKING_COPIES * memory.size_in_bytes(state)
+            + memory.size_in_bytes(self._job.own) // size
+        )
+        if schedule == "vmap":
+            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
+        slots = min(_MOST_SLOTS[schedule], _MOST_BYTES[schedule] // each)
+        if chunk_size is not None:
+            slots = chunk_size // (lanes * devices)
+        if schedule == "vmap" or chunk_size is not None:
+            # Powers of two, so that batches of similar size share compiled code.
+            slots = min(slots, 2 ** math.ceil(math.log2(-(-size // (lanes * devices)))))
+        slots = max(slots, 1) * devices
+        memory.require_bytes(
+            lanes * slots * each // devices,
+            f"{lanes * slots:,} problems at once",
+            "Pass a smaller chunk_size.",
+        )
+        return lanes, slots
+
+    def _loop(self, threads: concurrent.futures.Executor) -> None:
+        while True:
+            for lane in self._lanes:
+                if lane.round is None and self._stop == Status.RUNNING:
+                    self._fill(lane)
+                    self._launch(lane, threads)
+            rounds = [lane.round for lane in self._lanes if lane.round is not None]
+            if not rounds:
+                return
+            done, _ = concurrent.futures.wait(
+                rounds, return_when=concurrent.futures.FIRST_COMPLETED
+            )
+            for lane in self._lanes:
+                if lane.round in done:
+                    self._harvest(lane)
+            if self._stop == Status.RUNNING:
+                self._stop = self._watch.reason_to_stop(self._result)
+            self._watch.save(self._snapshot)
+            size = self._ledger.size
+            live = sum(int(np.sum(lane.problems >= 0)) for lane in self._lanes)
+            self._watch.show(size - len(self._queue) - live, size, " problems", str)
+
+    def _fill(self, lane: _Lane) -> None:
+        """Give free slots to waiting problems, evenly over lanes and devices."""
+        dealt = np.arange(len(lane.problems)).reshape(self._devices, -1).T.ravel()
+        share = -(-self._ledger.size // len(self._lanes))
+        free = dealt[lane.problems[dealt] < 0][: min(len(self._queue), share)]
+        problems = [self._queue.popleft() for _ in free]
+        parked = self._ledger.parked
+        if any(problem in parked for problem in problems):
+            lane.state = jax.tree.map(np.array, sharding.fetch(lane.state))
+        for slot, problem in zip(free, problems, strict=True):
+            lane.fresh[slot] = problem not in parked
+            if problem in parked:
+                for whole, part in zip(
+                    *map(jax.tree.leaves, (lane.state, parked[problem])), strict=True
+                ):
+                    whole[slot] = part
+            lane.problems[slot] = problem
+            parked.pop(problem, None)
+
+    def _launch(self, lane: _Lane, threads: concurrent.futures.Executor) -> None:
+        job, live = self._job, lane.problems >= 0
+        if not live.any():
+            return
+        per_tick = self._advance.seconds_per_tick
+        ticks = self._watch.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
+        limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.frame.limits)
+        inputs = take((job.own, self._x0, job.seeds, limits), np.maximum(lane.problems, 0))
+        slots = Slots(
+            *inputs, lane.fresh.copy(), np.where(live, ticks, 0).astype(np.int32), lane.state
+        )
+        slots = sharding.place(slots, self._mesh, sharding.SPLIT)
+        if per_tick is None or self._mesh is not None:
+            # Compile once, here; and processes must issue their collectives in one order.
+            lane.round = concurrent.futures.Future()
+            try:
+                lane.round.set_result(self._compute(slots))
+            except BaseException:
+                lane.round = None
+                raise
+        else:
+            lane.round = threads.submit(self._compute, slots)
+
+    def _compute(self, slots: Slots) -> tuple[Progress, float]:
+        started = time.perf_counter()
+        with jax.enable_x64(self._x64):  # a thread does not inherit it
+            state, *seen = self._advance(self._shared, slots)
+        return Progress(state, *sharding.fetch(seen)), time.perf_counter() - started
+
+    def _harvest(self, lane: _Lane) -> None:
+        assert lane.round is not None
+        (state, summary, rows), seconds = lane.round.result()
+        live = lane.problems >= 0
+        problems = lane.problems[live]
+        ticks = (
+            summary.nit[live].sum() - self._ledger.summary.nit[problems][~lane.fresh[live]].sum()
+        )
+        self._advance.seconds_per_tick = seconds / max(ticks, 1)
+        self._ledger.record(problems, take(summary, live), take(rows, live))
+        self._ledger.parked |= _states(
+            state, lane.problems, live & self._ledger.worth_parking(summary.status)
+        )
+        running = np.where(summary.status == Status.RUNNING, lane.problems, -1)
+        lane.problems, lane.fresh, lane.state, lane.round = (
+            running,
+            np.zeros_like(live),
+            state,
+            None,
+        )
+
+    def _snapshot(self) -> Snapshot:
+        running: dict[int, State] = {}
+        for lane in self._lanes:
+            running |= _states(lane.state, lane.problems, (lane.problems >= 0) & ~lane.fresh)
+        return self._ledger.snapshot(running)
+
+    def _result(self) -> Result:
+        snapshot = self._snapshot()
+        summary = snapshot.trees["summary"]
+        status = np.where(summary.status == Status.RUNNING, np.int32(self._stop), summary.status)
+        return self._job.frame.result(
+            summary._replace(status=status), snapshot.trees["history"], snapshot
+        )
+
+
+def _states(stacked: State, problems: np.ndarray, wanted: np.ndarray) -> dict[int, State]:
+    if not wanted.any():
+        return {}
+    chosen = take(sharding.fetch(stacked), wanted)
+    return {int(problem): take(chosen, row) for row, problem in enumerate(problems[wanted])}

@@ -1,0 +1,183 @@
+"""`minimize_batch`."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from dgjax._driver import python_run
+from dgjax._driver.ask_tell import Exchange, in_float64
+from dgjax._driver.batch.group import SCHEDULES, across
+from dgjax._driver.batch.python_batch import PythonBatch
+from dgjax._driver.batch.scheduler import Job, Scheduler
+from dgjax._driver.compiled_run import frame_for
+from dgjax._driver.limits import Stopping, read_seed
+from dgjax._driver.program import Data, Plan, program_for
+from dgjax._driver.sharding import fetch, read_mesh
+from dgjax._driver.watch import Watch
+from dgjax._frontends import options
+from dgjax._frontends.minimize import minimize
+from dgjax._methods.protocol import Method
+from dgjax._methods.registry import choose
+from dgjax._result import Result
+from dgjax._space.axes import BatchInputs
+from dgjax._space.layout import is_traced
+from dgjax._space.objective import Objective
+from dgjax._space.space import read_space
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    method: str | Method = "auto",
+    bounds: tuple[Any, Any] | None = None,
+    constraints: Callable[..., Any] | None = None,
+    scale: Any = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    target: Any = None,
+    max_evals: Any = None,
+    max_time: float | None = None,
+    seed: Any = 0,
+    jit: bool = True,
+    vectorized: bool = False,
+    workers: int | Callable[..., Any] | None = None,
+    chunk_size: int | None = None,
+    schedule: str | None = None,
+    mesh: Mesh | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | Result | None = None,
+) -> Result:
+    """Solve many problems, each as `minimize` would alone. The result's fields gain a leading axis.
+
+    >>> import jax.numpy as jnp
+    >>> fits = minimize_batch(
+    ...     lambda x, c: jnp.abs(x - c), 0.0, (jnp.array([1.0, 2.0]),), in_axes=(None, 0)
+    ... )
+    >>> fits.x.round(2).tolist()
+    [1.0, 2.0]
+
+    `tol`, `target`, `max_evals` and `seed` may hold one entry per problem. `bounds` and `scale`
+    are shared, and `max_time` covers the whole batch. The rest is as in `minimize`, except:
+
+    Args:
+        in_axes: As in `jax.vmap`, over `(x0, *args)`; None marks what all problems share.
+        chunk_size: The most problems to hold at once. The default bounds memory.
+        schedule: "map" runs problems in turn on each core, and is the default on a CPU. "vmap"
+            runs them side by side, and is the default elsewhere.
+        mesh: Devices over which to share the problems.
+        callback: Gets the result so far after each round of ticks.
+    """
+    objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
+    if schedule is None:
+        schedule = "map" if jax.default_backend() == "cpu" else "vmap"
+    if schedule not in SCHEDULES:
+        raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
+    if not is_traced((x0, args)):
+        x0, args = fetch((x0, args))
+    inputs = BatchInputs.of(x0, args, in_axes)
+    stopping = Stopping(tol, target, max_evals).check((inputs.size,))
+    seeds = read_seed(seed, (inputs.size,))
+    watch = Watch.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
+
+    if is_traced((inputs.leaves, bounds, scale, stopping, seeds)):
+        watch.require_traceable()
+        if mesh is not None or resume is not None:
+            raise ValueError("mesh and resume cannot be used with a batch under jit, vmap or scan.")
+        alone = functools.partial(
+            minimize,
+            fun,
+            method=method,
+            bounds=bounds,
+            constraints=constraints,
+            scale=scale,
+            has_aux=has_aux,
+            jit=jit,
+            history=history,
+        )
+        return _solve_in_trace(alone, inputs, stopping, seeds, schedule)
+
+    seeds = np.broadcast_to(seeds, inputs.size)
+    if jit:
+        job = _compile(objective, inputs, method, bounds, scale, stopping, seeds)
+        return Scheduler(job, watch, schedule, chunk_size, bool(history)).run()
+
+    def read(index: int) -> Any:
+        with in_float64():
+            return read_space(inputs.problem(index)[0], bounds, scale)
+
+    def start_of(index: int) -> Any:
+        layout, space, _ = read(index)
+        return layout.unflatten(space.clip(inputs.starts(layout)[index]), space.rest)
+
+    with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
+
+        def solve(index: int, part: Watch) -> Result:
+            layout, space, start = read(index)
+            own = Stopping(*(v if np.ndim(v) == 0 else v[index] for v in stopping))
+            chosen = choose(method, len(start), objective.is_max)
+            exchange = Exchange(
+                chosen, layout, space, start, seeds[index], own, part, bool(history)
+            )
+            return python_run.solve(exchange, evaluator_for(inputs.problem(index)[1]))
+
+        return PythonBatch(inputs.size, watch, solve, start_of).run()
+
+
+def _compile(
+    objective: Objective,
+    inputs: BatchInputs,
+    method: Any,
+    bounds: Any,
+    scale: Any,
+    stopping: Stopping,
+    seeds: Any,
+) -> Job:
+    x0, args = inputs.problem(0)
+    layout, space, start = read_space(x0, bounds, scale)
+    plan = Plan(objective, choose(method, len(start), objective.is_max), layout)
+    program, data = program_for(plan, space, args)
+
+    def as_data(per_leaf: list[Any], shared: Any) -> list[Any]:
+        """From an entry for each leaf of the inputs to one for each leaf of the data."""
+        rest, of_args = layout.pick(per_leaf, floats=False), per_leaf[len(layout.skeleton.kept) :]
+        return jax.tree.leaves(
+            Data(
+                jax.tree.map(lambda _: shared, space)._replace(rest=rest),
+                program.args.pick(of_args),
+            )
+        )
+
+    batched = tuple(as_data(inputs.batched, False))
+    own = [leaf for leaf, own in zip(as_data(inputs.leaves, 0), batched, strict=True) if own]
+    frame = frame_for(program, data, stopping)
+    frame = dataclasses.replace(
+        frame, space=space._replace(rest=layout.pick(inputs.leaves, floats=False))
+    )
+    return Job(program, frame, data, batched, own, inputs.starts(layout), seeds)
+
+
+def _solve_in_trace(
+    alone: Any, inputs: BatchInputs, stopping: Stopping, seeds: Any, schedule: str
+) -> Result:
+    given = stopping._asdict() | {"seed": seeds}
+    varying = {name: jnp.asarray(value) for name, value in given.items() if np.ndim(value)}
+
+    def one(problem: tuple[list[Any], dict[str, Any]]) -> Result:
+        result = alone(*inputs.with_own(problem[0]), **(given | problem[1]))
+        return dataclasses.replace(result, _snapshot=None)
+
+    return across(schedule, one, (inputs.own(), varying))

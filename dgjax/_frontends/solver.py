@@ -1,0 +1,150 @@
+"""`Solver`: the ask/tell interface."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dgjax._driver.ask_tell import Exchange, in_float64
+from dgjax._driver.limits import Stopping, read_seed
+from dgjax._driver.watch import Watch
+from dgjax._methods.protocol import Method
+from dgjax._methods.registry import choose
+from dgjax._result import Result
+from dgjax._space.objective import Outline, concatenate, require_constraints
+from dgjax._space.space import read_space
+from dgjax._status import Status
+
+
+class Solver:
+    """Minimise a function that is evaluated elsewhere: ask for points, then tell their values.
+
+    The arguments mean what they do in `minimize`. The solver works in float64 unless x0 is
+    float32. `constraints(x)` is called here, at each point; constraints that come out of the
+    simulation go to `tell` instead. With `method="finite_max"`, tell each point's pieces.
+
+    >>> solver = Solver([0.0, 0.0])
+    >>> while not solver.done:
+    ...     points = solver.ask()
+    ...     solver.tell([abs(x - 3).sum() for x in points])
+    >>> solver.result().x.round(3)
+    array([3., 3.])
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        method: str | Method = "auto",
+        bounds: tuple[Any, Any] | None = None,
+        constraints: Callable[[Any], Any] | None = None,
+        scale: Any = None,
+        tol: float | None = None,
+        target: float | None = None,
+        max_evals: int | None = None,
+        max_time: float | None = None,
+        seed: Any = 0,
+        callback: Callable[[Result], Any] | None = None,
+        progress: bool | None = None,
+        history: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        resume: str | os.PathLike[str] | Result | None = None,
+    ) -> None:
+        require_constraints(constraints)
+        stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
+        watch = Watch.of(max_time, callback, progress, checkpoint, resume)
+        with in_float64():
+            layout, space, start = read_space(x0, bounds, scale)
+        if not np.all(np.isfinite(start)):
+            raise ValueError("x0 holds NaN or an infinity. Start from a finite point.")
+        chosen = choose(method, len(start), is_max=False)
+        self._exchange = Exchange(
+            chosen, layout, space, start, seed, stopping, watch, bool(history)
+        )
+        self._constraints = constraints
+        # A resumed solver may be told of the points that were out when it was saved.
+        self._asked = watch.resumed is not None
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self._exchange.status != Status.RUNNING
+
+    def ask(self) -> Any:
+        """The points to evaluate: shaped like x0, with a leading axis on each float leaf.
+
+        The first batch is x0 alone. Asking again before `tell` gives the same points.
+        """
+        self._require_running()
+        self._asked = True
+        exchange = self._exchange
+        return exchange.layout.unflatten(exchange.points, exchange.space.rest)
+
+    def tell(self, values: Any, constraints: Any = None, aux: Sequence[Any] | None = None) -> None:
+        """Give one value for each point of the last `ask`, in order; NaN for one that failed.
+
+        `constraints` has a row for each point, and `aux` an object. After an error the solver is
+        unchanged, so the call can be repeated.
+        """
+        self._require_running()
+        if not self._asked:
+            raise RuntimeError(
+                "tell() has no points to match: call ask() first, and tell() once for each ask()."
+            )
+        exchange = self._exchange
+        pieces = self._rows("values", values)
+        if pieces.shape[1] != 1 and not (exchange.method._sees_pieces and pieces.size):
+            raise ValueError(
+                f"tell() needs one value per point, got shape {np.shape(values)}. To minimise the "
+                'largest of several, pass method="finite_max".'
+            )
+        if aux is not None and len(aux) != len(pieces):
+            raise ValueError(f"tell() needs aux for {len(pieces)} points, got {len(aux)}.")
+        if exchange.run is None and exchange.method._sees_pieces:
+            exchange.pieces = Outline.of(np.asarray(values)[0])
+        before = exchange.points, exchange.run
+        try:
+            exchange.tell(pieces, self._constraint_rows(constraints), aux)
+        finally:
+            self._asked = exchange.points is before[0] and exchange.run is before[1]
+        assert exchange.run is not None
+        # The next values may be hours away, so nothing waits for the usual interval.
+        exchange.watch.save(exchange.run.snapshot, force=True)
+        if self.done:
+            exchange.watch.close()
+
+    def result(self) -> Result:
+        """The best point so far; its status is `RUNNING` until the solver is done."""
+        if self._exchange.run is None:
+            raise RuntimeError("There is no result before the first tell().")
+        return self._exchange.run.result()
+
+    def _require_running(self) -> None:
+        if self.done:
+            raise RuntimeError(f"The solver is done; see result(). {self.result().message}")
+
+    def _rows(self, name: str, values: Any) -> np.ndarray:
+        count, array = len(self._exchange.points), np.atleast_1d(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"tell() needs real {name}, with NaN for a failure; got {values!r:.80}."
+            )
+        if len(array) != count:
+            raise ValueError(
+                f"tell() needs {name} for the {count} points of ask(), got {len(array)}."
+            )
+        return array.reshape(count, -1 if array.size else 0).astype(self._exchange.layout.dtype)
+
+    def _constraint_rows(self, told: Any) -> np.ndarray:
+        exchange, dtype = self._exchange, self._exchange.layout.dtype
+        rows = self._rows(
+            "constraints", np.zeros((len(exchange.points), 0)) if told is None else told
+        )
+        if self._constraints is None:
+            return rows
+        own = [
+            concatenate("constraints", self._constraints(x), np, dtype)
+            for x in exchange.each_point()
+        ]
+        return np.concatenate([np.array(own), rows], axis=1)
