@@ -3,20 +3,27 @@
 from dgjax import plot, problems
 from dgjax._frontends.batch import minimize_batch
 from dgjax._frontends.minimize import minimize
+from dgjax._frontends.numerics import discrete_gradients, min_norm_point
 from dgjax._frontends.scipy import scipy_method
 from dgjax._frontends.solver import Solver
 from dgjax._methods.bundle.method import Bundle
+from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._result import Result
 from dgjax._space.objective import FiniteMax
 from dgjax._status import Status, Step
 
 __all__ = [
+    "CG",
     "Bundle",
     "FiniteMax",
+    "MatCSG",
     "Result",
     "Solver",
     "Status",
+    "Steepest",
     "Step",
+    "discrete_gradients",
+    "min_norm_point",
     "minimize",
     "minimize_batch",
     "plot",

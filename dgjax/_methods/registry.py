@@ -1,11 +1,15 @@
 """Methods by name, and the choice that "auto" makes."""
 
 from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod
+from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.protocol import Method
 
 _BY_NAME: dict[str, Method] = {
     "bundle": Bundle(),
     "finite_max": FiniteMaxMethod(),
+    "matcsg": MatCSG(),
+    "cg": CG(),
+    "steepest": Steepest(),
 }
 
 

@@ -1,0 +1,66 @@
+"""The bundle of discrete gradients around the current point, and its minimal-norm element."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._numerics.qp.min_norm import min_norm
+
+_LEAST_CAPACITY = 25
+# The direction needs v only roughly: every gradient in the bundle descends at this relative gap.
+_GAP = 1e-3
+# A capped solve is continued at the next tick, from its weights.
+_LEAST_QP_ITERATIONS = 200
+
+
+class Hull(NamedTuple):
+    gradients: Array  # (capacity, n)
+    distances: Array  # of each one's farthest probe from the current point; +inf in empty rows
+    ages: Array
+    weights: Array
+
+    @property
+    def live(self) -> Array:
+        return self.distances < jnp.inf
+
+    @property
+    def radius(self) -> Array:
+        """Every gradient that has weight was taken within this distance."""
+        return jnp.max(jnp.where(self.weights > 0, self.distances, 0))
+
+    @property
+    def slopes(self) -> Array:
+        """The typical size of each component."""
+        return self.weights @ jnp.abs(self.gradients)
+
+
+def blank(n: int, directions: int, dtype: Any) -> Hull:
+    capacity = max(n + 3, _LEAST_CAPACITY) + directions - 1
+    zeros = jnp.zeros(capacity, dtype)
+    return Hull(jnp.zeros((capacity, n), dtype), zeros + jnp.inf, zeros, zeros)
+
+
+def clear(hull: Hull, condition: Array) -> Hull:
+    return hull._replace(distances=jnp.where(condition, jnp.inf, hull.distances))
+
+
+def add(hull: Hull, gradients: Array, distances: Array, admitted: Array) -> Hull:
+    """Fill empty rows, then replace the oldest, sparing those that have weight."""
+    expendable = jnp.where(hull.weights > 0, -hull.weights, hull.ages)
+    _, rows = jax.lax.top_k(jnp.where(hull.live, expendable, jnp.inf), len(gradients))
+    rows = jnp.where(admitted, rows, len(hull.ages))
+    return Hull(
+        hull.gradients.at[rows].set(gradients, mode="drop"),
+        hull.distances.at[rows].set(distances, mode="drop"),
+        (hull.ages + 1).at[rows].set(0, mode="drop"),
+        hull.weights.at[rows].set(0, mode="drop"),
+    )
+
+
+def solve(hull: Hull, solver: str) -> tuple[Hull, Array]:
+    """The hull with its optimal weights, and the minimal-norm element v."""
+    cap = max(_LEAST_QP_ITERATIONS, len(hull.weights))
+    found = min_norm(hull.gradients, hull.live, hull.weights, solver=solver, tol=_GAP, cap=cap)
+    return hull._replace(weights=found.weights), found.point

@@ -1,0 +1,175 @@
+"""DG-MatCSG (Algorithm 2) inside its schedule, one tick at a time.
+
+A tick is one inner iteration of the line search. While the bundle is empty its short step is zero,
+so the same tick takes the discrete gradient with which a bundle starts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
+from dgjax._methods.clarke.direction import Memory
+from dgjax._methods.clarke.hull import Hull
+from dgjax._methods.clarke.line_search import Exit, Search
+from dgjax._methods.clarke.sampling import Samples
+from dgjax._methods.clarke.scales import Scales, measure
+from dgjax._methods.clarke.schedule import Evidence, Stage
+from dgjax._methods.protocol import Certificate, Report, Shape, Tick, first_of
+from dgjax._numerics import random
+from dgjax._numerics.arrays import norm, select
+from dgjax._status import Step
+
+
+class Variant(NamedTuple):
+    depth: int  # how many serious steps a direction is conjugate to
+    qp: str
+    stage_iterations: int | None
+
+
+class State(NamedTuple):
+    x: Array
+    value: Array
+    last_step: Array  # the length of the last serious step
+    slopes: Array  # the typical size of each component of a gradient near x
+    hull: Hull
+    search: Search
+    memory: Memory
+    stage: Stage
+    certificate: Certificate  # from the last bundle that was not empty; its gradient is v
+
+
+class Events(NamedTuple):
+    """What a tick's values mean."""
+
+    serious: Array
+    null: Array
+    blocked: Array
+    exhausted: Array
+    moves: Array  # x goes to the best point seen, and the bundle starts again
+
+
+def blank(shape: Shape, directions: int) -> State:
+    n, dtype = shape.n, shape.dtype
+    zero, vector = jnp.zeros((), dtype), jnp.zeros(n, dtype)
+    return State(
+        x=vector,
+        value=zero,
+        last_step=zero,
+        slopes=vector,
+        hull=hull.blank(n, directions, dtype),
+        search=line_search.begin(vector, zero, zero + 1, zero, zero + 1),
+        memory=direction.blank(n, dtype),
+        stage=schedule.blank(dtype),
+        certificate=Certificate(vector, vector + jnp.inf, zero + jnp.inf),
+    )
+
+
+def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
+    samples = sampling.read(tick)
+    state, events = _search(state, samples, tick)
+    state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
+    scales = measure(state.slopes, tick)
+    state, over, verdict = _follow_schedule(state, events, scales, tick, variant.stage_iterations)
+    radius = state.stage.tolerance * scales.length
+    state = _aim(state, events, over, radius, scales, tick, variant.depth)
+    step = first_of(
+        (over, Step.SHRINK),
+        (events.serious, Step.SERIOUS),
+        (events.null | events.blocked, Step.NULL),
+        otherwise=Step.SEARCH,
+    )
+    probes = sampling.probes(state.x, state.search, radius, scales, tick)
+    return state, Report(probes, step, verdict, state.certificate)
+
+
+def _move(state: State, tick: Tick, condition: Array) -> State:
+    return state._replace(
+        x=jnp.where(condition, tick.best_x, state.x),
+        value=jnp.where(condition, tick.best.value, state.value),
+        hull=hull.clear(state.hull, condition),
+    )
+
+
+def _search(state: State, samples: Samples, tick: Tick) -> tuple[State, Events]:
+    slope = jnp.where(samples.finite[0], samples.gradients[0] @ state.search.direction, jnp.nan)
+    outcome, search = line_search.advance(
+        state.search, samples.values - state.value, slope, measure(state.slopes, tick)
+    )
+    outcome = jnp.where(tick.opening, jnp.int32(Exit.SEARCHING), outcome)
+    had_bundle, serious = jnp.any(state.hull.live), outcome == Exit.SERIOUS
+    events = Events(
+        serious=serious,
+        null=had_bundle & (outcome == Exit.NULL),
+        blocked=outcome == Exit.BLOCKED,
+        exhausted=outcome == Exit.EXHAUSTED,
+        moves=tick.opening | serious | ~had_bundle,
+    )
+    last_step = jnp.where(serious, norm(tick.best_x - state.x), state.last_step)
+    return state._replace(search=search, last_step=jnp.where(tick.opening, 0, last_step)), events
+
+
+def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: str) -> State:
+    """Put this tick's discrete gradients in the bundle, and find its minimal-norm element."""
+    away = norm(samples.origins - state.x[None])
+    radius = state.stage.tolerance * jnp.max(tick.extent)
+    # If x has moved to one of a sweep's own points, that sweep is the discrete gradient at x.
+    starts_bundle = jnp.any(samples.finite & (away <= 2 * samples.reach)) & ~tick.opening
+    wanted = jnp.where(
+        events.moves,
+        starts_bundle & (away <= radius + 2 * samples.reach),
+        events.null | (jnp.arange(len(away)) > 0),
+    )
+    bundle = hull.add(state.hull, samples.gradients, away + samples.reach, wanted & samples.finite)
+    bundle, v = hull.solve(bundle, solver)
+    filled = jnp.any(bundle.live)
+    slopes = jnp.where(tick.opening, jnp.abs(samples.gradients[0]), state.slopes)
+    # An opening changes the unit of f, in which the last certificate was measured.
+    kept = state.certificate._replace(
+        gradient=jnp.where(tick.opening, jnp.inf, state.certificate.gradient),
+        radius=jnp.where(tick.opening, jnp.inf, state.certificate.radius),
+    )
+    return state._replace(
+        hull=bundle,
+        slopes=jnp.where(filled, bundle.slopes, slopes),
+        certificate=select(filled, Certificate(state.x, v, bundle.radius), kept),
+    )
+
+
+def _follow_schedule(
+    state: State, events: Events, scales: Scales, tick: Tick, iterations: int | None
+) -> tuple[State, Array, Array]:
+    """The state in its stage or the next, whether it is the next, and the verdict."""
+    _, v, radius, _ = state.certificate
+    shown = Evidence(norm(v), radius * norm(state.slopes))
+    evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
+    stage = schedule.count(state.stage, events.serious, events.null | events.blocked)
+    stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
+    over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
+    verdict = schedule.judge(stage, over, evidence, scales, tick)
+    stage = schedule.advance(stage, over, verdict, hurry=iterations is None)
+    return _move(state._replace(stage=stage), tick, over), over, verdict
+
+
+def _aim(
+    state: State, events: Events, over: Array, radius: Array, scales: Scales, tick: Tick, depth: int
+) -> State:
+    """Begin a line search if the last one has ended."""
+    v, filled = state.certificate.gradient, jnp.any(state.hull.live)
+    turns = filled & (events.moves | events.null | events.blocked)
+    heading, memory = direction.choose(direction.remember(state.memory, state.x, v), scales, depth)
+    # The edge of f's domain has no gradient to learn from; some random descent direction clears it.
+    draw = random.uniform(random.fold(tick.key, -1), v.shape, v.dtype)
+    heading = jnp.where(events.blocked, jnp.where(draw @ v > 0, -draw, draw) / norm(draw), heading)
+    heading, slope = select(
+        turns, (heading, heading @ v), (state.search.direction, state.search.slope)
+    )
+    fresh = line_search.begin(heading, slope, radius, state.last_step, scales.length)
+    fresh = select(filled, fresh, line_search.at_centre(fresh))
+    forgets = over | tick.opening
+    memory = select(turns, memory, state.memory)
+    return state._replace(
+        search=select(turns | events.serious | forgets, fresh, state.search),
+        memory=select(forgets, direction.blank(len(v), v.dtype), memory),
+    )

@@ -1,0 +1,121 @@
+"""DG-Clarke (Algorithm 3): when a stage ends, how the radius shrinks, and when to stop.
+
+Errors in the discrete gradients can make any point look stationary once the radius is small. So
+the first stop is not believed: a second pass starts from the widest radius, where gradients are
+most accurate, and holds every stage to the final delta.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.clarke.scales import Scales
+from dgjax._methods.protocol import Tick, Verdict, first_of
+from dgjax._numerics.arrays import select
+
+# The values in the authors' MATLAB release.
+_FIRST_TOLERANCE = 0.1
+_LEVEL_STAGES = 3
+_SHRINK_RATE = 0.25
+# After stages without a serious step, one shrink stands for up to this many.
+_MOST_HASTE = 8.0
+# The final delta is tol to this power: near a solution the gap is far below |v| times |x|.
+_FINAL_POWER = 0.8
+# v is computed to this many machine epsilons.
+_ROUNDING = 30
+# Radii, in resolutions: the least to start from, and where gradients become mostly noise.
+_COARSEST = 300.0
+_FINEST = 30.0
+# The first radius, as a share of the length scale, where f is too flat to have a resolution.
+_WIDEST = 100.0
+
+
+class Stage(NamedTuple):
+    index: Array
+    tolerance: Array  # epsilon as a share of the length scale, and delta of the slope scale
+    haste: Array  # how many shrinks will follow this stage if it has no serious step
+    iterations: Array
+    nulls: Array  # in a row
+    start: Array  # the value at which this pass began
+    checking: Array  # an earlier pass has come to a stop
+
+
+class Evidence(NamedTuple):
+    """What the bundle shows; +inf while it is empty."""
+
+    stationarity: Array  # |v|
+    variation: Array  # how much f can change within the distance of its gradients
+
+
+def blank(dtype: Any) -> Stage:
+    zero, one = jnp.int32(0), jnp.ones((), dtype)
+    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, jnp.array(False))
+
+
+def restart(stage: Stage, value: Array, scales: Scales) -> Stage:
+    """The first stage of a pass."""
+    tolerance = jnp.clip(_COARSEST * scales.resolution / scales.length, _FIRST_TOLERANCE, _WIDEST)
+    return blank(value.dtype)._replace(tolerance=tolerance, start=value, checking=stage.checking)
+
+
+def count(stage: Stage, serious: Array, null: Array) -> Stage:
+    return stage._replace(
+        iterations=stage.iterations + (serious | null).astype(jnp.int32),
+        nulls=jnp.where(serious, 0, stage.nulls + null.astype(jnp.int32)),
+    )
+
+
+def _final_delta(scales: Scales, tick: Tick) -> Array:
+    return tick.tol**_FINAL_POWER * tick.descent / scales.length
+
+
+def is_over(
+    stage: Stage, evidence: Evidence, scales: Scales, tick: Tick, iterations: int | None
+) -> Array:
+    """Whether DG-MatCSG is done at this radius; `iterations` replaces the test on |v|."""
+    if iterations is not None:
+        return stage.iterations >= iterations
+    delta = jnp.minimum(stage.tolerance, _FIRST_TOLERANCE) * scales.slope
+    delta = jnp.where(stage.checking, jnp.minimum(delta, _final_delta(scales, tick)), delta)
+    rounding = _ROUNDING * jnp.finfo(delta.dtype).eps * scales.slope
+    # n + 1 gradients can surround zero, so far more null steps than that lead nowhere.
+    return (evidence.stationarity <= jnp.maximum(delta, rounding)) | (
+        stage.nulls >= 3 * len(tick.best_x) + 30
+    )
+
+
+def following(stage: Stage, hurry: bool) -> Stage:
+    idle = (stage.nulls == stage.iterations) & hurry
+    index, zero = stage.index + 1, jnp.int32(0)
+    shrunk = stage.tolerance * jnp.exp(-_SHRINK_RATE * jnp.where(idle, stage.haste, 1))
+    return stage._replace(
+        index=index,
+        tolerance=jnp.where(index < _LEVEL_STAGES, stage.tolerance, shrunk),
+        haste=jnp.where(idle, jnp.minimum(2 * stage.haste, _MOST_HASTE), 1),
+        iterations=zero,
+        nulls=zero,
+    )
+
+
+def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: Tick) -> Array:
+    """The `Verdict`. STUCK makes the machine open another pass."""
+    goal = tick.tol * tick.descent
+    stationary = (evidence.stationarity <= _final_delta(scales, tick)) & (
+        jnp.maximum(evidence.variation, scales.noise) <= goal
+    )
+    confirmed = stage.checking & (stage.start - tick.best.value <= goal)
+    radius = stage.tolerance * scales.length
+    finest = over & (radius <= _FINEST * scales.resolution)
+    drowned = evidence.stationarity * radius <= scales.noise
+    return first_of(
+        (stationary & confirmed, Verdict.CERTIFIED),
+        (finest & drowned & stage.checking, Verdict.LIMITED),
+        (stationary | finest, Verdict.STUCK),
+        otherwise=Verdict.CONTINUE,
+    )
+
+
+def advance(stage: Stage, over: Array, verdict: Array, hurry: bool) -> Stage:
+    stage = select(over, following(stage, hurry), stage)
+    return stage._replace(checking=stage.checking | (verdict != Verdict.CONTINUE))
