@@ -2,12 +2,15 @@
 
 from dgjax import plot, problems
 from dgjax._frontends.batch import minimize_batch
+from dgjax._frontends.discrete_grad import value_and_discrete_grad
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.numerics import discrete_gradients, min_norm_point
+from dgjax._frontends.optimizer import optimizer
 from dgjax._frontends.scipy import scipy_method
 from dgjax._frontends.solver import Solver
 from dgjax._methods.bundle.method import Bundle
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
+from dgjax._methods.subspace.method import Subspace
 from dgjax._result import Result
 from dgjax._space.objective import FiniteMax
 from dgjax._status import Status, Step
@@ -22,11 +25,14 @@ __all__ = [
     "Status",
     "Steepest",
     "Step",
+    "Subspace",
     "discrete_gradients",
     "min_norm_point",
     "minimize",
     "minimize_batch",
+    "optimizer",
     "plot",
     "problems",
     "scipy_method",
+    "value_and_discrete_grad",
 ]

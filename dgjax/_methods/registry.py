@@ -3,10 +3,15 @@
 from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.protocol import Method
+from dgjax._methods.subspace.method import Subspace
+
+# A dense state takes 100 MB at n = 1000 and a solve 3 n^2 evaluations; both grow with the square.
+_LARGEST_DENSE = 2000
 
 _BY_NAME: dict[str, Method] = {
     "bundle": Bundle(),
     "finite_max": FiniteMaxMethod(),
+    "subspace": Subspace(),
     "matcsg": MatCSG(),
     "cg": CG(),
     "steepest": Steepest(),
@@ -21,6 +26,8 @@ def choose(method: str | Method, n: int, is_max: bool) -> Method:
         raise TypeError(
             f"method must be a name or a settings object such as dgjax.Bundle(), got {method!r}."
         )
+    if method == "auto" and n > _LARGEST_DENSE:
+        return _BY_NAME["subspace"]
     if method == "auto":
         return _BY_NAME["finite_max" if is_max else "bundle"]
     if method not in _BY_NAME:

@@ -1,0 +1,228 @@
+"""One tick at a time, on a loss that may change between ticks.
+
+The machine compares values across ticks, so it runs only while the loss is steady. The subspace
+walk compares none, so it takes over on minibatches, and also where the machine has given up.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._driver import machine as machines
+from dgjax._driver.compiling import full_precision
+from dgjax._driver.machine import Machine
+from dgjax._driver.traced_loss import TracedLoss, fingerprint
+from dgjax._methods.subspace import walk as walking
+from dgjax._methods.subspace.method import Subspace
+from dgjax._methods.subspace.metric import Metric
+from dgjax._methods.subspace.walk import Walk, root_mean_square
+from dgjax._numerics import random
+from dgjax._numerics.arrays import select
+from dgjax._space.layout import Layout, is_traced
+from dgjax._space.objective import Outputs
+from dgjax._space.space import Space
+from dgjax._status import Status
+
+# A loss is steady after this many ticks without a change. Fewer are a batch that is being reused.
+_CALM_TICKS = 20
+# A longer window would anneal more slowly still, but also be slow to follow a drifting loss.
+_LONGEST_WINDOW = 200.0
+# Parameters that are moved this many times further than the walk's own reach make a new start.
+_JUMP = 10.0
+# Adding an update may round differently in the caller's code.
+_ROUNDING = 2
+_WITNESSES = 2
+
+_jit_method = functools.partial(jax.jit, static_argnums=0)
+
+
+class Knobs(NamedTuple):
+    """The settings that may be traced."""
+
+    tol: Array
+    first_step: Array  # zero: take it from the size of x
+    min_width: Array
+
+
+class Sentry(NamedTuple):
+    """What shows that the loss or the parameters have changed.
+
+    Each tick evaluates the latest two x. An x keeps its row, since rows of a batch can round
+    differently. Equal values alone prove little for an error rate, hence the fingerprint.
+    """
+
+    witnesses: Array  # (2, n)
+    values: Array
+    newest: Array  # its row
+    fingerprint: Array
+    expected: Array  # x, if nothing but our own update is applied
+    calm: Array  # ticks since the last change
+    steady: Array  # the loss has been calm for long, now or until its last change
+
+
+class State(NamedTuple):
+    sentry: Sentry
+    walk: Walk
+    stale: Array  # the walk must restart before its next tick
+    machine: machines.State | None
+
+
+class Outcome(NamedTuple):
+    x: Array
+    evaluations: Array
+    stationarity: Array
+    radius: Array
+
+
+def _branch(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, which outside `jit` would compile both sides again at every call."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def _outputs(values: Array) -> Outputs:
+    return Outputs(values[..., None], jnp.zeros((*values.shape, 0), values.dtype), None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Online:
+    """The static part. What does not call the loss is jitted, so that it compiles only once."""
+
+    layout: Layout
+    walker: Subspace
+    machine: Machine | None
+
+    @_jit_method
+    @full_precision
+    def init(self, space: Space, x: Array, seed: Array) -> State:
+        zero, yes = jnp.zeros((), x.dtype), jnp.array(True)
+        # No loss that can be minimised gives these, so the first tick counts as a change.
+        unseen = jnp.full(_WITNESSES, -jnp.inf, x.dtype)
+        calm = jnp.int32(_CALM_TICKS)
+        sentry = Sentry(jnp.stack([x, x]), unseen, jnp.int32(0), jnp.uint32(0), x, calm, ~yes)
+        metric = Metric.identity(self.walker.rank, len(x), x.dtype)
+        walk = walking.start(x, zero, zero, metric, random.fold(np.uint32(0), seed))
+        machine = self.machine and self.machine.init(space, x, _outputs(zero), seed)
+        return State(sentry, walk, yes, machine)
+
+    @full_precision
+    def tick(
+        self, space: Space, state: State, x: Array, loss: TracedLoss, knobs: Knobs
+    ) -> tuple[State, Array, Outcome]:
+        """The next state, the loss at x, and where to go."""
+        witnesses = self._witnesses(state.sentry, x)
+        values = loss.at_rows(witnesses)
+        state, value, begins = self._notice(state, x, witnesses, values, fingerprint(loss.data))
+
+        def walk() -> tuple[State, Outcome]:
+            started, points = self._ask_walk(state.walk, state.stale, x, knobs)
+            values = loss.at_rows(points)
+            walk, outcome = self._tell_walk(space, started, values)
+            held = self._lowest(x, value, points, values)
+            outcome = outcome._replace(x=jnp.where(state.sentry.steady, held, outcome.x))
+            return state._replace(walk=walk, stale=jnp.array(False)), outcome
+
+        def solve() -> tuple[State, Outcome]:
+            assert state.machine is not None
+            machine, probes = state.machine, state.machine.probes
+            runs = machine.status == Status.RUNNING
+            machine = _branch(
+                runs,
+                lambda: self._tell(space, machine, loss.at(probes.point, probes.size), knobs.tol),
+                lambda: machine,
+            )
+            outcome = self._report(space, machine, runs)
+            return state._replace(machine=machine, stale=jnp.array(True)), outcome
+
+        if self.machine is None:
+            after, outcome = walk()
+        else:
+            key, held = state.walk.key, state.machine
+            machine = _branch(begins, lambda: self._begin(space, x, value, key), lambda: held)
+            state = state._replace(machine=machine)
+            usable = (machine.status == Status.RUNNING) | (machine.status == Status.CONVERGED)
+            after, outcome = _branch(state.sentry.steady & usable, solve, walk)
+        return after, value, outcome._replace(evaluations=outcome.evaluations + _WITNESSES)
+
+    @_jit_method
+    def _witnesses(self, sentry: Sentry, x: Array) -> Array:
+        return sentry.witnesses.at[1 - sentry.newest].set(x)
+
+    @_jit_method
+    def _notice(
+        self, state: State, x: Array, witnesses: Array, values: Array, fingerprint: Array
+    ) -> tuple[State, Array, Array]:
+        """Also returns the loss at x, and whether a steady spell begins."""
+        sentry, walk = state.sentry, state.walk
+        values, row = jnp.where(jnp.isnan(values), jnp.inf, values), sentry.newest
+        changed = (values[row] != sentry.values[row]) | (fingerprint != sentry.fingerprint)
+        magnitude = jnp.abs(x) + jnp.abs(witnesses[row])
+        shift = x - sentry.expected
+        moved = jnp.any(jnp.abs(shift) > _ROUNDING * self.layout.spacing() * magnitude)
+        disturbed, was_calm = changed | moved, sentry.calm >= _CALM_TICKS
+        calm = jnp.where(disturbed, 0, jnp.minimum(sentry.calm + 1, _CALM_TICKS))
+        steady = jnp.where(disturbed, was_calm, sentry.steady | (calm >= _CALM_TICKS))
+
+        # After a calm spell the step may have shrunk to nothing.
+        reach = walk.step + root_mean_square(walk.x - walk.trail)
+        stale = state.stale | (disturbed & was_calm) | (root_mean_square(shift) > _JUMP * reach)
+        state = State(
+            Sentry(witnesses, values, 1 - row, fingerprint, x, calm, steady),
+            walk._replace(x=jnp.where(moved, x, walk.x)),
+            stale,
+            state.machine,
+        )
+        return state, values[1 - row], steady & (disturbed | ~sentry.steady)
+
+    @_jit_method
+    def _ask_walk(self, walk: Walk, stale: Array, x: Array, knobs: Knobs) -> tuple[Walk, Array]:
+        size = root_mean_square(x)
+        size = jnp.where(size > jnp.finfo(x.dtype).tiny ** 0.25, size, 1)
+        step = jnp.where(knobs.first_step > 0, knobs.first_step, walking.FIRST_STEP * size)
+        size = jnp.maximum(jnp.maximum(size, walk.size), step / walking.FIRST_STEP)
+        walk = select(stale, walking.start(x, size, step, walk.metric, walk.key), walk)
+        walk = walk._replace(radius=jnp.maximum(walk.radius, knobs.min_width))
+        return walk, walking.points(walk, self.walker.directions)
+
+    @_jit_method
+    def _tell_walk(self, space: Space, walk: Walk, values: Array) -> tuple[Walk, Outcome]:
+        unit = 1 if space.scale is None else root_mean_square(space.scale)
+        slope = walking.spread(values) / (walk.radius * unit)
+        walk = walking.advance(walk, values, _LONGEST_WINDOW)
+        return walk, Outcome(walk.x, jnp.int32(len(values)), slope, jnp.full_like(slope, jnp.inf))
+
+    @_jit_method
+    def _lowest(self, x: Array, value: Array, points: Array, values: Array) -> Array:
+        values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+        return jnp.where(jnp.min(values) < value, points[jnp.argmin(values)], x)
+
+    @_jit_method
+    def _begin(self, space: Space, x: Array, value: Array, seed: Array) -> machines.State:
+        assert self.machine is not None
+        return self.machine.init(space, x, _outputs(value), seed)
+
+    @_jit_method
+    def _tell(
+        self, space: Space, state: machines.State, values: Array, tol: Array
+    ) -> machines.State:
+        assert self.machine is not None
+        return self.machine.tell(space, state, _outputs(values), tol)
+
+    @_jit_method
+    def _report(self, space: Space, state: machines.State, ticked: Array) -> Outcome:
+        assert self.machine is not None
+        now = self.machine.record(space, state)
+        evaluations = jnp.where(ticked, jnp.int32(self.machine.tick_size), 0)
+        return Outcome(state.best.x, evaluations, now.stationarity, now.radius)
+
+
+def expecting(state: State, x: Array) -> State:
+    """Note where the parameters will be, once the update has been added to them."""
+    return state._replace(sentry=state.sentry._replace(expected=x))

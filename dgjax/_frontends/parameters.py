@@ -1,0 +1,42 @@
+"""What the entry points for training scripts share: parameter trees, and lengths as settings."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._space.layout import Layout, is_array, is_traced
+
+
+def read_params(name: str, params: Any) -> Any:
+    """Python floats become arrays, so that a list of them stays a tree as it does in JAX."""
+    params = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float) else v, params)
+    arrays = [leaf for leaf in jax.tree.leaves(params) if is_array(leaf)]
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in arrays):
+        raise TypeError(f"{name} must be real. Pass real and imaginary parts as separate arrays.")
+    if not any(leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in arrays):
+        raise TypeError(f"{name} must hold at least one float, got {params!r:.80}.")
+    return params
+
+
+def like_params(layout: Layout, floats: list[Any], rest: list[Any]) -> Any:
+    """The parameters' tree with these float leaves; zeros for other numbers, None for the rest."""
+
+    def blank(leaf: Any) -> Any:
+        if is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.zeros_like(leaf)
+        return 0 if type(leaf) is int else None
+
+    return jax.tree.map(blank, layout.assemble(floats, rest))
+
+
+def require_length(name: str, value: Any) -> None:
+    """None, or a positive scalar, which may be traced."""
+    if value is None:
+        return
+    array = value if is_traced(value) else np.asarray(value)
+    if getattr(array, "shape", None) != () or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or None, got {value!r:.80}.")
+    if not is_traced(value) and not 0 < array < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}.")

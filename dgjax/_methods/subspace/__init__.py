@@ -1,0 +1,1 @@
+"""The subspace method, whose cost per tick in evaluations does not grow with n."""
