@@ -14,7 +14,7 @@ from dgjax._driver import memory
 from dgjax._driver.compiling import full_precision
 from dgjax._frontends import options
 from dgjax._methods.protocol import require_count
-from dgjax._numerics.arrays import largest, norm
+from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant
 from dgjax._numerics.probes import Probes, map_in_chunks
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER, min_norm, require_solver
@@ -79,7 +79,7 @@ def discrete_gradients(
     offset = _read_length("offset", offset, eps**_OFFSET_POWER * size)
     step = _read_length("step", step, eps**_STEP_POWER * size)
 
-    units = directions / largest(directions, axis=1)[:, None]
+    units = divide(directions, largest(directions, axis=1)[:, None])
     units = (units / norm(units)[:, None]).astype(x.dtype)
     bases = x[None] + offset * units
     probes = Probes(bases, sweep_ends(bases, jnp.copysign(step, units), eps), x[None])

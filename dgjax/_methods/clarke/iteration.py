@@ -19,6 +19,7 @@ from dgjax._methods.clarke.schedule import Evidence, Stage
 from dgjax._methods.protocol import Certificate, Report, Shape, Tick, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.noise import survey
 from dgjax._status import Step
 
 
@@ -33,6 +34,7 @@ class State(NamedTuple):
     value: Array
     last_step: Array  # the length of the last serious step
     slopes: Array  # the typical size of each component of a gradient near x
+    least_noise: Array
     hull: Hull
     search: Search
     memory: Memory
@@ -58,6 +60,7 @@ def blank(shape: Shape, directions: int) -> State:
         value=zero,
         last_step=zero,
         slopes=vector,
+        least_noise=zero,
         hull=hull.blank(n, directions, dtype),
         search=line_search.begin(vector, zero, zero + 1, zero, zero + 1),
         memory=direction.blank(n, dtype),
@@ -68,9 +71,9 @@ def blank(shape: Shape, directions: int) -> State:
 
 def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
     samples = sampling.read(tick)
-    state, events = _search(state, samples, tick)
+    state, events = _search(_note_noise(state, tick), samples, tick)
     state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
-    scales = measure(state.slopes, tick)
+    scales = measure(state.slopes, state.least_noise, tick)
     state, over, verdict = _follow_schedule(state, events, scales, tick, variant.stage_iterations)
     radius = state.stage.tolerance * scales.length
     state = _aim(state, events, over, radius, scales, tick, variant.depth)
@@ -84,6 +87,15 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
     return state, Report(probes, step, verdict, state.certificate)
 
 
+def _note_noise(state: State, tick: Tick) -> State:
+    """A checking pass opens near the solution, so the noise seen there holds for all of it.
+
+    Unlike `tick.noise`, it includes the rounding of terms that cancel where x and f are near zero.
+    """
+    seen = jnp.where(state.stage.checking, survey(tick.probes, tick.readings.value).noise, 0)
+    return state._replace(least_noise=jnp.where(tick.opening, seen, state.least_noise))
+
+
 def _move(state: State, tick: Tick, condition: Array) -> State:
     return state._replace(
         x=jnp.where(condition, tick.best_x, state.x),
@@ -95,7 +107,10 @@ def _move(state: State, tick: Tick, condition: Array) -> State:
 def _search(state: State, samples: Samples, tick: Tick) -> tuple[State, Events]:
     slope = jnp.where(samples.finite[0], samples.gradients[0] @ state.search.direction, jnp.nan)
     outcome, search = line_search.advance(
-        state.search, samples.values - state.value, slope, measure(state.slopes, tick)
+        state.search,
+        samples.values - state.value,
+        slope,
+        measure(state.slopes, state.least_noise, tick),
     )
     outcome = jnp.where(tick.opening, jnp.int32(Exit.SEARCHING), outcome)
     had_bundle, serious = jnp.any(state.hull.live), outcome == Exit.SERIOUS
@@ -145,6 +160,7 @@ def _follow_schedule(
     shown = Evidence(norm(v), radius * norm(state.slopes))
     evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
     stage = schedule.count(state.stage, events.serious, events.null | events.blocked)
+    stage = schedule.note(stage, evidence, scales)
     stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
     verdict = schedule.judge(stage, over, evidence, scales, tick)

@@ -45,7 +45,7 @@ class Search(NamedTuple):
     least: Array  # serious steps are at least this long
     lower: Array
     upper: Array
-    count: Array
+    iterations: Array
 
 
 def begin(direction: Array, slope: Array, radius: Array, last_step: Array, length: Array) -> Search:
@@ -81,16 +81,16 @@ def advance(search: Search, rises: Array, new_slope: Array, scales: Scales) -> t
         jnp.where(falls[0], short, search.lower),
         jnp.where(falls[0], search.upper, short),
     )
-    count = search.count + 1
+    iterations = search.iterations + 1
     collapsed = (short > 0) & (upper - lower < scales.resolution)
     outcome = first_of(
         (jnp.any(falls & (search.steps >= search.least)), Exit.SERIOUS),
         (new_slope >= jnp.where(level, 0, _ENRICHMENT_SLOPE * search.slope), Exit.NULL),
         (jnp.isnan(new_slope) & (short > 0), Exit.BLOCKED),
-        ((count >= _MOST_ITERATIONS) | collapsed, Exit.EXHAUSTED),
+        ((iterations >= _MOST_ITERATIONS) | collapsed, Exit.EXHAUSTED),
         otherwise=Exit.SEARCHING,
     )
     margin = _BRACKET_MARGIN * (upper - lower)
     short = jnp.sqrt(lower + margin) * jnp.sqrt(upper - margin)
     steps = jnp.stack([short, long * search.shortening, stride / _STRIDE_GROWTH])
-    return outcome, search._replace(steps=steps, lower=lower, upper=upper, count=count)
+    return outcome, search._replace(steps=steps, lower=lower, upper=upper, iterations=iterations)

@@ -21,7 +21,6 @@ from dgjax._numerics.probes import Probes
 _OFFSET = 0.1
 # A secant that changes a gradient by more than this share has crossed a kink.
 _LARGEST_CORRECTION = 0.1
-_LEAN = 1.0
 
 
 class Samples(NamedTuple):
@@ -48,7 +47,7 @@ def probes(x: Array, search: Search, radius: Array, scales: Scales, tick: Tick) 
     sampled = directions(tick.key, len(tick.probes.bases), x)
     line = x[None] + search.steps[:, None] * search.direction[None]
     # Further origins lean towards the search direction, where the kinks that block it are.
-    around = _LEAN * search.direction[None] + sampled[1:]
+    around = search.direction[None] + sampled[1:]
     origins = jnp.concatenate([line[:1], x[None] + radius * divide(around, norm(around)[:, None])])
     # Rounding errs by resolution / step, and a sweep meets a kink with a chance of step / radius.
     step = jnp.sqrt(jnp.minimum(scales.resolution, radius)) * jnp.sqrt(radius)

@@ -27,18 +27,20 @@ _ROUNDING = 30
 # Radii, in resolutions: the least to start from, and where gradients become mostly noise.
 _COARSEST = 300.0
 _FINEST = 30.0
+_NEARLY_FINEST = 4 * _FINEST
 # The first radius, as a share of the length scale, where f is too flat to have a resolution.
 _WIDEST = 100.0
 
 
 class Stage(NamedTuple):
-    index: Array
+    number: Array
     tolerance: Array  # epsilon as a share of the length scale, and delta of the slope scale
     haste: Array  # how many shrinks will follow this stage if it has no serious step
     iterations: Array
     nulls: Array  # in a row
     start: Array  # the value at which this pass began
     checking: Array  # an earlier pass has come to a stop
+    drowned: Array  # close to the finest radius, v has been lost in the gradients' errors
 
 
 class Evidence(NamedTuple):
@@ -50,7 +52,8 @@ class Evidence(NamedTuple):
 
 def blank(dtype: Any) -> Stage:
     zero, one = jnp.int32(0), jnp.ones((), dtype)
-    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, jnp.array(False))
+    no = jnp.array(False)
+    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, no, no)
 
 
 def restart(stage: Stage, value: Array, scales: Scales) -> Stage:
@@ -64,6 +67,15 @@ def count(stage: Stage, serious: Array, null: Array) -> Stage:
         iterations=stage.iterations + (serious | null).astype(jnp.int32),
         nulls=jnp.where(serious, 0, stage.nulls + null.astype(jnp.int32)),
     )
+
+
+def note(stage: Stage, evidence: Evidence, scales: Scales) -> Stage:
+    """Remember if, at a radius near the finest, v would change f by no more than the noise."""
+    radius = stage.tolerance * scales.length
+    drowned = (radius <= _NEARLY_FINEST * scales.resolution) & (
+        evidence.stationarity * radius <= scales.noise
+    )
+    return stage._replace(drowned=stage.drowned | drowned)
 
 
 def _final_delta(scales: Scales, tick: Tick) -> Array:
@@ -87,11 +99,11 @@ def is_over(
 
 def following(stage: Stage, hurry: bool) -> Stage:
     idle = (stage.nulls == stage.iterations) & hurry
-    index, zero = stage.index + 1, jnp.int32(0)
+    number, zero = stage.number + 1, jnp.int32(0)
     shrunk = stage.tolerance * jnp.exp(-_SHRINK_RATE * jnp.where(idle, stage.haste, 1))
     return stage._replace(
-        index=index,
-        tolerance=jnp.where(index < _LEVEL_STAGES, stage.tolerance, shrunk),
+        number=number,
+        tolerance=jnp.where(number < _LEVEL_STAGES, stage.tolerance, shrunk),
         haste=jnp.where(idle, jnp.minimum(2 * stage.haste, _MOST_HASTE), 1),
         iterations=zero,
         nulls=zero,
@@ -105,12 +117,10 @@ def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: T
         jnp.maximum(evidence.variation, scales.noise) <= goal
     )
     confirmed = stage.checking & (stage.start - tick.best.value <= goal)
-    radius = stage.tolerance * scales.length
-    finest = over & (radius <= _FINEST * scales.resolution)
-    drowned = evidence.stationarity * radius <= scales.noise
+    finest = over & (stage.tolerance * scales.length <= _FINEST * scales.resolution)
     return first_of(
         (stationary & confirmed, Verdict.CERTIFIED),
-        (finest & drowned & stage.checking, Verdict.LIMITED),
+        (finest & stage.drowned & stage.checking, Verdict.LIMITED),
         (stationary | finest, Verdict.STUCK),
         otherwise=Verdict.CONTINUE,
     )

@@ -22,7 +22,7 @@ class _Iterate(NamedTuple):
     weights: Array
     violations: Array  # of each row's optimality condition; the largest is the duality gap
     solved: Array
-    count: Array
+    iterations: Array
     extra: Any
 
 
@@ -33,20 +33,20 @@ def _iterate(
     tol: float,
     cap: int,
 ) -> tuple[Array, Array]:
-    def priced(weights: Array, extra: Any, count: Array) -> _Iterate:
+    def priced(weights: Array, extra: Any, iterations: Array) -> _Iterate:
         point = weights @ problem.vectors
         level = point @ point
         violations = level * problem.mass - problem.vectors @ point - problem.offsets
         rounding = jnp.finfo(level.dtype).eps * jnp.sum(weights)
         solved = ~(jnp.max(violations) > tol * level + rounding)
-        return _Iterate(weights, violations, solved, count, extra)
+        return _Iterate(weights, violations, solved, iterations, extra)
 
     end = jax.lax.while_loop(
-        lambda now: ~now.solved & (now.count < cap),
-        lambda now: priced(*step(now), now.count + 1),
+        lambda now: ~now.solved & (now.iterations < cap),
+        lambda now: priced(*step(now), now.iterations + 1),
         priced(*start, jnp.int32(0)),
     )
-    return end.weights, end.count
+    return end.weights, end.iterations
 
 
 def pairwise_frank_wolfe(

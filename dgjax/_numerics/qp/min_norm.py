@@ -26,10 +26,13 @@ class MinNorm(NamedTuple):
 def _fully_corrective(
     problem: Quadratic, weights: Array, tol: float, cap: int
 ) -> tuple[Array, Array]:
-    slots = len(active_set.empty_support(*problem.vectors.shape, weights.dtype).index)
+    m, n = problem.vectors.shape
+    slots = len(active_set.empty_support(m, n, weights.dtype).weights)
     held, rows = jax.lax.top_k(weights, slots)
     start = active_set.feasible_support(problem, Support(jnp.where(held > 0, rows, -1), held))
-    solution = active_set.solve(problem, active_set.factorise(problem, start), tol, cap)
+    # The solver compares indices of different integer widths.
+    with jax.numpy_dtype_promotion("standard"):
+        solution = active_set.solve(problem, active_set.factorise(problem, start), tol, cap)
     return active_set.scatter(solution.basis.support, len(weights)), solution.pivots
 
 
@@ -38,7 +41,7 @@ SOLVERS: dict[str, Callable[[Quadratic, Array, float, int], tuple[Array, Array]]
     "pairwise_frank_wolfe": first_order.pairwise_frank_wolfe,
     "projected_gradient": first_order.projected_gradient,
 }
-# The fastest and the most accurate in `python -m benchmarks.qp`.
+# The most accurate, and the fastest on most hulls, in `python -m benchmarks.qp`.
 DEFAULT_SOLVER = "fully_corrective"
 
 
