@@ -108,8 +108,10 @@ class Online:
         calm = jnp.int32(_CALM_TICKS)
         sentry = Sentry(jnp.stack([x, x]), unseen, jnp.int32(0), jnp.uint32(0), x, calm, ~yes)
         metric = Metric.identity(self.walker.rank, len(x), x.dtype)
-        walk = walking.start(x, zero, zero, metric, random.fold(np.uint32(0), seed))
-        machine = self.machine and self.machine.init(space, x, _outputs(zero), seed)
+        size = root_mean_square(x)
+        size = jnp.where(size > jnp.finfo(x.dtype).tiny ** 0.25, size, 1)
+        walk = walking.start(x, size, zero, metric, random.fold(np.uint32(0), seed))
+        machine = None if self.machine is None else self._begin(space, x, zero, seed)
         return State(sentry, walk, yes, machine)
 
     @full_precision
@@ -183,10 +185,9 @@ class Online:
 
     @_jit_method
     def _ask_walk(self, walk: Walk, stale: Array, x: Array, knobs: Knobs) -> tuple[Walk, Array]:
-        size = root_mean_square(x)
-        size = jnp.where(size > jnp.finfo(x.dtype).tiny ** 0.25, size, 1)
+        size = jnp.maximum(root_mean_square(x), walk.size)
         step = jnp.where(knobs.first_step > 0, knobs.first_step, walking.FIRST_STEP * size)
-        size = jnp.maximum(jnp.maximum(size, walk.size), step / walking.FIRST_STEP)
+        size = jnp.maximum(size, step / walking.FIRST_STEP)
         walk = select(stale, walking.start(x, size, step, walk.metric, walk.key), walk)
         walk = walk._replace(radius=jnp.maximum(walk.radius, knobs.min_width))
         return walk, walking.points(walk, self.walker.directions)

@@ -64,12 +64,13 @@ def _accepted(value_fn: Callable[..., Any], extras: dict[str, Any]) -> dict[str,
 
 
 def _restore(online: Online, space: Space, x: Array, state: OptimizerState) -> State:
-    leaves, structure = jax.tree.flatten(Online.init.eval_shape(online, space, x, np.uint32(0)))
+    like = Online.init.eval_shape(online, space, x, np.uint32(0))
+    leaves = jax.tree.leaves(like)
     if [leaf.shape for leaf in leaves] != [np.shape(v) for v in getattr(state, "internal", ())]:
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
-    return structure.unflatten(state.internal)
+    return jax.tree.unflatten(jax.tree.structure(like), state.internal)
 
 
 def optimizer(

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from dgjax._numerics.arrays import divide, norm
 
 # An estimate has noise in all n entries, so the axes can turn by only about 1/n of it per tick.
-_TURNING = 1.5
+_TURNING = 2.0
 _STIFFENING = 0.01
 # An axis stiffens while it holds this many times the mean share of the estimates, else it relaxes.
 _STEEP_SHARE = 1.2

@@ -27,15 +27,18 @@ LANDMARKS = 2
 # Relative to the size of x. Both adapt within some tens of ticks.
 FIRST_STEP = 0.01
 _FIRST_RADIUS = 0.03
-_MOMENTUM = 0.85
+_MOMENTUM = 0.9
 # The trail averages over about a tenth of the run so far.
 _SHORTEST_WINDOW = 3.0
 _WINDOW_GROWTH = 0.1
 # The change in log(step) over one window. The trail answers a window late, so more oscillates.
-_STEP_GAIN = 0.35
+_STEP_GAIN = 0.3
 # A trend this one-sided means that the step is far off, and the window shortens to catch up.
 _FAR_OFF = 0.9
 _WINDOW_DECAY = 0.5
+# A run of descent this long means that the objective has moved, which needs a quicker answer.
+_LONG_STREAK = 50
+_STREAK_DECAY = 0.95
 # The probes' mean rise to aim for, relative to their spread.
 _RISE = 0.3
 _RADIUS_GAIN = 0.05
@@ -54,6 +57,7 @@ class Walk(NamedTuple):
     size: Array  # of x at the start; with its present size, it limits the radius
     window: Array
     trend: Array  # mean of the trail's verdicts over the window, in [-1, 1]
+    streak: Array  # ticks in a row on which the trail was higher
     metric: Metric
     key: Array
 
@@ -66,7 +70,9 @@ def root_mean_square(values: Array) -> Array:
 def start(x: Array, size: Array, step: Array, metric: Metric, key: Array) -> Walk:
     window = jnp.full_like(size, _SHORTEST_WINDOW)
     radius = step * (_FIRST_RADIUS / FIRST_STEP)
-    return Walk(x, x, jnp.zeros_like(x), step, radius, size, window, 0 * window, metric, key)
+    return Walk(
+        x, x, jnp.zeros_like(x), step, radius, size, window, 0 * window, 0 * window, metric, key
+    )
 
 
 def _signs(walk: Walk, directions: int) -> Array:
@@ -110,6 +116,15 @@ def _next_radius(walk: Walk, value: Array, seen: _Contrast) -> Array:
     return jnp.minimum(walk.radius * jnp.exp(-_RADIUS_GAIN * excess), widest)
 
 
+def _adapt_window(walk: Walk, verdict: Array, longest: ArrayLike) -> Walk:
+    trend = walk.trend + (verdict - walk.trend) / walk.window
+    streak = jnp.where(verdict > 0, walk.streak + 1, 0)
+    window = walk.window + jnp.where(jnp.abs(trend) > _FAR_OFF, -_WINDOW_DECAY, _WINDOW_GROWTH)
+    window = jnp.where(streak > _LONG_STREAK, _STREAK_DECAY * window, window)
+    window = jnp.clip(window, _SHORTEST_WINDOW, longest)
+    return walk._replace(window=window, trend=trend, streak=streak)
+
+
 def advance(walk: Walk, values: Array, longest_window: ArrayLike) -> Walk:
     """Take one step, given the values at `points`."""
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
@@ -118,9 +133,6 @@ def advance(walk: Walk, values: Array, longest_window: ArrayLike) -> Walk:
     estimate = seen.scores @ _signs(walk, len(probed)) / len(probed) ** 0.5
 
     verdict = (behind > here).astype(here.dtype) - (behind < here).astype(here.dtype)
-    trend = walk.trend + (verdict - walk.trend) / walk.window
-    window = walk.window + jnp.where(jnp.abs(trend) > _FAR_OFF, -_WINDOW_DECAY, _WINDOW_GROWTH)
-    window = jnp.clip(window, _SHORTEST_WINDOW, longest_window)
     info = jnp.finfo(here.dtype)
     resolution = info.eps * jnp.maximum(root_mean_square(walk.x), info.eps * walk.size)
     step = jnp.maximum(walk.step * jnp.exp(_STEP_GAIN * verdict / walk.window), resolution)
@@ -130,14 +142,12 @@ def advance(walk: Walk, values: Array, longest_window: ArrayLike) -> Walk:
     strayed = (here == jnp.inf) & (behind < jnp.inf)
     velocity = jnp.where(strayed, 0, velocity)
     x = jnp.where(strayed, walk.trail, walk.x) + step * velocity
-    moved = walk._replace(
+    moved = _adapt_window(walk, verdict, longest_window)._replace(
         x=x,
         trail=walk.trail + (x - walk.trail) / walk.window,
         velocity=velocity,
         step=step,
         radius=jnp.maximum(radius, resolution),
-        window=window,
-        trend=trend,
         metric=walk.metric.learn(estimate),
     )
     # A batch with no finite value, such as one with a corrupt row, says nothing.
