@@ -28,7 +28,7 @@ def _spread(x0: np.ndarray) -> np.ndarray:
     return 0.5 * np.maximum(1, np.abs(x0))
 
 
-def _doubling_populations(n: int) -> Iterator[int]:
+def doubling_populations(n: int) -> Iterator[int]:
     """IPOP: Hansen's default population, doubled at each restart."""
     size = 4 + int(3 * math.log(n))
     while True:
@@ -52,7 +52,7 @@ def _pycma(meter: Meter, rng: np.random.Generator) -> None:
         import cma
 
     x0 = meter.task.x0.astype(np.float64)
-    for size in _doubling_populations(x0.size):
+    for size in doubling_populations(x0.size):
         options = {
             "popsize": size,
             "randn": lambda *shape: rng.standard_normal(shape),
@@ -71,7 +71,7 @@ def _pycma(meter: Meter, rng: np.random.Generator) -> None:
 
 
 @cache
-def _evosax_steps(n: int, size: int, dtype: np.dtype) -> tuple[Callable, Callable]:
+def evosax_steps(n: int, size: int, dtype: np.dtype) -> tuple[Callable, Callable]:
     """Compile CMA-ES apart from the objective, so that all problems of one size share it."""
     from evosax.algorithms import CMA_ES
     from evosax.core import restart
@@ -101,9 +101,9 @@ def _evosax_steps(n: int, size: int, dtype: np.dtype) -> tuple[Callable, Callabl
 
 def _evosax(meter: Meter, rng: np.random.Generator) -> None:
     x0 = meter.task.x0
-    for size in _doubling_populations(x0.size):
+    for size in doubling_populations(x0.size):
         with meter.off_the_clock():
-            begin, advance = _evosax_steps(x0.size, size, x0.dtype)
+            begin, advance = evosax_steps(x0.size, size, x0.dtype)
             carry = begin(rng.integers(2**31), x0, _spread(x0))
             advance(carry, np.zeros(size, x0.dtype))
         stalled = False

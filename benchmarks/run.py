@@ -4,7 +4,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -38,13 +38,16 @@ def _scaled(fun: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
 
 
 @cache
-def _finite_max(pieces: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return dgjax.FiniteMax(pieces)
+def _vectorized(fun: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
+    many = jax.jit(lambda points, *args: jax.vmap(lambda x: fun(x, *args))(points))
+    return lambda *inputs: np.asarray(many(*inputs))
 
 
-def _solve_with_dgjax(method: str, task: Task) -> Outcome:
+def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
+    fun = task.pieces if method == "finite_max" else task.fun
+    fun = fun if jit else _vectorized(fun)
     result = dgjax.minimize(
-        _finite_max(task.pieces) if method == "finite_max" else task.fun,
+        dgjax.FiniteMax(fun) if method == "finite_max" else fun,
         task.x0,
         task.args,
         method=method,
@@ -53,6 +56,9 @@ def _solve_with_dgjax(method: str, task: Task) -> Outcome:
         max_time=task.max_time,
         seed=task.seed,
         history=True,
+        jit=jit,
+        vectorized=not jit,
+        progress=False,
     )
     return Outcome(
         x=np.asarray(result.x),
@@ -76,14 +82,16 @@ def applies(solver: str, problem: Problem) -> bool:
     return solver != "nomad" or problem.x0.size <= peers.NOMAD_MAX_VARIABLES
 
 
-def run_case(case: Case, problem: Problem, max_time: float | None = None) -> Record:
+def run_case(
+    case: Case, problem: Problem, max_time: float | None = None, jit: bool = True
+) -> Record:
     """Run one solver on one problem and score it."""
     gap = _float64_value(problem, problem.x0) - problem.optimum
 
     def level(q: float) -> float:
         return case.f_scale * (problem.optimum + q * gap)
 
-    solve = _solve_with_dgjax if case.solver in METHODS else peers.solve
+    solve = partial(_solve_with_dgjax, jit=jit) if case.solver in METHODS else peers.solve
     with jax.enable_x64(case.dtype == "float64"):
         task = Task(
             fun=_scaled(problem.fun),
@@ -128,7 +136,9 @@ def _run_set(name: str, chosen: Iterable[Problem], options: argparse.Namespace) 
             case = Case(solver, name, problem.name, seed, options.dtype, f_scale, stop_at)
             if applies(solver, problem) and not _settled(done.get(case), max_time):
                 bar.set_postfix_str(f"{solver} on {problem.name}")
-                protocol.append(options.results, run_case(case, problem, max_time))
+                protocol.append(
+                    options.results, run_case(case, problem, max_time, not options.no_jit)
+                )
 
 
 def _settled(record: Record | None, max_time: float | None) -> bool:
@@ -158,6 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--f-scale", nargs="+", type=positive, default=[1.0], help="multiply f by each of these")
     add("--max-time", type=positive, help="seconds a run: wall time for dgjax, CPU time for peers")
     add("--results", type=Path, default=protocol.RESULTS, help="folder for the records")
+    add("--no-jit", action="store_true", help="compile dgjax once per size, not per problem")
     add("--redo", action="store_true", help="repeat finished runs; the latest record counts")
     stop = parser.add_mutually_exclusive_group()
     stop.add_argument("--stop-at", type=positive, default=TOLERANCES[-1], help="q that ends a run")

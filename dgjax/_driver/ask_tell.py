@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from dgjax._driver import memory, plain_data
+from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.compiling import compiled, full_precision
 from dgjax._driver.limits import Limits, Stopping
-from dgjax._driver.machine import Machine, State
+from dgjax._driver.machine import Machine
 from dgjax._driver.run import Frame, Run
+from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip
@@ -31,27 +32,25 @@ def in_float64() -> Any:
 
 
 class _Steps:
-    """The compiled halves of the loop. `Outputs.aux` holds each evaluation's number."""
+    """The compiled parts of the loop. In the state, an aux is the number of its evaluation."""
 
     def __init__(self, machine: Machine) -> None:
         memory.require_fit(machine)
         self.machine = machine
         self.start, self.look, self.tell = map(compiled, (self.initial, self._look, self._tell))
 
-    def initial(
-        self, space: Space, x0: Array, pieces: Array, constraints: Array, seed: Array
-    ) -> State:
-        return self.machine.init(space, x0, Outputs(pieces, constraints, jnp.int32(0)), seed)
+    def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
+        first = Outputs(outputs.pieces[0], outputs.constraints[0], jnp.int32(0))
+        evaluated = jnp.all(jnp.isfinite(x0)).astype(jnp.int32)
+        return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
     def _look(self, space: Space, state: State, limits: Limits) -> tuple[Summary, Array]:
         points = jax.vmap(lambda index: space.expand(clip(state.probes.point(index), space.box)))
         return self.machine.summary(space, state, limits), points(self._indices())
 
     @full_precision
-    def _tell(
-        self, space: Space, state: State, limits: Limits, pieces: Array, constraints: Array
-    ) -> Any:
-        outputs = Outputs(pieces, constraints, state.nfev + self._indices())
+    def _tell(self, space: Space, state: State, limits: Limits, outputs: Outputs) -> Any:
+        outputs = outputs._replace(aux=state.nfev + self._indices())
         state = self.machine.tell(space, state, outputs, limits.tol)
         return state, *self._look(space, state, limits), self.machine.record(space, state)
 
@@ -71,9 +70,11 @@ class _NumPyRun(Run):
         summary = super().present(jax.tree.map(np.array, summary))
         return summary._replace(aux=self.aux.get(int(summary.aux)))
 
-    def snapshot(self) -> Any:
-        self.attachments["aux"] = plain_data.encode(self.aux)
-        return super().snapshot()
+    def attachments(self) -> dict[str, Any]:
+        return {"aux": plain_data.encode({n: self.aux[n] for n in self.leaders() if n in self.aux})}
+
+    def leaders(self) -> set[int]:
+        return {int(point.outputs.aux) for point in (self.state.centre, self.state.best)}
 
 
 @dataclasses.dataclass
@@ -93,12 +94,14 @@ class Exchange:
     def __post_init__(self) -> None:
         self.run: _NumPyRun | None = None
         self._numbers = self.space._replace(rest=[])
+        self.points = self.space.expand(self.x0)[None]
         with in_float64():
-            self.points = np.asarray(self._numbers.expand(self.x0))[None]
             # Refuses an oversized problem before its first, perhaps costly, evaluation.
             self._open(1, 0)
             if self.watch.resumed is not None:
                 self._resume(self.watch.resumed)
+        if self.run is None and not np.all(np.isfinite(self.x0)):
+            self.tell(self._blank_outputs(1, 0))
 
     @property
     def status(self) -> Status:
@@ -106,63 +109,74 @@ class Exchange:
 
     def each_point(self) -> list[Any]:
         """The points as the user's pytrees, in memory of their own."""
-        rows = zip(*self.layout.floats(self.points), strict=True)
-        return [self.layout.assemble(floats, self.space.rest) for floats in rows]
+        floats = self.layout.floats(self.points)
+        if jax.tree_util.treedef_is_leaf(self.layout.skeleton.structure):
+            return list(floats[0])
+        return [self.layout.assemble(row, self.space.rest) for row in zip(*floats, strict=True)]
 
-    def tell(self, pieces: np.ndarray, constraints: np.ndarray, aux: Sequence[Any] | None) -> None:
+    def tell(self, outputs: Outputs) -> None:
+        if self.run is not None:
+            state, summary, points, row = self._step(self.run, outputs)
+            self.points = np.asarray(points)
+            return self.run.advance_to(state, summary, row if self.history else None)
+        with in_float64():
+            run = self._open(outputs.pieces.shape[1], outputs.constraints.shape[1])
+            state = self._steps.start(self._numbers, self.x0, outputs._replace(aux=None), self.seed)
+        run.aux = {} if outputs.aux is None else {0: outputs.aux[0]}
+        self._begin(run, state)
+
+    def stop(self, status: Status) -> None:
+        assert self.run is not None
+        self.run.stop(status)
+
+    def result(self) -> Result:
         if self.run is None:
-            with in_float64():
-                run = self._open(pieces.shape[1], constraints.shape[1])
-                state = self._steps.start(
-                    self._numbers, self.x0, pieces[0], constraints[0], self.seed
-                )
-            run.aux = {} if aux is None else {0: aux[0]}
-            return self._begin(run, state)
-        state, summary, points, row = self._step(self.run, pieces, constraints, aux)
-        self.points = np.asarray(points)
-        self.run.advance_to(state, summary, row if self.history else None)
+            raise RuntimeError("There is no result before the first tell().")
+        return self.run.result()
 
-    def cut_short(
-        self, pieces: np.ndarray, constraints: np.ndarray, aux: Sequence[Any] | None
-    ) -> Result:
+    def cut_short(self, outputs: Outputs) -> Result:
         """The result, counting a batch of which only the first points were evaluated.
 
         The state is left as it was, so a resumed run evaluates that batch again in full.
         """
         assert self.run is not None
-        result, missing = self.run.result(), ((0, len(self.points) - len(pieces)), (0, 0))
-        padded = (
-            np.pad(values, missing, constant_values=np.inf) for values in (pieces, constraints)
-        )
-        seen = self.run.present(self._step(self.run, *padded, aux)[1])
+        result, count = self.run.result(), len(outputs.pieces)
+        missing = ((0, len(self.points) - count), (0, 0))
+        padded = (np.pad(values, missing, constant_values=np.inf) for values in outputs[:2])
+        whole = Outputs(next(padded), next(padded), outputs.aux)
+        seen = self.run.present(self._step(self.run, whole)[1])
+        moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
         return dataclasses.replace(
             result,
             x=self.layout.assemble(seen.floats, self.space.rest),
             fun=seen.fun,
             aux=seen.aux,
             violation=seen.violation,
-            radius=result.radius
-            + float(
-                np.linalg.norm(
-                    self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
-                )
-            ),
-            nfev=result.nfev + len(pieces),
+            radius=result.radius + float(np.linalg.norm(moved)),
+            nfev=result.nfev + count,
         )
 
-    def _step(self, run: _NumPyRun, pieces: Any, constraints: Any, aux: Any) -> Any:
-        shape = run.frame.machine.shape
-        if (pieces.shape[1], constraints.shape[1]) != (shape.pieces, shape.constraints):
+    def _step(self, run: _NumPyRun, outputs: Outputs) -> Any:
+        shape, given = (
+            run.frame.machine.shape,
+            (outputs.pieces.shape[1], outputs.constraints.shape[1]),
+        )
+        if given != (shape.pieces, shape.constraints):
             raise ValueError(
                 f"Every point needs {shape.pieces} value(s) and {shape.constraints} constraint(s), "
-                f"as at x0; got {pieces.shape[1]} and {constraints.shape[1]}."
+                f"as at x0; got {given[0]} and {given[1]}."
             )
-        if aux is not None:
-            leaders = {int(point.outputs.aux) for point in (run.state.centre, run.state.best)}
-            kept = {number: run.aux.get(number) for number in leaders}
-            run.aux = kept | dict(enumerate(aux, int(run.summary.nfev)))
+        if outputs.aux is not None:
+            kept = {number: run.aux.get(number) for number in run.leaders()}
+            run.aux = kept | dict(enumerate(outputs.aux, int(run.summary.nfev)))
         with in_float64():
-            return self._steps.tell(self._numbers, run.state, run.frame.limits, pieces, constraints)
+            return self._steps.tell(
+                self._numbers, run.state, self._limits, outputs._replace(aux=None)
+            )
+
+    def _blank_outputs(self, pieces: int, constraints: int) -> Outputs:
+        dtype = self.layout.dtype
+        return Outputs(np.full((1, pieces), np.nan, dtype), np.zeros((1, constraints), dtype), None)
 
     def _open(self, pieces: int, constraints: int) -> _NumPyRun:
         shape = Shape(
@@ -171,23 +185,21 @@ class Exchange:
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        return _NumPyRun(
-            Frame(machine, self.space, limits, self.pieces), self.watch, self.history, jit=False
-        )
+        frame = Frame(machine, self.space, limits, self.pieces)
+        return _NumPyRun(frame, self.watch, self.history, jit=False)
 
-    def _resume(self, snapshot: Any) -> None:
-        run = self._open(snapshot.described("pieces"), snapshot.described("constraints"))
-        shape = run.frame.machine.shape
-        outputs = (np.zeros(size, shape.dtype) for size in (shape.pieces, shape.constraints))
-        state = run.restore(
-            jax.eval_shape(self._steps.initial, self._numbers, self.x0, *outputs, self.seed)
-        )
+    def _resume(self, snapshot: Snapshot) -> None:
+        sizes = snapshot.described("pieces"), snapshot.described("constraints")
+        run = self._open(*sizes)
+        inputs = (self._numbers, self.x0, self._blank_outputs(*sizes), self.seed)
+        state = run.restore(jax.eval_shape(self._steps.initial, *inputs))
         run.aux = plain_data.decode(snapshot.restore("aux", np.zeros(0, np.uint8)))
         self._begin(run, state)
 
     def _begin(self, run: _NumPyRun, state: State) -> None:
         with in_float64():
-            summary, points = self._steps.look(self._numbers, state, run.frame.limits)
+            self._limits, self._numbers = jax.device_put((run.frame.limits, self._numbers))
+            summary, points = self._steps.look(self._numbers, state, self._limits)
         self.points = np.asarray(points)
         run.advance_to(state, summary, None, ticked=False)
         self.run = run

@@ -17,7 +17,8 @@ def full_precision(fun: Function) -> Function:
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        # The solver broadcasts freely, whatever the user's own code is held to.
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return fun(*args, **kwargs)
 
     return cast(Function, wrapped)

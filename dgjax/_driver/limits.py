@@ -10,7 +10,9 @@ import numpy as np
 
 from dgjax._space.layout import is_traced
 
-_DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+_DEFAULT_TOL = {np.dtype(np.float64): 1e-7, np.dtype(np.float32): 1e-5}
+# With a target, the user has said how far to go, and the default must not stop the run before.
+_TOL_WITH_TARGET = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
 _MOST_EVALS = np.iinfo(np.int32).max
 
 
@@ -51,8 +53,9 @@ class Stopping(NamedTuple):
             target = np.where(above, np.nextafter(target, np.asarray(-np.inf, dtype)), target)
         if not is_traced(max_evals):
             max_evals = np.minimum(np.asarray(max_evals, float), _MOST_EVALS).astype(np.int32)
+        defaults = _DEFAULT_TOL if self.target is None else _TOL_WITH_TARGET
         return Limits(
-            xp.asarray(_DEFAULT_TOL[np.dtype(dtype)] if self.tol is None else self.tol, dtype),
+            xp.asarray(defaults[np.dtype(dtype)] if self.tol is None else self.tol, dtype),
             target,
             max_evals.astype(np.int32),
         )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._driver import machine as machines
+from dgjax._driver import state as machines
 from dgjax._driver.compiling import full_precision
 from dgjax._driver.machine import Machine
 from dgjax._driver.traced_loss import TracedLoss, fingerprint

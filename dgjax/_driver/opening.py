@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._numerics import random
-from dgjax._numerics.arrays import power_of_two
+from dgjax._numerics.arrays import power_of_two, select
 from dgjax._numerics.noise import Survey, line_positions
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 
@@ -16,8 +16,6 @@ _SIGNAL_TO_NOISE = 10.0
 # Probes wider than this many times max(1, |x|) no longer describe the neighbourhood of x.
 _WIDEST = 20.0
 _MOST_FAILURES = 8
-# Errors up to this, relative to the size of f, are what float32 arithmetic can produce.
-ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
 
 
 class Opening(NamedTuple):
@@ -32,6 +30,7 @@ class Outcome(NamedTuple):
     resolved: Array  # the method may start from this batch
     flat: Array  # not even the widest probes changed f
     blocked: Array  # f is not finite around x
+    noise: Array  # in this batch
 
 
 def narrowest(spacing: Any) -> Any:
@@ -64,7 +63,7 @@ def probes_near(
 
 
 def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tuple[Opening, Outcome]:
-    """Accept an opening batch, or set up a wider one."""
+    """Accept an opening batch, or set up a wider one. After any other batch nothing changes."""
     changed = finite & (seen.signal > 0)
     first = changed & (opening.noise < 0)
     noise = jnp.where(first, seen.noise, opening.noise)
@@ -78,8 +77,11 @@ def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tupl
     failures = opening.failures + (~finite).astype(jnp.int32)
     exhausted = failures > _MOST_FAILURES
     level = (noise < 0) & quantised
-    outcome = Outcome(resolved, level & ((finite & widest) | exhausted), exhausted & ~level)
-    return Opening(~resolved, width, failures, noise, quantised), outcome
+    flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
+    active = opening.active
+    outcome = Outcome(active & resolved, active & flat, active & blocked, seen.noise)
+    assessed = Opening(~resolved, width, failures, noise, quantised)
+    return select(opening.active, assessed, opening), outcome
 
 
 def unit_for(spread: Array, value: Array) -> Array:

@@ -13,7 +13,8 @@ from jax.sharding import Mesh
 from dgjax._driver import memory, sharding
 from dgjax._driver.compiling import compiled, full_precision
 from dgjax._driver.limits import Limits
-from dgjax._driver.machine import Machine, State
+from dgjax._driver.machine import Machine
+from dgjax._driver.state import State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip, map_in_chunks
 from dgjax._result import History, Summary

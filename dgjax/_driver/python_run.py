@@ -1,7 +1,6 @@
 """The loop for a plain Python objective: in turn, vectorised, or on workers."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,18 +12,30 @@ from dgjax._result import Result
 from dgjax._space.objective import Objective, Outline, Outputs
 from dgjax._status import Status
 
+Returned = tuple[Any, Any]  # by fun and by constraints, at one point
 
-def split_rows(name: str, tree: Any, count: int) -> list[Any]:
+
+def _split_rows(name: str, tree: Any, count: int) -> list[Any]:
     """A pytree of arrays with a leading axis, as one pytree for each of `count` points."""
-    tree = np.asarray(tree) if isinstance(tree, list) and np.ndim(tree[:1]) == 1 else tree
+    if isinstance(tree, list) and tree and np.isscalar(tree[0]):
+        tree = np.asarray(tree)
     leaves, structure = jax.tree.flatten(tree)
     leaves = [np.asarray(leaf) for leaf in leaves]
     if any(leaf.shape[:1] != (count,) for leaf in leaves):
         raise ValueError(
-            f"With vectorized=True, {name} gets {count} points along the first axis and must return "
-            f"one entry for each, but returned shape {[leaf.shape for leaf in leaves]}."
+            f"With vectorized=True, {name} gets {count} points along the first axis and must "
+            f"return one entry for each, but returned shape {[leaf.shape for leaf in leaves]}."
         )
-    return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+    if not leaves:
+        return [tree] * count
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
+def _kept(returned: Any) -> Any:
+    """A copy, in case the function fills the same array at every call."""
+    if returned is None or isinstance(returned, float):
+        return returned
+    return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, returned)
 
 
 @dataclasses.dataclass
@@ -36,69 +47,73 @@ class Evaluator:
     mapper: Mapper | None  # None: one vectorised call for each chunk
     chunk_size: int | None
 
-    def outputs(self, exchange: Exchange) -> Iterator[Outputs]:
-        """The outputs at the points that `exchange` asks for, as they arrive."""
-        layout, sees_pieces = exchange.layout, exchange.method._sees_pieces
-        for returned, constraints in self._returns(exchange):
-            if sees_pieces and exchange.run is None:
-                exchange.pieces = Outline.of(self.objective.split_aux(returned)[0])
-            yield self.objective.read(returned, constraints, sees_pieces, np, layout.dtype)
-
-    def _returns(self, exchange: Exchange) -> Iterator[tuple[Any, Any]]:
-        layout, rest, points = exchange.layout, exchange.space.rest, exchange.points
+    def collect(self, exchange: Exchange, arrived: list[Returned]) -> None:
+        """Evaluate what `exchange` asks for into `arrived`, or as much as there is time for."""
+        watch, points = exchange.watch, exchange.points
         if self.mapper is not None:
-            yield from self.mapper(exchange.each_point())
-            return
-        step = self.chunk_size or len(points)
-        for chunk in np.split(points, range(step, len(points), step)):
-            returned, constraints = self.call(layout.unflatten(chunk, rest))
-            values, aux = self.objective.split_aux(returned)
-            values = split_rows("fun", values, len(chunk))
-            if self.objective.has_aux:
-                values = list(zip(values, split_rows("aux", aux, len(chunk)), strict=True))
-            yield from zip(values, split_rows("constraints", constraints, len(chunk)), strict=True)
+            for returned, constraints in self.mapper(exchange.each_point()):
+                arrived.append((_kept(returned), _kept(constraints)))
+                if watch.out_of_time:
+                    return
+        else:
+            step = self.chunk_size or len(points)
+            for first in range(0, len(points), step):
+                arrived += self._vectorized(exchange, points[first : first + step])
+                if watch.out_of_time:
+                    return
+        if len(arrived) != len(points):
+            raise RuntimeError(
+                f"{len(points)} points gave {len(arrived)} values: workers must behave like map, "
+                "and fun must not raise StopIteration."
+            )
 
-    def stack(self, outputs: list[Outputs]) -> tuple[np.ndarray, np.ndarray, Any]:
-        pieces, constraints, aux = zip(*outputs, strict=True)
-        try:
-            return np.array(pieces), np.array(constraints), aux if self.objective.has_aux else None
-        except ValueError:
-            raise ValueError(
-                "The number of pieces and of constraints must not depend on x."
-            ) from None
+    def _vectorized(self, exchange: Exchange, chunk: np.ndarray) -> list[Returned]:
+        returned, constraints = self.call(exchange.layout.unflatten(chunk, exchange.space.rest))
+        values, aux = self.objective.split_aux(_kept(returned))
+        rows = _split_rows("fun", values, len(chunk))
+        if self.objective.has_aux:
+            rows = list(zip(rows, _split_rows("aux", aux, len(chunk)), strict=True))
+        return list(
+            zip(rows, _split_rows("constraints", _kept(constraints), len(chunk)), strict=True)
+        )
+
+    def read(self, exchange: Exchange, arrived: list[Returned]) -> Outputs:
+        objective, dtype, sees_pieces = (
+            self.objective,
+            exchange.layout.dtype,
+            exchange.method._sees_pieces,
+        )
+        if sees_pieces and exchange.pieces is None:
+            exchange.pieces = Outline.of(objective.split_aux(arrived[0][0])[0])
+        values = [value for value, _ in arrived if isinstance(value, float | np.floating)]
+        plain = objective.constraints.value is None and not objective.has_aux
+        with np.errstate(over="ignore"):
+            if plain and len(values) == len(arrived):  # the common case, with nothing to check
+                return Outputs(
+                    np.array(values, dtype)[:, None], np.zeros((len(values), 0), dtype), None
+                )
+            rows = [objective.read(*returned, sees_pieces, np, dtype) for returned in arrived]
+        pieces, constraints, aux = zip(*rows, strict=True)
+        if len({(len(row.pieces), len(row.constraints)) for row in rows}) > 1:
+            raise ValueError("The number of pieces and of constraints must not depend on x.")
+        return Outputs(np.array(pieces), np.array(constraints), aux if objective.has_aux else None)
 
 
 def solve(exchange: Exchange, evaluator: Evaluator) -> Result:
-    arrived: list[Outputs] = []
+    arrived: list[Returned] = []
     try:
         while exchange.status == Status.RUNNING:
-            if not np.all(np.isfinite(exchange.points)):
-                exchange.tell(
-                    np.full((1, 1), np.nan, exchange.layout.dtype),
-                    np.zeros((1, 0), exchange.layout.dtype),
-                    None,
-                )
-                continue
-            for outputs in evaluator.outputs(exchange):
-                arrived.append(outputs)
-                if exchange.watch.out_of_time and len(arrived) < len(exchange.points):
-                    assert exchange.run is not None
-                    exchange.run.stop(Status.MAX_TIME)
-                    break
+            evaluator.collect(exchange, arrived)
+            if len(arrived) < len(exchange.points):
+                exchange.stop(Status.MAX_TIME)
             else:
-                if len(arrived) != len(exchange.points):
-                    raise RuntimeError(
-                        f"{len(exchange.points)} points gave {len(arrived)} values: workers must "
-                        "behave like map, and fun must not raise StopIteration."
-                    )
-                batch, arrived = evaluator.stack(arrived), []
-                exchange.tell(*batch)
+                outputs, arrived = evaluator.read(exchange, arrived), []
+                exchange.tell(outputs)
     except KeyboardInterrupt:
         if exchange.run is None:
             raise
-        exchange.run.stop(Status.INTERRUPTED)
+        exchange.stop(Status.INTERRUPTED)
     finally:
         if exchange.run is not None:
             exchange.run.close()
-    assert exchange.run is not None
-    return exchange.cut_short(*evaluator.stack(arrived)) if arrived else exchange.run.result()
+    return exchange.cut_short(evaluator.read(exchange, arrived)) if arrived else exchange.result()

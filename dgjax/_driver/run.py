@@ -10,8 +10,9 @@ import numpy as np
 from dgjax._driver import checkpoint, sharding
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.limits import Limits
-from dgjax._driver.machine import Machine, State
+from dgjax._driver.machine import Machine
 from dgjax._driver.program import blank_history
+from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._result import History, Result, Summary
 from dgjax._space.layout import namespace
@@ -88,7 +89,6 @@ class Run:
         self._blank = blank_history(0, frame.machine.shape.dtype) if history else None
         self._latest: tuple[Any, Any, Any] = (None, None, None)
         self._stop = Status.RUNNING
-        self.attachments: dict[str, Any] = {}  # stored with the state
 
     @property
     def state(self) -> State:
@@ -118,10 +118,8 @@ class Run:
         self._latest = (state, summary, earlier if rows is None else (earlier, rows))
         self._stop = self.watch.reason_to_stop(self.result if ticked else None)
         self.watch.save(self.snapshot)
-        if self.watch.progress is not False:
-            self.watch.show(
-                int(summary.nfev), None, " evals", lambda: f"f={float(summary.fun):.8g}"
-            )
+        if self.watch.wants_bar():
+            self.watch.show(int(summary.nfev), None, " evals", f"f={float(summary.fun):.8g}")
 
     def stop(self, status: Status) -> None:
         self._stop = status
@@ -143,9 +141,13 @@ class Run:
         self._latest = (*self._latest[:2], (None, whole))
         return whole
 
+    def attachments(self) -> dict[str, Any]:
+        """What else to store with the state."""
+        return {}
+
     def snapshot(self) -> Snapshot:
         trees = {"state": self.state, "x": self.summary.floats, "history": self.history()}
-        return self.frame.snapshot(trees | self.attachments, **self._extra)
+        return self.frame.snapshot(trees | self.attachments(), **self._extra)
 
     def result(self) -> Result:
         snapshot = self.snapshot()

@@ -104,14 +104,14 @@ class Watch:
         pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS
         self._next_checkpoint = self.elapsed + max(_SECONDS_BETWEEN_CHECKPOINTS, pause)
 
-    def show(self, done: int, total: int | None, unit: str, note: Callable[[], str]) -> None:
+    def show(self, done: int, total: int | None, unit: str, note: str = "") -> None:
+        if not self.wants_bar():
+            return
         if self._bar is None:
-            if not self._wants_bar():
-                return
             from tqdm.auto import tqdm  # imports the notebook widgets, so only when needed
 
             self._bar = tqdm(total=total, initial=done, unit=unit, desc="dgjax")
-        self._bar.set_postfix_str(note(), refresh=False)
+        self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
@@ -119,7 +119,7 @@ class Watch:
             self._bar.close()
             self._bar = None
 
-    def _wants_bar(self) -> bool:
+    def wants_bar(self) -> bool:
         if self.progress is not None:
             return self.progress and sharding.is_leader(self.mesh)
         if self.elapsed < _SECONDS_BEFORE_BAR or not sharding.is_leader(self.mesh):

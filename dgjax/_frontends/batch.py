@@ -120,8 +120,8 @@ def minimize_batch(
             return read_space(inputs.problem(index)[0], bounds, scale)
 
     def start_of(index: int) -> Any:
-        layout, space, _ = read(index)
-        return layout.unflatten(space.clip(inputs.starts(layout)[index]), space.rest)
+        layout, space, start = read(index)
+        return layout.unflatten(space.expand(start), space.rest)
 
     with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
 

@@ -12,7 +12,7 @@ from dgjax._driver.watch import Watch
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
-from dgjax._space.objective import Outline, concatenate, require_constraints
+from dgjax._space.objective import Outline, Outputs, concatenate, require_constraints
 from dgjax._space.space import read_space
 from dgjax._status import Status
 
@@ -105,7 +105,7 @@ class Solver:
             exchange.pieces = Outline.of(np.asarray(values)[0])
         before = exchange.points, exchange.run
         try:
-            exchange.tell(pieces, self._constraint_rows(constraints), aux)
+            exchange.tell(Outputs(pieces, self._constraint_rows(constraints), aux))
         finally:
             self._asked = exchange.points is before[0] and exchange.run is before[1]
         assert exchange.run is not None
@@ -116,9 +116,7 @@ class Solver:
 
     def result(self) -> Result:
         """The best point so far; its status is `RUNNING` until the solver is done."""
-        if self._exchange.run is None:
-            raise RuntimeError("There is no result before the first tell().")
-        return self._exchange.run.result()
+        return self._exchange.result()
 
     def _require_running(self) -> None:
         if self.done:

@@ -54,8 +54,12 @@ def total_change(probes: Probes, values: Array) -> Array:
     return size * norm(divide(steps, size[None]), axis=0)
 
 
-def survey(probes: Probes, values: Array) -> Survey:
-    """Take as noise whatever a parabola leaves unexplained along the opening's line."""
+def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Survey:
+    """Take as noise whatever a parabola leaves unexplained along the opening's line.
+
+    A few noisy values can lie on a parabola by chance. `far_value`, from very many steps away,
+    exposes them: a real slope would make it differ by far more than one step does.
+    """
     swept, line = probes.split(values)
     positions = line_positions(len(swept), len(line))
     if len(swept):
@@ -66,9 +70,14 @@ def survey(probes: Probes, values: Array) -> Survey:
     residual = largest(jnp.asarray(beyond_parabolas, line.dtype) @ (line - line[0]))
 
     steps = jnp.abs(changes(probes, values))
-    gaps = jnp.abs(line[:, None] - line)
+    gaps = jnp.abs(line[:, None] - line[None])
     quantised = jnp.sum(gaps == 0) > len(line)
     jumps = jnp.concatenate([gaps.ravel(), steps])
     quantum = jnp.min(jnp.where(jumps > 0, jumps, largest(jumps)))
+    signal = jnp.maximum(largest(steps), largest(gaps) / len(steps) ** 0.5)
     noise = jnp.maximum(residual, jnp.where(quantised, quantum / 2, 0))
-    return Survey(noise, jnp.maximum(largest(steps), largest(gaps) / len(steps) ** 0.5), quantised)
+    if far_value is not None:
+        noise = jnp.where(
+            jnp.abs(line[0] - far_value) < 2 * signal, jnp.maximum(noise, signal / 4), noise
+        )
+    return Survey(noise, signal, quantised)

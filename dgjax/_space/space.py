@@ -19,6 +19,7 @@ class Fixed(NamedTuple):
 
     values: Any  # every entry; those of free variables are unused
     free: Any  # the entry of each free variable
+    source: Any  # the free variable of each entry, or -1
 
 
 class Space(NamedTuple):
@@ -31,29 +32,18 @@ class Space(NamedTuple):
 
     def expand(self, x: Any) -> Any:
         """From the solver's variables to the user's flat vector, along the last axis."""
-        x = x if self.scale is None else x * jnp.broadcast_to(self.scale, x.shape)
+        x = x if self.scale is None else x * self.scale
         if self.fixed is None:
             return x
-        full = jnp.broadcast_to(self.fixed.values, (*x.shape[:-1], len(self.fixed.values)))
-        return full.at[..., self.fixed.free].set(x)
+        xp = np if isinstance(x, np.ndarray) else jnp
+        values, _, source = self.fixed
+        return xp.where(source >= 0, x[..., xp.maximum(source, 0)], values)
 
     def enter(self, flat: Any) -> Any:
         """From the user's flat vector to the nearest point of the box, along the last axis."""
         x = self.restrict(flat)
         x = x if self.scale is None else x / self.scale
         return x if self.box is None else namespace(x, self.box).clip(x, *self.box)
-
-    def clip(self, flat: np.ndarray) -> np.ndarray:
-        """The nearest point of the box, in the user's variables."""
-        if self.box is None:
-            return flat
-        clipped = np.array(
-            flat if self.fixed is None else np.broadcast_to(self.fixed.values, flat.shape)
-        )
-        clipped[..., slice(None) if self.fixed is None else self.fixed.free] = (
-            self.enter(flat) * self.scale
-        )
-        return clipped
 
     def is_valid(self) -> Any:
         """The checks that `read_space` could not make on traced bounds and scales."""
@@ -81,7 +71,7 @@ class Space(NamedTuple):
             coarse = lax.reduce_precision(full, info.nexp, info.nmant)
             full = jnp.where(np.broadcast_to(spacing == float(info.eps), full.shape), coarse, full)
         x = self.restrict(full)
-        return x if self.scale is None else x / jnp.broadcast_to(self.scale, x.shape)
+        return x if self.scale is None else x / self.scale
 
 
 def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
@@ -151,7 +141,9 @@ def read_space(x0: Any, bounds: Any, scale: Any) -> tuple[Layout, Space, Any]:
         if namespace(box) is np:
             free = np.flatnonzero(box.lower < box.upper).astype(np.int32)
             if 0 < len(free) < layout.size:
-                space = space._replace(fixed=Fixed(box.lower, free))
+                source = np.full(layout.size, -1, np.int32)
+                source[free] = np.arange(len(free))
+                space = space._replace(fixed=Fixed(box.lower, free, source))
         scale = space.restrict(space.scale)
         with np.errstate(over="ignore"):
             box = Box(space.restrict(box.lower) / scale, space.restrict(box.upper) / scale)

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from dgjax._driver import sharding
 from dgjax._driver.compiling import compiled
 from dgjax._driver.limits import Limits
-from dgjax._driver.machine import State
 from dgjax._driver.program import Data, Program, Progress
+from dgjax._driver.state import State
 
 SCHEDULES = ("map", "vmap")
 

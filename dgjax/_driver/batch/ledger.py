@@ -7,9 +7,9 @@ import numpy as np
 
 from dgjax._driver import memory
 from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.machine import State
 from dgjax._driver.program import blank_history
 from dgjax._driver.run import Frame
+from dgjax._driver.state import State
 from dgjax._result import History, Summary
 from dgjax._status import Status
 

@@ -43,7 +43,7 @@ class PythonBatch:
         try:
             for index in range(self._size):
                 self._results.append(self._solve(index, self._part(index)))
-                self._watch.show(index + 1, self._size, " problems", str)
+                self._watch.show(index + 1, self._size, " problems")
                 interrupted = self._results[-1].status == Status.INTERRUPTED
                 self._stop = (
                     Status.INTERRUPTED if interrupted else self._watch.reason_to_stop(self._result)

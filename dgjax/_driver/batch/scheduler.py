@@ -15,9 +15,9 @@ from dgjax._driver.batch.group import Group, Slots
 from dgjax._driver.batch.ledger import Ledger, take, unevaluated
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.compiled_run import on_device
-from dgjax._driver.machine import State
 from dgjax._driver.program import Data, Program, Progress
 from dgjax._driver.run import Frame
+from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._driver.workers import cpu_count
 from dgjax._result import Result
@@ -68,7 +68,7 @@ class Scheduler:
         space, layout = job.data.space, job.program.plan.layout
         self._x0 = space.enter(job.starts)
         state, summary = job.program.blank
-        floats = layout.floats(space.clip(job.starts))
+        floats = layout.floats(space.expand(self._x0))
         self._ledger = Ledger(job.frame, unevaluated(summary, floats), state, history)
         if watch.resumed is not None:
             self._ledger.restore(watch.resumed)
@@ -140,7 +140,7 @@ class Scheduler:
             self._watch.save(self._snapshot)
             size = self._ledger.size
             live = sum(int(np.sum(lane.problems >= 0)) for lane in self._lanes)
-            self._watch.show(size - len(self._queue) - live, size, " problems", str)
+            self._watch.show(size - len(self._queue) - live, size, " problems")
 
     def _fill(self, lane: _Lane) -> None:
         """Give free slots to waiting problems, evenly over lanes and devices."""

@@ -20,6 +20,7 @@ class Cuts(NamedTuple):
     values: Array  # at the anchor; -inf in an empty row
     owners: Array  # which output each row models
     anchors: Array  # (memory + sweeps, n) where the gradients were taken
+    blur: Array  # (memory + sweeps,) their relative error
     idle: Array  # (memory,) ticks since each remembered cut last had weight
 
     @property
@@ -31,14 +32,13 @@ class Cuts(NamedTuple):
         return len(self.anchors) - self.memory
 
     @property
-    def anchor_of_row(self) -> np.ndarray:
-        outputs = (len(self.values) - self.memory) // self.sweeps
-        latest = self.memory + np.repeat(np.arange(self.sweeps), outputs)
-        return np.concatenate([np.arange(self.memory), latest]).astype(np.int32)
+    def outputs(self) -> int:
+        return (len(self.values) - self.memory) // self.sweeps
 
     def per_row(self, per_anchor: Array) -> Array:
-        outputs = (len(self.values) - self.memory) // self.sweeps
-        latest = jnp.repeat(per_anchor[self.memory :], outputs)
+        if self.outputs == 1:
+            return per_anchor
+        latest = jnp.repeat(per_anchor[self.memory :], self.outputs)
         return jnp.concatenate([per_anchor[: self.memory], latest])
 
     def change_to(self, x: Array) -> Array:
@@ -55,6 +55,7 @@ class Sweeps(NamedTuple):
     gradients: Array  # (sweeps, outputs, n)
     values: Array  # (sweeps, outputs)
     anchors: Array  # (sweeps, n)
+    blur: Array  # (sweeps,)
 
 
 def empty(shape: Shape, sweeps: int, memory: int) -> Cuts:
@@ -66,6 +67,7 @@ def empty(shape: Shape, sweeps: int, memory: int) -> Cuts:
         jnp.full(rows, -jnp.inf, shape.dtype),
         jnp.asarray(owners, jnp.int32),
         jnp.zeros((memory + sweeps, shape.n), shape.dtype),
+        jnp.zeros(memory + sweeps, shape.dtype),
         jnp.zeros(memory, jnp.int32),
     )
 
@@ -88,7 +90,7 @@ def _plan_moves(cuts: Cuts, support: Support, pieces: int, accept: Array) -> tup
     constraints only the cuts with weight are, and the weights stay for the new cuts of the same
     outputs, which is the better warm start when outputs are smooth.
     """
-    rows, outputs = len(cuts.values), (len(cuts.values) - cuts.memory) // cuts.sweeps
+    rows, outputs = len(cuts.values), cuts.outputs
     black_box = cuts.memory + outputs * np.arange(cuts.sweeps if pieces == 1 else 0, dtype=np.int32)
     sources, wanted = jnp.asarray(black_box), jnp.isfinite(cuts.values[black_box])
     follows = support.index[:, None] == black_box[None]
@@ -120,12 +122,13 @@ def add(
         latest = jnp.where(accept, latest.reshape(-1, *rows.shape[1:]), rows[cuts.memory :])
         return rows.at[cuts.memory :].set(latest)
 
-    anchors = moves.apply(cuts.anchors, jnp.asarray(cuts.anchor_of_row)[moves.sources])
+    sweeps = cuts.memory + (moves.sources - cuts.memory) // cuts.outputs
     cuts = Cuts(
         replace_latest(moves.apply(cuts.gradients), new.gradients),
         replace_latest(moves.apply(cuts.values), new.values),
-        moves.apply(cuts.owners),
-        replace_latest(anchors, new.anchors),
+        moves.apply(cuts.owners) if cuts.outputs > 1 else cuts.owners,
+        replace_latest(moves.apply(cuts.anchors, sweeps), new.anchors),
+        replace_latest(moves.apply(cuts.blur, sweeps), new.blur),
         cuts.idle.at[moves.targets].set(0, mode="drop"),
     )
     return cuts, support, moves
@@ -135,5 +138,6 @@ def forget(cuts: Cuts, condition: Array) -> Cuts:
     return cuts._replace(values=jnp.where(condition, -jnp.inf, cuts.values))
 
 
-def age(cuts: Cuts, weights: Array) -> Cuts:
-    return cuts._replace(idle=jnp.where(weights[: cuts.memory] > 0, 0, cuts.idle + 1))
+def age(cuts: Cuts, support: Support) -> Cuts:
+    used = jnp.where(support.index >= 0, support.index, cuts.memory)
+    return cuts._replace(idle=(cuts.idle + 1).at[used].set(0, mode="drop"))

@@ -10,14 +10,37 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.bundle import carried as carrying
+from dgjax._methods.bundle.carried import Carried
+from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import divide, norm
-from dgjax._numerics.qp.active_set import Quadratic
+from dgjax._numerics.qp import active_set
+from dgjax._numerics.qp.active_set import Quadratic, Support
+
+# A step this close to the best one does as well, and takes fewer pivots.
+_DUALITY_GAP = 0.03
 
 
 class Subproblem(NamedTuple):
     quadratic: Quadratic
     box_scale: Array | None  # the length of a bound's row, per unit of its variable
+
+
+class Answer(NamedTuple):
+    step: Array  # in the metric's coordinates
+    predicted: Array  # decrease
+    steepness: Array  # mean norm of the active rows
+    reaction: Array | float  # what the bounds add to the aggregate gradient
+    support: Support
+    carried: Carried | None
+
+    def cut_support(self, cuts: int) -> Support:
+        """The support without the rows of bounds and of the penalty."""
+        is_cut = self.support.index < cuts
+        return Support(
+            jnp.where(is_cut, self.support.index, -1), jnp.where(is_cut, self.support.weights, 0)
+        )
 
 
 def size(shape: Shape, cuts: int) -> tuple[int, int]:
@@ -26,12 +49,14 @@ def size(shape: Shape, cuts: int) -> tuple[int, int]:
     return cuts + 2 * shape.n * shape.bounded + elastic, shape.n + elastic
 
 
-def build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) -> Subproblem:
+def _build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) -> Subproblem:
     """`rows` are the cuts' gradients times `root`; `errors` how far each lies under its output."""
     pieces, constraints = tick.best.pieces, tick.best.constraints
     penalty = jnp.max(constraints, initial=0.0)
     slack = jnp.concatenate([jnp.max(pieces) - pieces, penalty - constraints])
-    offsets = errors + (slack[owners] if len(slack) > 1 else 0)
+    offsets = (
+        jnp.where(errors < jnp.inf, errors + slack[owners], errors) if len(slack) > 1 else errors
+    )
     mass = (owners < len(pieces)).astype(rows.dtype)
     if tick.box is None and not len(constraints):
         return Subproblem(Quadratic(rows, offsets, jnp.ones_like(mass)), None)
@@ -41,9 +66,9 @@ def build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) ->
     length = jnp.maximum(length, jnp.sqrt(penalty))
     length = jnp.where(length > 0, length, 1)
     if len(constraints):
-        column = jnp.append(2 * mass - 1, -1)[:, None] * length
+        column = jnp.append(2 * mass - 1, -jnp.ones_like(penalty))[:, None] * length
         rows = jnp.concatenate([jnp.pad(rows, ((0, 1), (0, 0))), column], axis=1)
-        offsets, mass = jnp.append(offsets, penalty), jnp.append(mass, 0)
+        offsets, mass = jnp.append(offsets, penalty), jnp.pad(mass, (0, 1))
     if tick.box is None:
         return Subproblem(Quadratic(rows, offsets, mass), None)
 
@@ -58,9 +83,34 @@ def build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) ->
     return Subproblem(quadratic, box_scale)
 
 
-def box_reaction(subproblem: Subproblem, weights: Array) -> Array | float:
-    """The part of the aggregate gradient that the bounds take up."""
-    if subproblem.box_scale is None:
-        return 0.0
-    upper, lower = weights[-2 * len(subproblem.box_scale) :].reshape(2, -1)
-    return subproblem.box_scale * (upper - lower)
+def solve(
+    tick: Tick, root: Array, cuts: Cuts, errors: Array, support: Support, carried: Carried | None
+) -> Answer:
+    n = len(root)
+    if carried is None:
+        quadratic, box_scale = _build(tick, root, cuts.gradients @ root, cuts.owners, errors)
+        basis = active_set.factorise(quadratic, active_set.feasible_support(quadratic, support))
+    else:
+        (quadratic, basis, life), box_scale = (
+            carrying.resume(carried, support, errors, cuts, root),
+            None,
+        )
+    solution = active_set.solve(quadratic, basis, _DUALITY_GAP, max_pivots=10 * n + 50)
+    basis = solution.basis
+    reaction: Array | float = 0.0
+    if carried is not None:
+        carried = Carried(
+            quadratic.vectors,
+            basis.factor,
+            basis.live,
+            basis.lift,
+            jnp.where(solution.solved, life, 0),
+        )
+    if box_scale is not None:
+        upper, lower = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(
+            2, n
+        )
+        reaction = box_scale * (upper - lower)
+    return Answer(
+        -solution.point[:n], solution.level, solution.steepness, reaction, basis.support, carried
+    )

@@ -49,6 +49,7 @@ class Solution(NamedTuple):
     basis: Basis
     point: Array  # V'p
     level: Array  # |V'p|^2 + a'p
+    steepness: Array  # sum of p_i e_i |V_i|
     solved: Array
     pivots: Array
 
@@ -71,10 +72,14 @@ def scatter(support: Support, rows: int) -> Array:
     return weights.at[jnp.maximum(support.index, 0)].add(support.weights)
 
 
+def is_feasible(problem: Quadratic, support: Support) -> Array:
+    unmasked = jnp.all(jnp.isfinite(gather(problem.offsets, support)))
+    return unmasked & (gather(problem.mass, support) @ support.weights > 0)
+
+
 def feasible_support(problem: Quadratic, support: Support) -> Support:
     """`support` if all its rows are still unmasked, else the best single row."""
-    usable = jnp.all(jnp.isfinite(gather(problem.offsets, support)))
-    usable &= jnp.sum(gather(problem.mass, support) * support.weights) > 0
+    usable = is_feasible(problem, support)
     costs = jnp.sum(problem.vectors**2, axis=1) / 2 + problem.offsets
     best = jnp.argmin(jnp.where(problem.mass > 0, costs, jnp.inf)).astype(jnp.int32)
     first = jnp.arange(len(support.index)) == 0
@@ -95,6 +100,23 @@ def factorise(problem: Quadratic, support: Support) -> Basis:
     triangle = jnp.linalg.qr(columns, mode="raw")[0][:, : len(used)]
     factor = solve_triangular(triangle, jnp.diag(used.astype(lift.dtype)), lower=True)
     return Basis(support, vectors, factor, used, lift)
+
+
+def shear_factor(factor: Array, products: Array, length: Array) -> Array:
+    """The factor after each vector v becomes v + (v.a) b, given the columns v.a and v.b, and |b|.
+
+    The Gram matrix gains one outer product and loses another, so the factor is a rank-two update.
+    """
+    along, across = (factor @ products).T
+    lost = divide(across, length)
+    gained = length * along + lost
+    grown = jnp.sqrt(1 + gained @ gained)
+    first = -gained / (grown * (1 + grown))
+    lost += first * (gained @ lost)
+    shrunk = jnp.sqrt(jnp.maximum(1 - lost @ lost, jnp.finfo(length.dtype).eps))
+    second = lost / (shrunk * (1 + shrunk))
+    top, bottom = jnp.stack([gained, lost + gained * (lost @ first)]) @ factor
+    return factor + jnp.outer(first, top) + jnp.outer(second, bottom)
 
 
 def _enter(problem: Quadratic, basis: Basis, row: Array, wanted: Array) -> Basis:
@@ -123,8 +145,8 @@ def _enter(problem: Quadratic, basis: Basis, row: Array, wanted: Array) -> Basis
 def _leave(basis: Basis, slot: Array) -> Basis:
     """Empty a slot: reflect its column of the factor onto one row, and retire that row."""
     column = basis.factor[:, slot]
-    positions = jnp.arange(len(column))
-    pivot = jnp.argmax(jnp.abs(column))
+    positions = jnp.arange(len(column), dtype=jnp.int32)
+    pivot = jnp.argmax(jnp.abs(column)).astype(jnp.int32)
     column = column / column[pivot]
     length = norm(column)
     mirror = column + jnp.where(positions == pivot, length, 0)
@@ -135,7 +157,7 @@ def _leave(basis: Basis, slot: Array) -> Basis:
             jnp.where(stays, basis.support.index, -1), jnp.where(stays, basis.support.weights, 0)
         ),
         basis.vectors.at[slot].set(0),
-        jnp.where((positions != pivot)[:, None] & stays, factor, 0),
+        jnp.where((positions != pivot)[:, None] & stays[None], factor, 0),
         basis.live & (positions != pivot),
         basis.lift,
     )
@@ -190,9 +212,12 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> 
         )
 
     point = basis.support.weights @ basis.vectors
-    start = Solution(basis, point, jnp.zeros_like(basis.lift), jnp.array(False), jnp.int32(0))
+    zero = jnp.zeros_like(basis.lift)
+    start = Solution(basis, point, zero, zero, jnp.array(False), jnp.int32(0))
     end = jax.lax.while_loop(lambda s: ~s.solved & (s.pivots < max_pivots), pivot, start)
     index, weights = end.basis.support
     weights = weights / (weights @ gather(problem.mass, end.basis.support))
     level = end.point @ end.point + weights @ gather(problem.offsets, end.basis.support)
-    return end._replace(basis=end.basis._replace(support=Support(index, weights)), level=level)
+    steepness = weights @ gather(problem.mass * lengths, end.basis.support)
+    basis = end.basis._replace(support=Support(index, weights))
+    return end._replace(basis=basis, level=level, steepness=steepness)

@@ -30,9 +30,7 @@ def _fully_corrective(
     slots = len(active_set.empty_support(m, n, weights.dtype).weights)
     held, rows = jax.lax.top_k(weights, slots)
     start = active_set.feasible_support(problem, Support(jnp.where(held > 0, rows, -1), held))
-    # The solver compares indices of different integer widths.
-    with jax.numpy_dtype_promotion("standard"):
-        solution = active_set.solve(problem, active_set.factorise(problem, start), tol, cap)
+    solution = active_set.solve(problem, active_set.factorise(problem, start), tol, cap)
     return active_set.scatter(solution.basis.support, len(weights)), solution.pivots
 
 

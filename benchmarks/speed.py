@@ -1,0 +1,248 @@
+"""Time dgjax against its peers and against the bare objective. Run it on an idle machine.
+
+Each figure is a ratio within one run, warm unless it says otherwise, on JAX's default device.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dgjax
+from benchmarks import peers, timing
+from benchmarks.protocol import Task, budget
+from benchmarks.timing import fits, highs, report, residuals, start, timed, warm, worst_residual
+
+PIECES = dgjax.FiniteMax(residuals)
+ACCURACY = 1e-6
+
+
+def _one_fit(n: int, m: int) -> tuple[jax.Array, jax.Array]:
+    A, b = fits(1, n, m)
+    return jnp.asarray(A[0]), jnp.asarray(b[0])
+
+
+def _target(fun: Callable[..., Any], x0: np.ndarray, args: tuple, optimum: float) -> float:
+    return optimum + ACCURACY * (float(fun(x0, *args)) - optimum)
+
+
+def _compiled_cma_es(n: int, size: int) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    """A whole evosax run, objective included, as one compiled loop."""
+    begin, advance = peers.evosax_steps(n, size, np.dtype(float))
+
+    def solve(seed: int, x0: Any, args: tuple, target: float, generations: int) -> Any:
+        def generation(loop: tuple) -> tuple:
+            carry, _, best, count = loop
+            values = jax.vmap(lambda x: worst_residual(x, *args))(carry[1])
+            return *advance(carry, values), jnp.minimum(best, values.min()), count + 1
+
+        def running(loop: tuple) -> jax.Array:
+            return ~loop[1] & (loop[2] > target) & (loop[3] < generations)
+
+        first = (begin(seed, x0, 0.5 * jnp.maximum(1, jnp.abs(x0))), jnp.array(False), jnp.inf, 0)
+        return jax.lax.while_loop(running, generation, first)[2:]
+
+    return jax.jit(solve)
+
+
+def versus_evosax() -> None:
+    """Both stop at q = 1e-6. CMA-ES restarts with a doubled population, within the usual budget."""
+    compiled = {}
+    for n, count in ((10, 10), (50, 2)):
+        ours, theirs, reached = 0.0, 0.0, 0
+        for seed, data in enumerate(zip(*fits(count, n, 200), strict=True)):
+            args, x0 = jax.device_put(data), start(n)
+            target = _target(worst_residual, x0, args, highs(*data).fun)
+            seconds, result = warm(partial(dgjax.minimize, worst_residual, x0, args, target=target))
+            assert result.status == dgjax.Status.TARGET_REACHED
+            ours, left = ours + seconds, budget("synthetic", n)
+            for size in peers.doubling_populations(n):
+                if left < size:
+                    break
+                if (n, size) not in compiled:
+                    compiled[n, size] = _compiled_cma_es(n, size)
+                    compiled[n, size](seed, x0, args, target, 1)
+                seconds, (best, used) = timed(
+                    partial(compiled[n, size], seed, x0, args, target, left // size)
+                )
+                theirs, left = theirs + seconds, left - size * int(used)
+                if best <= target:
+                    reached += 1
+                    break
+        report(
+            f"time to 1e-6 against compiled evosax, n = {n}",
+            f"{theirs / ours:.1f}x ({1e3 * ours / count:.1f} ms against {1e3 * theirs / count:.0f} ms; "
+            f"evosax solved {reached} of {count})",
+        )
+
+
+def versus_pycma() -> None:
+    """Every seventh `real` problem, which covers each data set; both evaluate it with JAX."""
+    ratios = []
+    for problem in dgjax.problems.real()[::7]:
+        args, x0 = jax.device_put(problem.args), problem.x0
+        target = _target(problem.fun, x0, args, problem.optimum)
+        ours, _ = warm(partial(dgjax.minimize, problem.fun, x0, args, target=target))
+        task = Task(problem.fun, None, x0, args, target, budget("real", len(x0)), None, 0)
+        ratios.append(warm(partial(peers.solve, "pycma", task), 1)[0] / ours)
+    report("time to 1e-6 against pycma on `real`", f"{np.exp(np.mean(np.log(ratios))):.0f}x")
+
+
+def _batch(objective: Any, data: tuple, **options: Any) -> dgjax.Result:
+    return dgjax.minimize_batch(objective, start(10), data, in_axes=(None, 0, 0), **options)
+
+
+def _batch_time_and_memory(count: int) -> tuple[float, float]:
+    data = fits(count, 10, 200)
+    _batch(PIECES, tuple(array[:100] for array in data))
+    with open("/proc/self/clear_refs", "w") as peak:  # forget the peak of drawing the data
+        peak.write("5")
+    before = timing.peak_megabytes()
+    seconds = min(timed(lambda: _batch(PIECES, data).fun)[0] for _ in range(2))
+    return seconds, timing.peak_megabytes() - before
+
+
+def batches() -> None:
+    data = fits(1000, 10, 200)
+    exact, optima = timed(lambda: np.array([highs(A, b).fun for A, b in zip(*data, strict=True)]))
+    gaps = np.abs(data[0] @ start(10) - data[1]).max(axis=1) - optima
+    for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
+        seconds, results = warm(partial(_batch, objective, data), 3)
+        solved = np.sum(results.success & (results.fun - optima <= ACCURACY * gaps))
+        report(
+            f"1,000 {name} fits against a loop of HiGHS",
+            f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
+        )
+    small, large = (
+        timing.in_new_process(_batch_time_and_memory, count) for count in (1000, 10_000)
+    )
+    report("10,000 fits against 1,000: time", f"{large[0] / small[0]:.1f}x")
+    report(
+        "growth in peak memory, results included", f"{large[1]:.0f} MB against {small[1]:.0f} MB"
+    )
+
+
+def large_fit() -> None:
+    """HiGHS gets three times as long as dgjax took, compilation included."""
+    A, b = _one_fit(1000, 4000)
+    ours, result = timed(lambda: dgjax.minimize(PIECES, start(1000), (A, b)))
+    theirs, exact = timed(lambda: highs(np.asarray(A), np.asarray(b), time_limit=3 * ours))
+    outcome = f"differing by {result.fun - exact.fun:.0e}" if exact.success else "unfinished"
+    report(
+        "one `FiniteMax` fit, n = 1000, against HiGHS",
+        f"{ours:.0f} s ({result.status.name}) against {theirs:.0f} s, {outcome}",
+    )
+
+
+@jax.jit
+def _bare(points: jax.Array, args: tuple, repeats: int) -> jax.Array:
+    def sweep(_: int, points: jax.Array) -> jax.Array:
+        values = jax.vmap(lambda x: worst_residual(x, *args))(points)
+        return points.at[0, 0].add(1e-9 * values.sum())  # so that no sweep can be skipped
+
+    return jax.lax.fori_loop(0, repeats, sweep, points)
+
+
+def near_the_limit() -> None:
+    """At n = 200 a whole run to the default stop or budget; at n = 1000, its first 300 ticks."""
+    for n, ticks, bare_ticks in ((200, 1500, 300), (1000, 300, 20)):
+        args = _one_fit(n, 4 * n)
+        for method in ("bundle", "matcsg"):
+            solve = partial(dgjax.minimize, worst_residual, start(n), args, method=method)
+            solve(max_evals=2 * n)
+            seconds, result = timed(partial(solve, max_evals=ticks * n))
+            points = jnp.asarray(
+                np.random.default_rng(0).normal(size=(result.nfev // result.nit, n))
+            )
+            bare = warm(partial(_bare, points, args, bare_ticks), 3)[0] / bare_ticks
+            tick = seconds / result.nit
+            report(
+                f'"{method}" against the bare objective, n = {n}',
+                f"{tick / bare:.2f}x ({1e3 * tick:.1f} ms a tick against {1e3 * bare:.1f} ms)",
+            )
+
+
+def _first_call(n: int, method: str) -> tuple[float, float]:
+    args = _one_fit(n, max(200, 4 * n))
+    seconds, _ = timed(
+        lambda: dgjax.minimize(worst_residual, start(n), args, method=method, max_evals=20 * n)
+    )
+    return seconds, timing.peak_megabytes()
+
+
+def calls() -> None:
+    for n, method in ((10, "bundle"), (200, "bundle"), (200, "matcsg")):
+        seconds = np.median([timing.in_new_process(_first_call, n, method)[0] for _ in range(3)])
+        report(f'first call of "{method}", n = {n}, compilation included', f"{seconds:.1f} s")
+    report(
+        "peak memory of the process, n = 1000",
+        f"{timing.in_new_process(_first_call, 1000, 'bundle')[1]:.0f} MB",
+    )
+    solve = partial(dgjax.minimize, worst_residual, start(10), _one_fit(10, 200), max_evals=1)
+    report("a warm call that runs no tick", f"{1e3 * warm(solve, 200)[0]:.2f} ms")
+
+
+def _cheap(x: np.ndarray) -> float:
+    return np.abs(x - 0.5).max()
+
+
+def _slow(x: np.ndarray) -> float:
+    deadline = time.process_time() + 0.01
+    while time.process_time() < deadline:
+        pass
+    return _cheap(x)
+
+
+def python_objectives() -> None:
+    import cma
+
+    def pycma() -> int:
+        strategy = cma.CMAEvolutionStrategy(start(10), 0.5, {"verbose": -9, "seed": 1})
+        return strategy.optimize(_cheap, maxfun=2000).countevals
+
+    bare = warm(lambda: [_cheap(x) for x in np.zeros((1000, 10))])[0] / 1000
+    seconds, result = warm(lambda: dgjax.minimize(_cheap, start(10), jit=False), 15)
+    theirs, count = warm(pycma)
+    ours, theirs = seconds / result.nfev - bare, theirs / count - bare
+    report(
+        "overhead per evaluation with `jit=False`, against pycma's",
+        f"{ours / theirs:.2f}x ({1e6 * ours:.0f} us against {1e6 * theirs:.0f} us)",
+    )
+    solve = partial(dgjax.minimize, _slow, start(20), jit=False, max_evals=1500)
+    solve(max_evals=30)
+    one, two = (timed(partial(solve, workers=count))[0] for count in (1, 2))
+    report("two workers against one, 10 ms objective, start-up included", f"{one / two:.2f}x")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        calls,
+        python_objectives,
+        versus_evosax,
+        versus_pycma,
+        batches,
+        near_the_limit,
+        large_fit,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    jax.config.update("jax_enable_x64", True)
+    for name in parser.parse_args().parts:
+        try:
+            PARTS[name]()
+        except FileNotFoundError as error:  # the paper's data, or /proc outside Linux
+            report(name, f"skipped: {error}")
+
+
+if __name__ == "__main__":
+    main()

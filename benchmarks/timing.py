@@ -1,0 +1,74 @@
+"""What the speed benchmarks share: a clock, the fits they time, and their exact solver."""
+
+import ast
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linprog
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def warm(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The median time after one untimed call, which compiles."""
+    result = call()
+    return float(np.median([timed(call)[0] for _ in range(repeats)])), result
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function of this package where nothing is compiled or allocated yet."""
+    module = sys.modules[function.__module__].__spec__.name
+    script = (
+        "import jax; jax.config.update('jax_enable_x64', True)\n"
+        f"import {module} as module; print(repr(module.{function.__name__}(*{arguments!r})))"
+    )
+    output = subprocess.run(
+        [sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True
+    )
+    return ast.literal_eval(output.stdout.splitlines()[-1])
+
+
+def peak_megabytes() -> float:
+    """Of this process alone: `ru_maxrss` would include the parent's peak."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def residuals(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.abs(A @ x - b)
+
+
+def worst_residual(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return residuals(x, A, b).max()
+
+
+def start(n: int) -> np.ndarray:
+    return np.cos(3.0 * np.arange(1, n + 1))
+
+
+def fits(count: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev fits drawn as `dgjax.problems.generate` draws its data."""
+    rng = np.random.default_rng(0)
+    A, weights = rng.standard_normal((count, m, n)), rng.standard_normal((count, n, 1)) / n**0.5
+    return A, (A @ weights)[..., 0] + 0.05 * rng.standard_normal((count, m))
+
+
+def highs(A: np.ndarray, b: np.ndarray, **options: Any) -> Any:
+    level = -np.ones((len(b), 1))
+    rows = np.block([[A, level], [-A, level]])
+    cost = np.r_[np.zeros(A.shape[1]), 1]
+    return linprog(cost, rows, np.r_[b, -b], bounds=(None, None), options=options)
+
+
+def report(name: str, figure: str) -> None:
+    print(f"| {name} | {figure} |", flush=True)

@@ -1,0 +1,73 @@
+"""The QP's rows and factor, carried from tick to tick in O(n^2) where rebuilding takes O(n^3)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.bundle.cuts import Cuts, Moves
+from dgjax._methods.bundle.metric import Change
+from dgjax._methods.protocol import Shape
+from dgjax._numerics.arrays import norm
+from dgjax._numerics.qp import active_set
+from dgjax._numerics.qp.active_set import Basis, Quadratic, Support
+
+# Below this size a rebuild costs less than the extra code takes to compile.
+_SMALLEST = 32
+# Rounding errors build up in the updates, and the rows drift away from the lift.
+_LONGEST_LIFE = {"float64": 200, "float32": 25}
+_MOST_DRIFT = 30.0
+
+
+class Carried(NamedTuple):
+    rows: Array  # the cuts' gradients times the metric's root
+    factor: Array
+    live: Array
+    lift: Array
+    life: Array  # ticks until the next rebuild
+
+
+def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
+    """Only a plain black box keeps its support's rows from one tick to the next."""
+    if shape.n < _SMALLEST or shape.pieces > 1 or shape.constraints or shape.bounded:
+        return None
+    slots = len(support.index)
+    factor = jnp.zeros((slots, slots), shape.dtype)
+    return Carried(cuts.gradients, factor, jnp.zeros(slots, bool), factor[0, 0], jnp.int32(0))
+
+
+def follow(
+    carried: Carried, support: Support, change: Change, moves: Moves, cuts: Cuts, root: Array
+) -> Carried:
+    """Follow a change of metric, then the arrival of `cuts`. `support` is from before both."""
+    products = carried.rows @ jnp.stack([change.left, change.right], axis=1)
+    factor = active_set.shear_factor(
+        carried.factor, active_set.gather(products, support), norm(change.right)
+    )
+    rows = (carried.rows + jnp.outer(products[:, 0], change.right)) * change.scale
+    rows = moves.apply(rows).at[cuts.memory :].set(cuts.gradients[cuts.memory :] @ root)
+    return Carried(
+        rows, factor / change.scale, carried.live, carried.lift * change.scale, carried.life - 1
+    )
+
+
+def resume(
+    carried: Carried, support: Support, errors: Array, cuts: Cuts, root: Array
+) -> tuple[Quadratic, Basis, Array]:
+    """The QP, a basis to start from, and its remaining life."""
+    kept = Quadratic(carried.rows, errors, jnp.ones_like(errors))
+    vectors = active_set.gather(carried.rows, support)
+    drift = jnp.abs(jnp.log(support.weights @ norm(vectors) / carried.lift))
+    usable = (
+        active_set.is_feasible(kept, support) & (carried.life > 0) & (drift < jnp.log(_MOST_DRIFT))
+    )
+
+    def rebuild() -> tuple[Array, Basis, Array]:
+        fresh = kept._replace(vectors=cuts.gradients @ root)
+        basis = active_set.factorise(fresh, active_set.feasible_support(fresh, support))
+        return fresh.vectors, basis, jnp.int32(_LONGEST_LIFE[root.dtype.name])
+
+    basis = Basis(support, vectors, carried.factor, carried.live, carried.lift)
+    rows, basis, life = jax.lax.cond(usable, lambda: (carried.rows, basis, carried.life), rebuild)
+    return kept._replace(vectors=rows), basis, life

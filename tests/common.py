@@ -1,0 +1,65 @@
+"""Problems shared by the tests. Sharing functions and shapes shares their compiled code."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linprog
+
+import dgjax
+
+METHODS = ["bundle", "finite_max", "matcsg", "cg", "steepest", "subspace"]
+CERTIFYING = [method for method in METHODS if method != "subspace"]
+CENTRE = np.array([0.7, -1.3, 0.4])
+START = np.array([2.0, 1.0, -1.5])
+
+
+def residuals(x, A, b):
+    return jnp.abs(A @ x - b)
+
+
+def worst_residual(x, A, b):
+    return residuals(x, A, b).max()
+
+
+def chebyshev_data(seed, n=3, m=20):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(m, n))
+    return A, A @ rng.normal(size=n) + 0.1 * rng.normal(size=m)
+
+
+def chebyshev_optimum(A, b, bounds=(None, None), C=None, d=None):
+    """min max |Ax - b| subject to Cx <= d, by HiGHS."""
+    m, n = A.shape
+    rows, limits = np.block([[A, -np.ones((m, 1))], [-A, -np.ones((m, 1))]]), np.r_[b, -b]
+    if C is not None:
+        rows, limits = np.r_[rows, np.c_[C, np.zeros(len(C))]], np.r_[limits, d]
+    return linprog(np.eye(n + 1)[n], rows, limits, bounds=[bounds] * n + [(None, None)]).fun
+
+
+def cone(x):
+    """Kinked at its minimiser, CENTRE, where it is zero."""
+    return np.abs(x - CENTRE).sum()
+
+
+class Recorded:
+    """A Python objective that keeps every query and value."""
+
+    def __init__(self, fun):
+        self.fun, self.queries, self.values = fun, [], []
+
+    def __call__(self, x):
+        self.queries.append(np.array(x))
+        with np.errstate(all="ignore"):
+            self.values.append(self.fun(x))
+        return self.values[-1]
+
+
+def run(fun, x0=START, **options):
+    """Minimise a Python objective; also returns its record."""
+    recorded = Recorded(fun)
+    return dgjax.minimize(recorded, x0, jit=False, **options), recorded
+
+
+def assert_same_run(first, second):
+    np.testing.assert_array_equal(first.x, second.x)
+    for name in ("fun", "status", "nfev", "nit", "stationarity", "radius"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), name)

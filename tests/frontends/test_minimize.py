@@ -1,0 +1,234 @@
+"""The compiled path: its drivers agree, compile once, and lower for a GPU."""
+
+import gc
+import pickle
+import re
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dgjax
+from dgjax import Status, Step
+from dgjax._driver import program
+from tests.common import (
+    METHODS,
+    START,
+    assert_same_run,
+    chebyshev_data,
+    chebyshev_optimum,
+    residuals,
+    worst_residual,
+)
+
+DATA = chebyshev_data(0)
+OPTIMUM = chebyshev_optimum(*DATA)
+PIECES = dgjax.FiniteMax(residuals)
+
+
+@pytest.mark.parametrize("method", ["bundle", "finite_max", "matcsg"])
+def test_ticked_fused_and_traced_runs_agree(method):
+    def solve(A, b, **options):
+        return dgjax.minimize(PIECES, START, (A, b), method=method, **options)
+
+    fused, ticked, traced = (
+        solve(*DATA),
+        solve(*DATA, callback=lambda _: None),
+        jax.jit(solve)(*DATA),
+    )
+    assert_same_run(fused, ticked)
+    assert fused.success
+    assert traced.success
+    assert fused.method == traced.method == method
+    np.testing.assert_allclose([fused.fun, traced.fun], OPTIMUM, atol=1e-6)
+
+
+def test_under_vmap_with_a_closure():
+    A, b = DATA
+    shifts = jnp.array([0.0, 1.0])
+    results = jax.vmap(lambda s: dgjax.minimize(lambda x: worst_residual(x, A, b) + s, START))(
+        shifts
+    )
+    assert results.success.all()
+    np.testing.assert_allclose(results.fun, OPTIMUM + shifts, atol=1e-6)
+    assert results.message.startswith("2 of 2: Converged")
+
+
+def test_under_scan_with_history_and_bounds_found_to_be_crossed():
+    def solve(_, upper):
+        result = dgjax.minimize(
+            worst_residual, START, DATA, bounds=(-9.0, upper), history=True, max_evals=2000
+        )
+        return None, (result.status, result.nit, result.history.fun)
+
+    _, (status, nit, values) = jax.lax.scan(solve, None, jnp.array([9.0, -10.0]))
+    assert status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+    assert values[0, nit[0] - 1] == pytest.approx(OPTIMUM, abs=1e-6)
+    assert np.isnan(values[0, nit[0] :]).all()
+
+
+def test_host_options_are_refused_in_a_trace():
+    with pytest.raises(ValueError, match="max_time cannot be used under jit"):
+        jax.jit(lambda x0: dgjax.minimize(worst_residual, x0, DATA, max_time=1))(START)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_lowers_for_cuda_in_exact_float32(method):
+    def solve(x0, A, b):
+        limits = {"bounds": (-5.0, 5.0), "constraints": lambda x, A, b: x.sum()}
+        return dgjax.minimize(PIECES, x0, (A, b), method=method, **limits).x
+
+    inputs = [np.float32(array) for array in (START, *DATA)]
+    with jax.numpy_dtype_promotion("strict"):
+        text = jax.export.export(jax.jit(solve), platforms=["cuda"])(*inputs).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in product and "f64" not in product for product in products)
+    assert "callback" not in text
+
+
+def test_new_data_compiles_nothing():
+    traces, compilations = [], []
+
+    def fun(x, A, b, weight, count):
+        traces.append(1)
+        return weight * worst_residual(x, A, b) + count
+
+    def solve(k):
+        options = {
+            "seed": k,
+            "bounds": (-9.0 - k, 9.0),
+            "max_evals": 3000 + k,
+            "tol": 1e-8 / (1 + k),
+        }
+        return dgjax.minimize(fun, START + k / 50, (*chebyshev_data(k), 1.0 + k, k), **options)
+
+    def listener(event, seconds, **_):
+        compilations.extend([event] * ("compile" in event))
+
+    solve(0)
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        results = [solve(k) for k in range(1, 50)]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert (len(traces), compilations) == (1, [])
+    for k, result in enumerate(results, 1):
+        assert (result.fun - k) / (1 + k) == pytest.approx(
+            chebyshev_optimum(*chebyshev_data(k)), abs=1e-6
+        )
+
+
+def test_old_closures_are_released():
+    def prepare(centre):
+        fun = lambda x: jnp.abs(x - centre).sum()
+        jax.eval_shape(lambda: None)
+        with pytest.raises(ValueError, match="cannot be used"):
+            jax.eval_shape(lambda x0: dgjax.minimize(fun, x0, max_time=1), START)
+        return weakref.ref(fun)
+
+    first = prepare(0.0)
+    for centre in range(program._CACHED_PROGRAMS):
+        prepare(centre)
+    gc.collect()
+    assert first() is None
+
+
+@pytest.mark.parametrize("chunk_size", [None, 3])
+def test_count_and_aux_match_an_outside_record(chunk_size):
+    values = []
+
+    def fun(x):
+        value = worst_residual(x, *DATA)
+        jax.debug.callback(lambda seen: values.append(float(seen)), value)
+        return value, {"x": x}
+
+    for budget in (1, 8, 40):
+        values.clear()
+        result = dgjax.minimize(fun, START, has_aux=True, max_evals=budget, chunk_size=chunk_size)
+        jax.effects_barrier()
+        assert result.nfev == len(values) <= budget
+        assert result.fun == min(values)
+        np.testing.assert_array_equal(result.aux["x"], result.x)
+
+
+def test_history():
+    result = dgjax.minimize(worst_residual, START, DATA, history=True)
+    history = result.history
+    assert len(history.fun) == result.nit
+    assert np.all(np.diff(history.fun) <= 0)
+    assert (history.step[0], history.nfev[-1], history.fun[-1]) == (
+        Step.OPENING,
+        result.nfev,
+        result.fun,
+    )
+    assert (history.radius[-1], history.stationarity[-1]) == (result.radius, result.stationarity)
+    assert {Step.SERIOUS, Step.NULL} <= set(history.step)
+
+
+def test_target_is_reached_beyond_the_default_tolerance():
+    result = dgjax.minimize(worst_residual, START, DATA, target=OPTIMUM + 1e-11)
+    assert result.status == Status.TARGET_REACHED
+    assert result.fun <= OPTIMUM + 1e-11
+
+
+def test_a_looser_tolerance_stops_sooner():
+    loose, tight = (dgjax.minimize(worst_residual, START, DATA, tol=tol) for tol in (1e-2, 1e-10))
+    assert loose.success
+    assert loose.nfev < tight.nfev
+    assert tight.fun == pytest.approx(OPTIMUM, abs=1e-9)
+
+
+def test_time_limit_and_resuming():
+    stopped = dgjax.minimize(worst_residual, START, DATA, max_time=0)
+    assert (stopped.status, stopped.nfev) == (Status.MAX_TIME, 1)
+    resumed = dgjax.minimize(
+        worst_residual, START, DATA, resume=pickle.loads(pickle.dumps(stopped))
+    )
+    assert_same_run(resumed, dgjax.minimize(worst_residual, START, DATA))
+
+
+def test_interrupt():
+    def callback(result):
+        if result.nit == 5:
+            raise KeyboardInterrupt
+
+    result = dgjax.minimize(worst_residual, START, DATA, callback=callback)
+    assert (result.status, result.nit) == (Status.INTERRUPTED, 5)
+    assert result.fun < worst_residual(START, *DATA)
+
+
+def test_seeds():
+    first, again, other, keyed = (
+        dgjax.minimize(worst_residual, START, DATA, seed=seed)
+        for seed in (1, 1, 2, jax.random.key(2))
+    )
+    assert_same_run(first, again)
+    assert_same_run(other, keyed)
+    assert first.fun != other.fun
+
+
+def test_progress_bar_only_when_asked(capsys):
+    dgjax.minimize(worst_residual, START, DATA)
+    assert capsys.readouterr().err == ""
+    dgjax.minimize(worst_residual, START, DATA, progress=True)
+    assert "evals" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("factor", [1, 1e-18, 1e12])
+def test_float32(factor):
+    with jax.enable_x64(False):
+        result = dgjax.minimize(worst_residual, START, tuple(factor * array for array in DATA))
+    assert result.success
+    assert result.x.dtype == np.float32
+    assert result.fun / factor == pytest.approx(OPTIMUM, abs=1e-4)
+    assert "jax_enable_x64" in result.message
+
+
+def test_result_prints_readably():
+    text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=30))
+    assert "status: MAX_EVALS" in text
+    assert "resume=result" in text
+    assert len(text.splitlines()) < 12
