@@ -63,11 +63,15 @@ def fits(count: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
     return A, (A @ weights)[..., 0] + 0.05 * rng.standard_normal((count, m))
 
 
-def highs(A: np.ndarray, b: np.ndarray, **options: Any) -> Any:
+def highs(A: np.ndarray, b: np.ndarray, C: Any = None, d: Any = None, **options: Any) -> Any:
+    """Minimise max |Ax - b| subject to Cx <= d."""
     level = -np.ones((len(b), 1))
-    rows = np.block([[A, level], [-A, level]])
-    cost = np.r_[np.zeros(A.shape[1]), 1]
-    return linprog(cost, rows, np.r_[b, -b], bounds=(None, None), options=options)
+    rows, limits = np.block([[A, level], [-A, level]]), np.r_[b, -b]
+    if C is not None:
+        rows, limits = np.r_[rows, np.c_[C, np.zeros(len(C))]], np.r_[limits, d]
+    return linprog(
+        np.r_[np.zeros(A.shape[1]), 1], rows, limits, bounds=(None, None), options=options
+    )
 
 
 def report(name: str, figure: str) -> None:

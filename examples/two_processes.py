@@ -58,7 +58,8 @@ def main() -> list[dict]:
     finally:
         for worker in workers:
             worker.kill()
-    answers = [json.loads(output.splitlines()[-1]) for output in outputs]
+    # The transport logs to standard output too.
+    answers = [json.loads(output[output.index("{") : output.rindex("}") + 1]) for output in outputs]
     for index, answer in enumerate(answers):
         print(
             f"process {index}: batch {np.round(answer['batch'], 5)}, single {answer['single']:.5f}"

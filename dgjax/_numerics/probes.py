@@ -87,5 +87,12 @@ def map_in_chunks(fun: Callable[[Array], Any], indices: Array, chunk_size: int) 
     """`vmap(fun)(indices)`, at most `chunk_size` at a time, with no index evaluated twice."""
     if len(indices) <= chunk_size:
         return jax.vmap(fun)(indices)
-    chunks = -(-len(indices) // chunk_size)
-    return jax.lax.map(fun, indices, batch_size=len(indices) // chunks)
+    size = len(indices) // -(-len(indices) // chunk_size)
+    whole = len(indices) // size * size
+    # Not `lax.map`'s own batching, which fails on outputs of size zero.
+    chunks = jax.lax.map(jax.vmap(fun), indices[:whole].reshape(-1, size))
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), chunks)
+    if whole == len(indices):
+        return outputs
+    rest = jax.vmap(fun)(indices[whole:])
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)

@@ -26,12 +26,13 @@ from dgjax._numerics.qp.active_set import Support
 from dgjax._status import Step
 
 # Shares of the predicted decrease that make a step serious, and that show the model to be right.
-_SERIOUS, _FORESEEN = 0.01, 0.5
+_SERIOUS, _FORESEEN = 0.01, 0.3
 # A rise of this many predicted decreases, bending sharply upwards, gives a useless cut.
 _WILD_RISE, _WILD_BEND, _WILD_RETREAT = 1000.0, 0.1, 0.1
 # Once the metric's share of the prediction is this small, a larger one only spoils the QP.
-_LEAST_SHARE, _FASTEST_RETREAT = 1e-3, 0.25
+_LEAST_SHARE, _FASTEST_RETREAT = 0.03, 0.25
 _FLAT = 2.0
+_FEW_CUTS = 3.0
 
 
 class State(NamedTuple):
@@ -100,7 +101,9 @@ def _metric_change(
     # The rank-one factor shapes the metric; its overall size follows the outcome of the step.
     share = jnp.minimum(divide(step @ step, predicted), 1)
     flatness = jnp.where(step @ turn > 0, _FLAT * (step @ step) / (step @ turn), jnp.inf)
-    factor = jnp.where(serious, 1, style.retreat**share)
+    # With many cuts active, a null step only means that one more was missing.
+    crowding = jnp.maximum(jnp.sum(state.support.index >= 0).astype(share.dtype) / _FEW_CUTS, 1)
+    factor = jnp.where(serious, 1, style.retreat ** (share / crowding))
     factor = jnp.where(
         -rises[0] > _FORESEEN * predicted, jnp.clip(flatness, 1, style.growth), factor
     )

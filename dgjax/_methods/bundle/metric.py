@@ -15,7 +15,7 @@ from dgjax._numerics.arrays import divide, largest, norm
 _LEAST_CURVATURE = 0.1
 # Above this curvature y'y / s'y, the change in gradient is taken to come from a kink.
 _KINK = 1.5
-_STRONGEST_CONTRACTION = 0.1
+_STRONGEST_CONTRACTION = 0.25
 # A restart first looks this many times further than the last step went.
 _RESTART_REACH = 1e3
 

@@ -1,7 +1,7 @@
 """The stopping test, and the two nudges that make it decidable.
 
 With V the fall in f near x and L the extent of x, a point is certified when the predicted decrease
-is at most tol * V, the aggregate gradient is at most about sqrt(tol) * V / L, and every cut in it
+is at most tol * V, the aggregate gradient is at most sqrt(tol) * V / 10L, and every cut in it
 was taken within 20 sqrt(tol) * L. Once the first holds, the metric is inflated until the second
 does, since a small metric would hide a slope; and far cuts are lowered until near ones replace them,
 since on a nonconvex f a stale cut can fake stationarity.
@@ -16,12 +16,12 @@ from dgjax._methods.bundle.sampling import Aim
 from dgjax._methods.protocol import Tick, Verdict, first_of
 from dgjax._numerics.arrays import divide, norm
 
-_SLOPE = 0.5
+_SLOPE = 0.1
 # A valley this steep, relative to V / L, can still hide a gap that matters at any default tol.
 _STEEPEST_STATIONARY = 2e-4
 _RADIUS = 10.0
-_LEAST_INFLATION, _MOST_INFLATION = 2.0, 100.0
-_FIRST_LOWERING, _LOWERING_GROWTH, _LOWERING_MEMORY = 10.0, 4.0, 0.9
+_LEAST_INFLATION, _MOST_INFLATION = 4.0, 100.0
+_FIRST_LOWERING, _LOWERING_GROWTH, _LOWERING_MEMORY = 100.0, 4.0, 0.9
 # Inexact gradients can surround zero by their errors alone, so blurrier ones certify nothing.
 _MOST_BLUR = 3e-3
 _NOISE_MARGIN = 3.0
@@ -74,7 +74,9 @@ def judge(
     certified = settled & level & near & (noise <= goal)
 
     inflation = jnp.clip(
-        divide(matters, aim.step @ aim.step, jnp.inf), _LEAST_INFLATION, _MOST_INFLATION
+        divide(_NOISE_MARGIN * matters, aim.step @ aim.step, jnp.inf),
+        _LEAST_INFLATION,
+        _MOST_INFLATION,
     )
     held = jnp.where(tick.opening, 0, settling.lowering)
     raised = jnp.maximum(_LOWERING_GROWTH * held, _FIRST_LOWERING * matters)

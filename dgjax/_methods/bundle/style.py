@@ -11,6 +11,6 @@ class Style(NamedTuple):
     witnessed: bool = False  # spend one probe to learn whether the sweep crossed a kink
 
 
-BLACK_BOX = Style(ladder=(1.0, 0.3, 3.0), growth=2.0, retreat=0.7, offset=1.5)
+BLACK_BOX = Style(ladder=(1.0, 0.3, 3.0), growth=2.0, retreat=0.7, offset=1.0)
 # With every piece in it, the model deserves more trust, and the kinks of the max do no harm.
 VISIBLE_PIECES = Style(ladder=(1.0, 0.3), growth=10.0, retreat=0.5, offset=0.2)

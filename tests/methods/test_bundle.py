@@ -1,0 +1,186 @@
+"""The bundle method's parts against closed forms, and the whole against independent solvers."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+import dgjax
+from dgjax._methods.bundle import carried, metric
+from dgjax._numerics.qp import active_set
+from tests.common import CENTRE, START, chebyshev_data, chebyshev_optimum, cone, run
+
+seeds = st.integers(0, 2**31)
+both = pytest.mark.parametrize("method", ["bundle", "finite_max"])
+
+
+def new_metric(step, turn):
+    left, right = metric.secant(jnp.asarray(step), jnp.asarray(turn), jnp.array(True))
+    root = metric.Change(left, right, 1.0).apply(jnp.eye(len(step)))
+    return np.asarray(root @ root.T)
+
+
+@given(seeds)
+def test_mild_curvature_gets_the_bfgs_update(seed):
+    rng = np.random.default_rng(seed)
+    step = rng.normal(size=4)
+    turn = rng.uniform(0.3, 1.2, 4) * step
+    away = np.eye(4) - np.outer(step, turn) / (step @ turn)
+    expected = away @ away.T + np.outer(step, step) / (step @ turn)
+    np.testing.assert_allclose(new_metric(step, turn), expected, atol=1e-12)
+
+
+def test_a_kink_contracts_the_metric_across_it_and_negative_curvature_changes_nothing():
+    np.testing.assert_allclose(new_metric([1.0, 1.0], [0.0, 3.0]), np.diag([1, 1 / 3]))
+    np.testing.assert_array_equal(new_metric([1.0, 1.0], [0.0, -3.0]), np.eye(2))
+
+
+@given(seeds)
+def test_the_sheared_factor_still_orthonormalises(seed):
+    rng = np.random.default_rng(seed)
+    vectors, (left, right) = rng.normal(size=(4, 6)), 0.3 * rng.normal(size=(2, 6))
+    factor = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
+    factor = active_set.shear_factor(factor, vectors @ np.c_[left, right], jnp.linalg.norm(right))
+    basis = factor @ vectors @ (np.eye(6) + np.outer(left, right))
+    np.testing.assert_allclose(basis @ basis.T, np.eye(4), atol=1e-8)
+
+
+def fit(A, b, method, **options):
+    pieces = dgjax.FiniteMax(lambda x: np.abs(x @ A.T - b))
+    return dgjax.minimize(
+        pieces, np.ones(A.shape[1]), method=method, jit=False, vectorized=True, **options
+    )
+
+
+@both
+@given(seed=seeds)
+def test_the_certificate_bounds_the_gap(method, seed):
+    """For a convex f, the gap is at most stationarity * distance + 2 * Lipschitz * radius."""
+    A, b = chebyshev_data(seed)
+    optimum, lipschitz = chebyshev_optimum(A, b), np.linalg.norm(A, axis=1).max()
+    solved, early = fit(A, b, method), fit(A, b, method, max_evals=40)
+    assert solved.success
+    assert solved.fun == pytest.approx(optimum, abs=1e-6)
+    assert solved.stationarity < 1e-3
+    assert solved.radius < 0.03
+    distance = np.linalg.norm(early.x - solved.x)
+    assert (
+        early.fun - optimum <= early.stationarity * distance + 2 * lipschitz * early.radius + 1e-6
+    )
+
+
+def test_a_carried_factor_reaches_the_optimum():
+    A, b = chebyshev_data(0, carried._SMALLEST, 100)
+    result = fit(A, b, "bundle")
+    assert result.success
+    assert result.fun == pytest.approx(chebyshev_optimum(A, b), abs=1e-6)
+
+
+def test_more_directions_take_fewer_ticks():
+    A, b = chebyshev_data(0, 10, 100)
+    one, four = fit(A, b, "bundle"), fit(A, b, dgjax.Bundle(directions=4))
+    assert four.fun == pytest.approx(chebyshev_optimum(A, b), abs=1e-6)
+    assert four.nit < one.nit
+    with pytest.raises(ValueError, match="directions"):
+        dgjax.Bundle(directions=0)
+
+
+def test_columns_of_very_different_sizes():
+    A, b = chebyshev_data(0, 10, 100)
+    result = fit(A * np.logspace(-3, 3, 10), b, "bundle")
+    assert result.fun == pytest.approx(chebyshev_optimum(A, b), abs=1e-5)
+
+
+def test_start_where_f_and_x_are_zero():
+    result, _ = run(
+        lambda x: x.sum() + 50 * np.maximum(-x - 1, 0).sum() + 30 * abs(x[0] - x[1]), np.zeros(3)
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-3, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: (x[0] - 1) ** 2 / 4 + abs(x[1] - 2 * x[0] ** 2 + 1) + abs(x[2] - 1),
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + np.log1p(abs(x[2] - 1)),
+    ],
+    ids=["Nesterov's nonsmooth Chebyshev-Rosenbrock", "Rosenbrock"],
+)
+def test_nonconvex_valleys(fun):
+    result, _ = run(fun)
+    assert result.success
+    assert result.fun < 1e-6
+
+
+@both
+def test_bounds_and_linear_constraints_match_highs(method):
+    A, b = chebyshev_data(1, 10, 100)
+    C, d = np.random.default_rng(0).normal(size=(4, 10)), np.full(4, -0.5)
+    result = fit(A, b, method, bounds=(-0.6, 0.6), constraints=lambda x: x @ C.T - d)
+    assert result.success
+    assert result.fun == pytest.approx(chebyshev_optimum(A, b, (-0.6, 0.6), C, d), abs=1e-6)
+    assert result.violation < 1e-6
+
+
+@both
+@pytest.mark.parametrize("kind", ["ineq", "eq"])
+def test_a_sphere_matches_slsqp(method, kind):
+    A, b = chebyshev_data(2)
+    ball = lambda x: (x * x).sum(axis=-1) - 0.25
+    levels = {
+        "type": "ineq",
+        "fun": lambda z: np.r_[z[3] - (A @ z[:3] - b), z[3] + (A @ z[:3] - b)],
+    }
+    sphere = {"type": kind, "fun": lambda z: -ball(z[:3])}
+    exact = optimize.minimize(
+        lambda z: z[3], np.r_[0.1, 0.1, 0.1, 9], constraints=[levels, sphere], tol=1e-12
+    )
+    result = fit(A, b, method, constraints=ball if kind == "ineq" else lambda x: abs(ball(x)))
+    assert result.success
+    assert result.fun == pytest.approx(exact.fun, abs=1e-6)
+    assert result.violation < 1e-6
+
+
+def test_the_penalty_grows_to_a_large_multiplier():
+    """The feasible set is a thin wedge, so the multipliers are about 500 times the first weight."""
+    result, _ = run(
+        lambda x: x[0] + abs(x[2]), constraints=lambda x: [x[1] - 1e-4 * x[0], -x[1] - 1e-4 * x[0]]
+    )
+    assert result.success
+    assert abs(result.fun) < 1e-3
+
+
+def test_weights_are_the_dual_solution_and_keep_the_shape_of_the_pieces():
+    pieces = lambda x: {"up": np.array([[x[0], x[0] - 5]]), "down": [-3 * x[0]]}
+    result = dgjax.minimize(dgjax.FiniteMax(pieces), [1.0], jit=False)
+    np.testing.assert_allclose(result.weights["up"], [[0.75, 0]], atol=1e-4)
+    np.testing.assert_allclose(result.weights["down"], [0.25], atol=1e-4)
+    assert result.active["up"].tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize(
+    ("pieces", "optimum"),
+    [
+        (lambda x: [1 + cone(x), 0.5 + 2 * cone(x)], 1.0),
+        (lambda x: [np.sum((x - CENTRE - 1) ** 2), np.sum((x - CENTRE + 1) ** 2)], 3.0),
+        (lambda x: [x[0] + 2 * (x @ x - 1), x[0] - 2 * (x @ x - 1)], -1.0),
+        (lambda x: [cone(x), -np.inf], 0.0),
+    ],
+    ids=["kinked", "curved", "nonconvex", "masked"],
+)
+def test_awkward_pieces(pieces, optimum):
+    result = dgjax.minimize(dgjax.FiniteMax(pieces), START, jit=False)
+    assert result.success
+    assert result.fun == pytest.approx(optimum, abs=1e-6)
+
+
+def test_a_hundred_thousand_pieces():
+    """The best quadratic for t^3 on [-1, 1] is 3t / 4, with error 1 / 4."""
+    t = np.linspace(-1, 1, 100_001)
+    result = fit(np.vander(t, 3), t**3, "auto")
+    assert (result.method, result.success) == ("finite_max", True)
+    assert result.fun == pytest.approx(0.25, abs=1e-6)
+    assert result.nit < 30

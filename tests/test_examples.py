@@ -1,0 +1,57 @@
+"""The examples, and the code in the README and the docs, run and do what they say."""
+
+import importlib
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.common import chebyshev_optimum
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in path.read_text()
+]
+
+
+def example(name):
+    return importlib.import_module(f"examples.{name}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page(page, tmp_path, monkeypatch):
+    """The blocks of a page run in order, and every result that they name is a success."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, names)
+        assert np.all(getattr(names.get("result"), "success", True)), block
+
+
+def test_chebyshev_fit():
+    figures = example("chebyshev_fit").main()
+    assert figures["dgjax"] == pytest.approx(figures["linear program"], rel=1e-6)
+
+
+def test_fir_filter():
+    figures = example("fir_filter").main()
+    assert figures["dgjax"] == pytest.approx(figures["remez"], rel=1e-3)
+    assert figures["taps"] < 1e-5
+
+
+def test_bootstrap():
+    figures = example("bootstrap").main(resamples=50)
+    assert figures["solved"] == 1
+    assert 100 < figures["largest"] < 125.782  # a resample's fit is no worse than that of all rows
+
+
+def test_two_processes():
+    module = example("two_processes")
+    first, second = module.main()
+    optima = [chebyshev_optimum(A, b) for A, b in zip(*module.fits(), strict=True)]
+    assert first == second
+    assert first["devices"] == 2
+    np.testing.assert_allclose([*first["batch"], first["single"]], [*optima, optima[0]], atol=1e-6)
