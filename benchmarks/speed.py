@@ -4,6 +4,7 @@ Each figure is a ratio within one run, warm unless it says otherwise, on JAX's d
 """
 
 import argparse
+import dataclasses
 import time
 from collections.abc import Callable
 from functools import partial
@@ -103,8 +104,12 @@ def _batch_time_and_memory(count: int) -> tuple[float, float]:
     with open("/proc/self/clear_refs", "w") as peak:  # forget the peak of drawing the data
         peak.write("5")
     before = timing.peak_megabytes()
-    seconds = min(timed(lambda: _batch(PIECES, data).fun)[0] for _ in range(2))
-    return seconds, timing.peak_megabytes() - before
+    results = _batch(PIECES, data)
+    held = sum(
+        leaf.nbytes for leaf in jax.tree.leaves(dataclasses.replace(results, _snapshot=None))
+    )
+    working = timing.peak_megabytes() - before - held / 2**20
+    return warm(partial(_batch, PIECES, data), 3)[0], working
 
 
 def batches() -> None:
@@ -123,7 +128,8 @@ def batches() -> None:
     )
     report("10,000 fits against 1,000: time", f"{large[0] / small[0]:.1f}x")
     report(
-        "growth in peak memory, results included", f"{large[1]:.0f} MB against {small[1]:.0f} MB"
+        "10,000 fits against 1,000: memory beyond inputs and results",
+        f"{large[1]:.0f} MB against {small[1]:.0f} MB",
     )
 
 

@@ -14,6 +14,8 @@ from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.compiling import compiled, full_precision
 from dgjax._driver.limits import Limits, Stopping
 from dgjax._driver.machine import Machine
+from dgjax._driver.packing import Packed
+from dgjax._driver.program import Progress
 from dgjax._driver.run import Frame, Run
 from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
@@ -44,15 +46,17 @@ class _Steps:
         evaluated = jnp.all(jnp.isfinite(x0)).astype(jnp.int32)
         return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
-    def _look(self, space: Space, state: State, limits: Limits) -> tuple[Summary, Array]:
+    def _look(self, space: Space, state: State, limits: Limits) -> tuple[Packed, Array, Array]:
+        """The progress, the status and the next points."""
         points = jax.vmap(lambda index: space.expand(clip(state.probes.point(index), space.box)))
-        return self.machine.summary(space, state, limits), points(self._indices())
+        summary, row = self.machine.summary(space, state, limits), self.machine.record(space, state)
+        return Packed.of(Progress(state, summary, row)), summary.status, points(self._indices())
 
     @full_precision
-    def _tell(self, space: Space, state: State, limits: Limits, outputs: Outputs) -> Any:
+    def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
+        state = packed.unpack().state
         outputs = outputs._replace(aux=state.nfev + self._indices())
-        state = self.machine.tell(space, state, outputs, limits.tol)
-        return state, *self._look(space, state, limits), self.machine.record(space, state)
+        return self._look(space, self.machine.tell(space, state, outputs, limits.tol), limits)
 
     def _indices(self) -> Array:
         return jnp.arange(self.machine.tick_size, dtype=jnp.int32)
@@ -116,9 +120,7 @@ class Exchange:
 
     def tell(self, outputs: Outputs) -> None:
         if self.run is not None:
-            state, summary, points, row = self._step(self.run, outputs)
-            self.points = np.asarray(points)
-            return self.run.advance_to(state, summary, row if self.history else None)
+            return self._advance(self.run, *self._step(self.run, outputs))
         with in_float64():
             run = self._open(outputs.pieces.shape[1], outputs.constraints.shape[1])
             state = self._steps.start(self._numbers, self.x0, outputs._replace(aux=None), self.seed)
@@ -144,7 +146,7 @@ class Exchange:
         missing = ((0, len(self.points) - count), (0, 0))
         padded = (np.pad(values, missing, constant_values=np.inf) for values in outputs[:2])
         whole = Outputs(next(padded), next(padded), outputs.aux)
-        seen = self.run.present(self._step(self.run, whole)[1])
+        seen = self.run.present(self._step(self.run, whole)[0].unpack().summary)
         moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
         return dataclasses.replace(
             result,
@@ -171,7 +173,7 @@ class Exchange:
             run.aux = kept | dict(enumerate(outputs.aux, int(run.summary.nfev)))
         with in_float64():
             return self._steps.tell(
-                self._numbers, run.state, self._limits, outputs._replace(aux=None)
+                self._numbers, self._packed, self._limits, outputs._replace(aux=None)
             )
 
     def _blank_outputs(self, pieces: int, constraints: int) -> Outputs:
@@ -199,7 +201,11 @@ class Exchange:
     def _begin(self, run: _NumPyRun, state: State) -> None:
         with in_float64():
             self._limits, self._numbers = jax.device_put((run.frame.limits, self._numbers))
-            summary, points = self._steps.look(self._numbers, state, self._limits)
-        self.points = np.asarray(points)
-        run.advance_to(state, summary, None, ticked=False)
-        self.run = run
+            looked = self._steps.look(self._numbers, state, self._limits)
+        self._advance(run, *looked, ticked=False)
+
+    def _advance(
+        self, run: _NumPyRun, packed: Packed, status: Array, points: Array, ticked: bool = True
+    ) -> None:
+        self.run, self._packed, self.points = run, packed, np.asarray(points)
+        run.advance_to(functools.cache(packed.unpack), int(status), ticked)

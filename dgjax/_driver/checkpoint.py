@@ -62,6 +62,7 @@ def _by_path(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
+@functools.lru_cache(32)
 def signature(machine: Machine, **extra: Any) -> str:
     """What must match for a state to be resumed."""
     method: Any = machine.method

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgjax._driver import sharding
 from dgjax._driver.limits import Stopping
-from dgjax._driver.program import Data, Program
+from dgjax._driver.program import Data, Program, Progress
 from dgjax._driver.run import Frame, Run
 from dgjax._driver.watch import Watch
 from dgjax._result import Result
@@ -62,40 +62,44 @@ def solve(
     if is_traced((state.nit, state.best, frame.limits, data)):
         return _solve_in_trace(program, data, state, frame, watch, history)
 
-    def advance(state: Any, ticks: int) -> Any:
+    def advance(state: Any, ticks: int) -> Progress:
         limits, count = sharding.place((frame.limits, np.int32(ticks)), mesh)
         return program.compiled_advance(data, state, limits, count, MOST_FUSED_TICKS * history)
 
     try:
         _advance_until_done(program, run, state, advance)
     except KeyboardInterrupt:
-        if run.state is None:
-            run.advance_to(*advance(state, 0), ticked=False)
+        if not run.started:
+            _record(run, advance(state, 0), ticked=False)
         run.stop(Status.INTERRUPTED)
     finally:
         run.close()
     return run.result()
 
 
+def _record(run: Run, progress: Progress, ticked: bool) -> None:
+    run.advance_to(lambda: progress, int(progress.summary.status), ticked)
+
+
 def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) -> None:
-    watch, nit = run.watch, int(state.nit)
-    most = MOST_FUSED_TICKS if watch.callback is None else 1
-    # Empty, this first dispatch gives a checkpoint or a time limit something to show at once.
-    ticks = (
-        0
-        if watch.path is not None or watch.max_time < np.inf
-        else watch.ticks_to_fuse(program.compiled_advance.seconds_per_tick, most)
+    watch, pace = run.watch, program.compiled_advance
+    nit, most = (
+        0 if watch.resumed is None else int(state.nit),
+        MOST_FUSED_TICKS if watch.callback is None else 1,
     )
+    # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
+    eager = watch.path is not None or watch.max_time < np.inf
+    ticks = 0 if eager else watch.ticks_to_fuse(pace.seconds_per_tick, most)
     while True:
         started = time.perf_counter()
-        state, summary, rows = advance(state, ticks)
-        ran, nit = int(summary.nit) - nit, int(summary.nit)
+        progress = advance(state, ticks)
+        state, ran = progress.state, int(progress.summary.nit) - nit
         if ran:
-            program.compiled_advance.seconds_per_tick = (time.perf_counter() - started) / ran
-        run.advance_to(state, summary, rows, ticked=ran > 0)
+            nit, pace.seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
+        _record(run, progress, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        ticks = watch.ticks_to_fuse(program.compiled_advance.seconds_per_tick, most)
+        ticks = watch.ticks_to_fuse(pace.seconds_per_tick, most)
 
 
 def _solve_in_trace(

@@ -1,7 +1,8 @@
 """One problem's run as the host sees it, however its ticks are computed."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from dgjax._driver import checkpoint, sharding
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.limits import Limits
 from dgjax._driver.machine import Machine
-from dgjax._driver.program import blank_history
+from dgjax._driver.program import Progress, blank_history
 from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._result import History, Result, Summary
@@ -81,44 +82,57 @@ class Frame:
         return state._replace(status=status, episode=episode)
 
 
+class _Latest(NamedTuple):
+    """Replaced in one assignment, so that Ctrl-C finds its parts in step."""
+
+    progress: Any
+    status: int
+    history: Any  # a linked list of chunks, newest first
+
+
 class Run:
-    """The latest state, the history so far, and the watch that is told of each advance."""
+    """The latest progress, the history so far, and the watch that is told of each advance."""
 
     def __init__(self, frame: Frame, watch: Watch, history: bool, **extra: Any) -> None:
         self.frame, self.watch, self._extra = frame, watch, extra
         self._blank = blank_history(0, frame.machine.shape.dtype) if history else None
-        self._latest: tuple[Any, Any, Any] = (None, None, None)
+        self._latest = _Latest(None, Status.RUNNING, None)
         self._stop = Status.RUNNING
 
     @property
+    def started(self) -> bool:
+        return self._latest.progress is not None
+
+    @property
     def state(self) -> State:
-        return self._latest[0]
+        return self._latest.progress().state
 
     @property
     def summary(self) -> Summary:
-        return self._latest[1]
+        return self._latest.progress().summary
 
     @property
     def status(self) -> Status:
-        own = Status(int(self.summary.status))
-        return self._stop if own == Status.RUNNING else own
+        return Status(self._latest.status or self._stop)
 
     def restore(self, like: State) -> State:
         assert self.watch.resumed is not None
         state = self.frame.restore(self.watch.resumed, like, **self._extra)
         if self._blank is not None and self.watch.resumed.has("history"):
-            self._latest = (None, None, (None, self.watch.resumed.restore("history", self._blank)))
+            rows = self.watch.resumed.restore("history", self._blank)
+            self._latest = self._latest._replace(history=(None, rows))
         return state
 
-    def advance_to(
-        self, state: State, summary: Summary, rows: History | None, ticked: bool = True
-    ) -> None:
-        # One assignment, and history as a linked list, so that Ctrl-C finds them in step.
-        earlier = self._latest[2]
-        self._latest = (state, summary, earlier if rows is None else (earlier, rows))
+    def advance_to(self, progress: Callable[[], Progress], status: int, ticked: bool) -> None:
+        """`progress` is called only when needed, since most ticks pass unobserved."""
+        history = self._latest.history
+        if ticked and self._blank is not None:
+            history = (history, progress().history)
+        self._latest = _Latest(progress, status, history)
         self._stop = self.watch.reason_to_stop(self.result if ticked else None)
         self.watch.save(self.snapshot)
         if self.watch.wants_bar():
+            summary = self.summary
             self.watch.show(int(summary.nfev), None, " evals", f"f={float(summary.fun):.8g}")
 
     def stop(self, status: Status) -> None:
@@ -126,19 +140,19 @@ class Run:
 
     def close(self) -> None:
         self.watch.close()
-        if self.state is not None:
+        if self.started:
             self.watch.save(self.snapshot, force=True)
 
     def history(self) -> History | None:
         if self._blank is None:
             return None
-        chunks, link = [], self._latest[2]
+        chunks, link = [], self._latest.history
         while link is not None:
             link, rows = link
             chunks.append(jax.tree.map(np.atleast_1d, rows))
         whole = History(*map(np.concatenate, zip(self._blank, *reversed(chunks), strict=True)))
         whole = History(*(column[whole.nfev >= 0] for column in whole))
-        self._latest = (*self._latest[:2], (None, whole))
+        self._latest = self._latest._replace(history=(None, whole))
         return whole
 
     def attachments(self) -> dict[str, Any]:

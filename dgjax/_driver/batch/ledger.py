@@ -72,6 +72,7 @@ class Ledger:
         return (status == Status.MAX_EVALS) & (len(self.parked) < self._most_parked)
 
     def snapshot(self, running: dict[int, State]) -> Snapshot:
+        """It shares the ledger's arrays, which later rounds write into."""
         states = self.parked | running
         stacked = jax.tree.map(
             lambda like, *leaves: np.array(leaves, like.dtype).reshape(len(leaves), *like.shape),
@@ -80,8 +81,8 @@ class Ledger:
         )
         columns = np.s_[:, : self.summary.nit.max()]
         trees = {
-            "summary": jax.tree.map(np.copy, self.summary),
-            "history": jax.tree.map(np.copy, take(self.history, columns)),
+            "summary": self.summary,
+            "history": take(self.history, columns),
             "stored": np.array(list(states), np.int64),
             "state": stacked,
         }

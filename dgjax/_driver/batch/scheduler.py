@@ -136,7 +136,7 @@ class Scheduler:
                 if lane.round in done:
                     self._harvest(lane)
             if self._stop == Status.RUNNING:
-                self._stop = self._watch.reason_to_stop(self._result)
+                self._stop = self._watch.reason_to_stop(lambda: self._result(copy=True))
             self._watch.save(self._snapshot)
             size = self._ledger.size
             live = sum(int(np.sum(lane.problems >= 0)) for lane in self._lanes)
@@ -217,8 +217,8 @@ class Scheduler:
             running |= _states(lane.state, lane.problems, (lane.problems >= 0) & ~lane.fresh)
         return self._ledger.snapshot(running)
 
-    def _result(self) -> Result:
-        snapshot = self._snapshot()
+    def _result(self, copy: bool = False) -> Result:
+        snapshot = jax.tree.map(np.copy, self._snapshot()) if copy else self._snapshot()
         summary = snapshot.trees["summary"]
         status = np.where(summary.status == Status.RUNNING, np.int32(self._stop), summary.status)
         return self._job.frame.result(
