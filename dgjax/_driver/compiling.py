@@ -9,7 +9,8 @@ import jax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def full_precision(fun: Function) -> Function:
@@ -25,21 +26,26 @@ def full_precision(fun: Function) -> Function:
 
 
 class compiled:
-    """`jax.jit`, with options for quick compilation wherever they are accepted."""
+    """`jax.jit`, with the CPU options above wherever XLA accepts them.
 
-    def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        self.plain = jax.jit(fun, **options)
+    `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
+    the other cores are taken. Matrix products use every core regardless.
+    """
+
+    def __init__(self, fun: Callable[..., Any], serial: bool = True, **jit_options: Any) -> None:
         self.seconds_per_tick: float | None = None  # as last measured, to size the next dispatch
-        on_cpu = jax.default_backend() == "cpu"
-        self._tuned = (
-            jax.jit(fun, compiler_options=_CPU_OPTIONS, **options) if on_cpu else self.plain
-        )
+        self.plain = self._tuned = jax.jit(fun, **jit_options)
+        if jax.default_backend() == "cpu":
+            options = _QUICK | _SERIAL if serial else _QUICK
+            self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
 
     def __call__(self, *args: Any) -> Any:
         try:
             return self._tuned(*args)
         except (ValueError, jax.errors.JaxRuntimeError) as error:
-            # Inside another jit, or with an XLA that no longer has the option.
-            if not any(name in str(error) for name in ("compiler_options", *_CPU_OPTIONS)):
+            nested = "top-level" in str(error) and "compiler_options" in str(error)
+            if not nested and not any(name in str(error) for name in (*_QUICK, *_SERIAL)):
                 raise
+            if not nested:  # this XLA has no such option
+                self._tuned = self.plain
         return self.plain(*args)

@@ -25,6 +25,8 @@ from dgjax._status import Status
 
 # Programs hold their objective's closure, so only the latest few are kept.
 _CACHED_PROGRAMS = 16
+# An array that fits in one core's cache is done before another thread has woken.
+_WORTH_THREADS_BYTES = 2 * 2**20
 _NEEDS_CONCRETE_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -148,7 +150,8 @@ class Program:
                 data, state, limits, ticks
             )
 
-        return compiled(advance, static_argnums=4)
+        small = self.point_bytes * self.machine.tick_size < _WORTH_THREADS_BYTES
+        return compiled(advance, serial=small, static_argnums=4)
 
     def _replicated(self, fun: Any) -> Any:
         return sharding.on_each_device(

@@ -113,7 +113,7 @@ def min_norm_point(vectors: ArrayLike, solver: str = DEFAULT_SOLVER) -> tuple[Ar
 @full_precision
 def _min_norm_point(vectors: Array, solver: str) -> tuple[Array, Array]:
     rows, finite = len(vectors), jnp.all(jnp.isfinite(vectors))
-    point, weights, _ = min_norm(
+    point, weights, *_ = min_norm(
         vectors,
         jnp.full(rows, finite),
         jnp.zeros(rows, vectors.dtype),

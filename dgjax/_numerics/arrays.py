@@ -1,5 +1,6 @@
 """Small array helpers."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -13,6 +14,17 @@ Tree = TypeVar("Tree")
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over pytrees; a leaf common to both sides costs nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)` if `condition`, as a loop of one trip or none.
+
+    Unlike `lax.cond`, this updates large arrays in place, and under `vmap` it is skipped when no
+    lane needs it.
+    """
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.array(False), change(loop[1])), (condition, value)
+    )[1]
 
 
 def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts, Moves
 from dgjax._methods.bundle.metric import Change
 from dgjax._methods.protocol import Shape
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import norm, when
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Basis, Quadratic, Support
 
@@ -63,11 +62,11 @@ def resume(
         active_set.is_feasible(kept, support) & (carried.life > 0) & (drift < jnp.log(_MOST_DRIFT))
     )
 
-    def rebuild() -> tuple[Array, Basis, Array]:
+    def rebuild(_: tuple[Array, Basis, Array]) -> tuple[Array, Basis, Array]:
         fresh = kept._replace(vectors=cuts.gradients @ root)
         basis = active_set.factorise(fresh, active_set.feasible_support(fresh, support))
         return fresh.vectors, basis, jnp.int32(_LONGEST_LIFE[root.dtype.name])
 
     basis = Basis(support, vectors, carried.factor, carried.live, carried.lift)
-    rows, basis, life = jax.lax.cond(usable, lambda: (carried.rows, basis, carried.life), rebuild)
+    rows, basis, life = when(~usable, rebuild, (carried.rows, basis, carried.life))
     return kept._replace(vectors=rows), basis, life

@@ -44,6 +44,8 @@ class Cuts(NamedTuple):
     def change_to(self, x: Array) -> Array:
         """What each cut predicts for the way from its anchor to x."""
         ways, split = x[None] - self.anchors, self.memory
+        if self.outputs == 1:
+            return jnp.sum(self.gradients * ways, axis=1)
         remembered = jnp.sum(self.gradients[:split] * ways[:split], axis=1)
         latest = self.gradients[split:].reshape(self.sweeps, -1, len(x))
         return jnp.concatenate([remembered, jnp.sum(latest * ways[split:, None], axis=2).ravel()])

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._numerics.qp.min_norm import min_norm
+from dgjax._numerics.qp.active_set import Basis
+from dgjax._numerics.qp.min_norm import blank_basis, min_norm
 
 _LEAST_CAPACITY = 25
 # The direction needs v only roughly: every gradient in the bundle descends at this relative gap.
@@ -20,6 +21,7 @@ class Hull(NamedTuple):
     distances: Array  # of each one's farthest probe from the current point; +inf in empty rows
     ages: Array
     weights: Array
+    basis: Basis | None  # of the fully corrective solver
 
     @property
     def live(self) -> Array:
@@ -36,10 +38,11 @@ class Hull(NamedTuple):
         return self.weights @ jnp.abs(self.gradients)
 
 
-def blank(n: int, directions: int, dtype: Any) -> Hull:
+def blank(n: int, directions: int, dtype: Any, solver: str) -> Hull:
     capacity = max(n + 3, _LEAST_CAPACITY) + directions - 1
     zeros = jnp.zeros(capacity, dtype)
-    return Hull(jnp.zeros((capacity, n), dtype), zeros + jnp.inf, zeros, zeros)
+    basis = blank_basis(capacity, n, dtype) if solver == "fully_corrective" else None
+    return Hull(jnp.zeros((capacity, n), dtype), zeros + jnp.inf, zeros, zeros, basis)
 
 
 def clear(hull: Hull, condition: Array) -> Hull:
@@ -56,11 +59,14 @@ def add(hull: Hull, gradients: Array, distances: Array, admitted: Array) -> Hull
         hull.distances.at[rows].set(distances, mode="drop"),
         (hull.ages + 1).at[rows].set(0, mode="drop"),
         hull.weights.at[rows].set(0, mode="drop"),
+        hull.basis,
     )
 
 
 def solve(hull: Hull, solver: str) -> tuple[Hull, Array]:
     """The hull with its optimal weights, and the minimal-norm element v."""
     cap = max(_LEAST_QP_ITERATIONS, len(hull.weights))
-    found = min_norm(hull.gradients, hull.live, hull.weights, solver=solver, tol=_GAP, cap=cap)
-    return hull._replace(weights=found.weights), found.point
+    found = min_norm(
+        hull.gradients, hull.live, hull.weights, solver=solver, tol=_GAP, cap=cap, basis=hull.basis
+    )
+    return hull._replace(weights=found.weights, basis=found.basis), found.point

@@ -52,7 +52,7 @@ class Events(NamedTuple):
     moves: Array  # x goes to the best point seen, and the bundle starts again
 
 
-def blank(shape: Shape, directions: int) -> State:
+def blank(shape: Shape, directions: int, solver: str) -> State:
     n, dtype = shape.n, shape.dtype
     zero, vector = jnp.zeros((), dtype), jnp.zeros(n, dtype)
     return State(
@@ -61,7 +61,7 @@ def blank(shape: Shape, directions: int) -> State:
         last_step=zero,
         slopes=vector,
         least_noise=zero,
-        hull=hull.blank(n, directions, dtype),
+        hull=hull.blank(n, directions, dtype, solver),
         search=line_search.begin(vector, zero, zero + 1, zero, zero + 1),
         memory=direction.blank(n, dtype),
         stage=schedule.blank(dtype),

@@ -36,7 +36,7 @@ class _Clarke(Method):
         return self.directions, LONG_TRIALS + self.directions
 
     def _init(self, shape: Shape) -> State:
-        return iteration.blank(shape, self.directions)
+        return iteration.blank(shape, self.directions, self.qp)
 
     def _tell(self, state: State, tick: Tick) -> tuple[State, Report]:
         limit = self.stage_iterations and min(self.stage_iterations, _MOST_STAGE_ITERATIONS)

@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 
-from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.arrays import divide, norm, when
 
 # Multiples of the machine epsilon below which a residual is rounding.
 _ROUNDING = 4
@@ -102,6 +102,15 @@ def factorise(problem: Quadratic, support: Support) -> Basis:
     return Basis(support, vectors, factor, used, lift)
 
 
+def single(problem: Quadratic, row: Array, slots: int) -> Basis:
+    """The basis of one row, which needs no factorisation."""
+    first, vector, mass = jnp.arange(slots) == 0, problem.vectors[row], problem.mass[row]
+    lift = jnp.where(norm(vector) > 0, norm(vector), 1)
+    support = Support(jnp.where(first, row.astype(jnp.int32), -1), first.astype(mass.dtype) / mass)
+    factor = jnp.where(first[:, None] & first[None], 1 / jnp.hypot(norm(vector), lift * mass), 0)
+    return Basis(support, jnp.where(first[:, None], vector[None], 0), factor, first, lift)
+
+
 def shear_factor(factor: Array, products: Array, length: Array) -> Array:
     """The factor after each vector v becomes v + (v.a) b, given the columns v.a and v.b, and |b|.
 
@@ -157,7 +166,7 @@ def _leave(basis: Basis, slot: Array) -> Basis:
             jnp.where(stays, basis.support.index, -1), jnp.where(stays, basis.support.weights, 0)
         ),
         basis.vectors.at[slot].set(0),
-        jnp.where((positions != pivot)[:, None] & stays[None], factor, 0),
+        factor.at[pivot].set(0).at[:, slot].set(0),
         basis.live & (positions != pivot),
         basis.lift,
     )
@@ -207,9 +216,8 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> 
         weights, point, slot = _descend(problem, state.basis, state.point)
         basis = state.basis._replace(support=Support(state.basis.support.index, weights))
         state = state._replace(basis=basis, point=point, pivots=state.pivots + 1)
-        return jax.lax.cond(
-            slot >= 0, lambda s: s._replace(basis=_leave(s.basis, slot)), price, state
-        )
+        basis = when(slot >= 0, lambda basis: _leave(basis, slot), state.basis)
+        return when(slot < 0, price, state._replace(basis=basis))
 
     point = basis.support.weights @ basis.vectors
     zero = jnp.zeros_like(basis.lift)

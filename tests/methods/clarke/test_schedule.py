@@ -89,7 +89,7 @@ def test_first_radius_rises_above_a_coarse_resolution():
 
 
 def test_full_bundle_drops_its_oldest_gradient_without_weight():
-    empty = hull.blank(2, 1, jnp.float64)
+    empty = hull.blank(2, 1, jnp.float64, "fully_corrective")
     rows = np.arange(len(empty.ages), dtype=float)
     full = empty._replace(
         distances=0 * empty.ages, ages=jnp.array(rows[::-1]), weights=empty.weights.at[0].set(1)
