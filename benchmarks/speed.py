@@ -77,8 +77,8 @@ def versus_evosax() -> None:
                     break
         report(
             f"time to 1e-6 against compiled evosax, n = {n}",
-            f"{theirs / ours:.1f}x ({1e3 * ours / count:.1f} ms against {1e3 * theirs / count:.0f} ms; "
-            f"evosax solved {reached} of {count})",
+            f"{theirs / ours:.1f}x ({1e3 * ours / count:.1f} ms against "
+            f"{1e3 * theirs / count:.0f} ms; evosax solved {reached} of {count})",
         )
 
 

@@ -10,7 +10,7 @@ from dgjax._status import Status
 
 _MESSAGES = {
     Status.RUNNING: "Still running.",
-    Status.CONVERGED: "Converged: x is stationary to `tol`, or as far as the precision of f allows.",
+    Status.CONVERGED: "Converged: x is stationary to `tol`, or as far as f's precision allows.",
     Status.TARGET_REACHED: "Reached the target value.",
     Status.MAX_EVALS: (
         "The evaluation budget ran out. Raise max_evals, and pass resume=result to carry on."
@@ -24,7 +24,7 @@ _MESSAGES = {
         "f is flat around x: even wide probes found no lower value. Check that f depends on x and "
         "is not rounded, or try another x0 or a larger scale=."
     ),
-    Status.UNBOUNDED: "f appears to be unbounded below. Check its sign, or add bounds or constraints.",
+    Status.UNBOUNDED: "f seems unbounded below. Check its sign, or add bounds or constraints.",
     Status.INFEASIBLE: (
         "The constraints could not be met; see `violation`. Check that they are consistent, or "
         "start from a feasible x0."

@@ -39,7 +39,8 @@ class _Steps:
     def __init__(self, machine: Machine) -> None:
         memory.require_fit(machine)
         self.machine = machine
-        self.start, self.look, self.tell = map(compiled, (self.initial, self._look, self._tell))
+        self.start, self.look = compiled(self.initial), compiled(self._look)
+        self.tell = compiled(self._tell)
 
     def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         first = Outputs(outputs.pieces[0], outputs.constraints[0], jnp.int32(0))
@@ -120,7 +121,7 @@ class Exchange:
 
     def tell(self, outputs: Outputs) -> None:
         if self.run is not None:
-            return self._advance(self.run, *self._step(self.run, outputs))
+            return self._advance(self.run, self._step(self.run, outputs), ticked=True)
         with in_float64():
             run = self._open(outputs.pieces.shape[1], outputs.constraints.shape[1])
             state = self._steps.start(self._numbers, self.x0, outputs._replace(aux=None), self.seed)
@@ -202,10 +203,9 @@ class Exchange:
         with in_float64():
             self._limits, self._numbers = jax.device_put((run.frame.limits, self._numbers))
             looked = self._steps.look(self._numbers, state, self._limits)
-        self._advance(run, *looked, ticked=False)
+        self._advance(run, looked, ticked=False)
 
-    def _advance(
-        self, run: _NumPyRun, packed: Packed, status: Array, points: Array, ticked: bool = True
-    ) -> None:
+    def _advance(self, run: _NumPyRun, looked: tuple[Packed, Array, Array], ticked: bool) -> None:
+        packed, status, points = looked
         self.run, self._packed, self.points = run, packed, np.asarray(points)
         run.advance_to(functools.cache(packed.unpack), int(status), ticked)

@@ -48,7 +48,7 @@ class Snapshot:
                     f"resume: the checkpoint is from another problem; it has no matching {path}."
                 )
             leaves.append(stored[path].astype(leaf.dtype))
-        return jax.tree.structure(like).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def described(self, name: str) -> Any:
         return json.loads(self.signature)[name]
@@ -84,8 +84,8 @@ def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
     for name in [*stored, *wanted]:
         if stored.get(name) != wanted.get(name):
             raise ValueError(
-                f"resume: the checkpoint is from another problem. It has {name} = {stored.get(name)}, "
-                f"and this call has {wanted.get(name)}."
+                f"resume: the checkpoint is from another problem. It has {name} = "
+                f"{stored.get(name)}, and this call has {wanted.get(name)}."
             )
     held = {k: v for k, v in snapshot.arrays.items() if k.startswith("space/")}
     given = _by_path({"space": space._replace(rest=[])})
@@ -124,7 +124,8 @@ def load(path: Path) -> Snapshot:
             ) from None
     if version != FORMAT:
         raise ValueError(
-            f"{path} has checkpoint format {version}, and this dgjax reads format {FORMAT}. Upgrade dgjax."
+            f"{path} has checkpoint format {version}, and this release reads {FORMAT}. "
+            "Upgrade dgjax."
         )
     del arrays["header"]
     return Snapshot(arrays, json.dumps(header["signature"]))

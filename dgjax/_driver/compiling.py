@@ -13,8 +13,12 @@ _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def full_precision(fun: Function) -> Function:
-    """Trace with exact matmuls: a GPU's default of about three digits ruins difference quotients."""
+    """Trace with exact matmuls: a GPU's default of three digits ruins difference quotients."""
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

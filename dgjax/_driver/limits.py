@@ -57,7 +57,7 @@ class Stopping(NamedTuple):
         return Limits(
             xp.asarray(defaults[np.dtype(dtype)] if self.tol is None else self.tol, dtype),
             target,
-            max_evals.astype(np.int32),
+            xp.asarray(max_evals).astype(np.int32),
         )
 
 

@@ -1,4 +1,4 @@
-"""The exact penalty that folds constraints and bounds into one value, and the best points under it."""
+"""The exact penalty that folds constraints into one value, and the best points under it."""
 
 from typing import NamedTuple
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from dgjax._driver import memory, sharding
-from dgjax._driver.compiling import compiled, full_precision
+from dgjax._driver.compiling import compiled, full_precision, x64_enabled
 from dgjax._driver.limits import Limits
 from dgjax._driver.machine import Machine
 from dgjax._driver.state import State
@@ -181,7 +181,7 @@ def _lookup(plan: Plan, space: Space, args: Any, trace_integers: bool) -> tuple[
     data = Data(space, leaves)
     flat, structure = jax.tree.flatten(data)
     types = tuple(map(jax.typeof, flat))
-    return _cached(plan, skeleton, structure, types, jax.config.jax_enable_x64), data
+    return _cached(plan, skeleton, structure, types, x64_enabled()), data
 
 
 def program_for(plan: Plan, space: Space, args: Any) -> tuple[Program, Data]:

@@ -28,7 +28,7 @@ def _split_rows(name: str, tree: Any, count: int) -> list[Any]:
         )
     if not leaves:
         return [tree] * count
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def _kept(returned: Any) -> Any:

@@ -173,10 +173,10 @@ class Run:
         if self.watch.mesh is not None:
             summary = jax.tree.map(jnp.asarray, sharding.fetch(summary))
         return summary._replace(
-            **{
-                name: float(getattr(summary, name))
-                for name in ("fun", "stationarity", "radius", "violation")
-            },
+            fun=float(summary.fun),
+            stationarity=float(summary.stationarity),
+            radius=float(summary.radius),
+            violation=float(summary.violation),
             nfev=int(summary.nfev),
             nit=int(summary.nit),
         )

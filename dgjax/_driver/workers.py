@@ -72,7 +72,7 @@ def _process_pool(count: int) -> Iterator[Callable[[Call], Mapper]]:
     folder, names = tempfile.TemporaryDirectory(prefix="dgjax-"), itertools.count()
 
     def bind(call: Call) -> Mapper:
-        """Through a private file, so that large args reach each worker once, not with each point."""
+        """Through a private file, so that large args reach each worker only once."""
         path = Path(folder.name, str(next(names)))
         try:
             path.write_bytes(pickle.dumps(call))

@@ -1,5 +1,6 @@
 """`scipy_method`: dgjax as a custom method of `scipy.optimize.minimize`."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
@@ -34,7 +35,8 @@ class _Range(NamedTuple):
         return np.concatenate([lower[below] - value[below], value[above] - upper[above]])
 
 
-class _Constraints(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Constraints:
     """Every SciPy constraint as c(x) <= 0; a class, so that it can go to worker processes."""
 
     ranges: tuple[_Range, ...]

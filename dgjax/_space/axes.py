@@ -1,7 +1,7 @@
 """The inputs of a batch: which leaves differ between problems, and along which axis."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -38,11 +38,11 @@ class BatchInputs:
         if any(axis is not None and type(axis) is not int for axis in axes):
             raise TypeError(f"in_axes must hold integers and None, got {in_axes!r}.")
         try:
-            parts = outline.flatten_up_to(inputs)
+            parts = cast(Any, outline).flatten_up_to(inputs)
         except ValueError:
             raise ValueError(
-                f"in_axes must be an integer, or have an entry for x0 and for each of the {len(args)} "
-                f"args, as in jax.vmap; got {in_axes!r}."
+                "in_axes must be an integer, or have an entry for x0 and for each of the "
+                f"{len(args)} args, as in jax.vmap; got {in_axes!r}."
             ) from None
         pairs = [
             (leaf, axis)

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Static:
     def __init__(self, value: Any) -> None:
         self.value = value
         try:
-            self._key: Hashable = (type(value), value)
+            self._key: object = (type(value), value)
             hash(value)
         except TypeError:
             self._key = id(value)
@@ -195,7 +195,7 @@ class Layout:
         try:
             positions = structure.unflatten(range(structure.num_leaves))
             prefix, outline = jax.tree.flatten(tree, is_leaf=_is_none)
-            parts = outline.flatten_up_to(positions)
+            parts = cast(Any, outline).flatten_up_to(positions)
             given = [
                 v for v, part in zip(prefix, parts, strict=True) for _ in jax.tree.leaves(part)
             ]

@@ -88,8 +88,9 @@ def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
         )
     vector = concatenate("fun", value, xp, dtype)
     if vector.size != 1:
+        shape = getattr(value, "shape", vector.shape)
         raise ValueError(
-            f"fun must return a scalar, but returned shape {getattr(value, 'shape', vector.shape)}. "
+            f"fun must return a scalar, but returned shape {shape}. "
             "To minimise the largest entry, wrap fun in dgjax.FiniteMax."
         )
     return vector

@@ -47,7 +47,9 @@ class Group:
         def one(slot: Slots) -> Progress:
             own = iter(slot.own)
             pairs = zip(leaves, self.batched, strict=True)
-            data = structure.unflatten([next(own) if batched else leaf for leaf, batched in pairs])
+            data = jax.tree.unflatten(
+                structure, [next(own) if batched else leaf for leaf, batched in pairs]
+            )
             state = jax.lax.cond(
                 slot.fresh, lambda: program.start(data, slot.x0, slot.seed), lambda: slot.state
             )

@@ -15,6 +15,7 @@ from dgjax._driver.batch.group import Group, Slots
 from dgjax._driver.batch.ledger import Ledger, take, unevaluated
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.compiled_run import on_device
+from dgjax._driver.compiling import x64_enabled
 from dgjax._driver.program import Data, Program, Progress
 from dgjax._driver.run import Frame
 from dgjax._driver.state import State
@@ -63,7 +64,7 @@ class Scheduler:
         group = Group(job.batched, schedule, self._most_ticks * history, watch.mesh)
         self._advance = group.compiled_for(job.program)
         self._shared = sharding.place(on_device(job.data), watch.mesh)
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = x64_enabled()
 
         space, layout = job.data.space, job.program.plan.layout
         self._x0 = space.enter(job.starts)
@@ -168,10 +169,10 @@ class Scheduler:
         per_tick = self._advance.seconds_per_tick
         ticks = self._watch.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
         limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.frame.limits)
-        inputs = take((job.own, self._x0, job.seeds, limits), np.maximum(lane.problems, 0))
-        slots = Slots(
-            *inputs, lane.fresh.copy(), np.where(live, ticks, 0).astype(np.int32), lane.state
-        )
+        chosen = np.maximum(lane.problems, 0)
+        own, x0, seeds, limits = take((job.own, self._x0, job.seeds, limits), chosen)
+        turns = np.where(live, ticks, 0).astype(np.int32)
+        slots = Slots(own, x0, seeds, limits, lane.fresh.copy(), turns, lane.state)
         slots = sharding.place(slots, self._mesh, sharding.SPLIT)
         if per_tick is None or self._mesh is not None:
             # Compile once, here; and processes must issue their collectives in one order.

@@ -31,7 +31,7 @@ def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
     """Only a plain black box keeps its support's rows from one tick to the next."""
     if shape.n < _SMALLEST or shape.pieces > 1 or shape.constraints or shape.bounded:
         return None
-    slots = len(support.index)
+    slots = len(support.rows)
     factor = jnp.zeros((slots, slots), shape.dtype)
     return Carried(cuts.gradients, factor, jnp.zeros(slots, bool), factor[0, 0], jnp.int32(0))
 

@@ -95,10 +95,10 @@ def _plan_moves(cuts: Cuts, support: Support, pieces: int, accept: Array) -> tup
     rows, outputs = len(cuts.values), cuts.outputs
     black_box = cuts.memory + outputs * np.arange(cuts.sweeps if pieces == 1 else 0, dtype=np.int32)
     sources, wanted = jnp.asarray(black_box), jnp.isfinite(cuts.values[black_box])
-    follows = support.index[:, None] == black_box[None]
+    follows = support.rows[:, None] == black_box[None]
     if outputs > 1:
-        weighted = (support.index >= cuts.memory) & (support.index < rows) & ~follows.any(axis=1)
-        sources = jnp.concatenate([sources, jnp.clip(support.index, 0, rows - 1)])
+        weighted = (support.rows >= cuts.memory) & (support.rows < rows) & ~follows.any(axis=1)
+        sources = jnp.concatenate([sources, jnp.clip(support.rows, 0, rows - 1)])
         wanted = jnp.concatenate([wanted, weighted])
     wanted &= accept
     idle = jnp.where(jnp.isfinite(cuts.values[: cuts.memory]), cuts.idle, jnp.iinfo(jnp.int32).max)
@@ -110,8 +110,8 @@ def _plan_moves(cuts: Cuts, support: Support, pieces: int, accept: Array) -> tup
     followed = jnp.sum(
         jnp.where(follows, targets[None, : len(black_box)], 0), axis=1, dtype=jnp.int32
     )
-    index = jnp.where(follows.any(axis=1) & accept, followed, support.index)
-    return Moves(sources, jnp.where(wanted, targets, rows)), support._replace(index=index)
+    index = jnp.where(follows.any(axis=1) & accept, followed, support.rows)
+    return Moves(sources, jnp.where(wanted, targets, rows)), support._replace(rows=index)
 
 
 def add(
@@ -141,5 +141,5 @@ def forget(cuts: Cuts, condition: Array) -> Cuts:
 
 
 def age(cuts: Cuts, support: Support) -> Cuts:
-    used = jnp.where(support.index >= 0, support.index, cuts.memory)
+    used = jnp.where(support.rows >= 0, support.rows, cuts.memory)
     return cuts._replace(idle=(cuts.idle + 1).at[used].set(0, mode="drop"))

@@ -102,7 +102,7 @@ def _metric_change(
     share = jnp.minimum(divide(step @ step, predicted), 1)
     flatness = jnp.where(step @ turn > 0, _FLAT * (step @ step) / (step @ turn), jnp.inf)
     # With many cuts active, a null step only means that one more was missing.
-    crowding = jnp.maximum(jnp.sum(state.support.index >= 0).astype(share.dtype) / _FEW_CUTS, 1)
+    crowding = jnp.maximum(jnp.sum(state.support.rows >= 0).astype(share.dtype) / _FEW_CUTS, 1)
     factor = jnp.where(serious, 1, style.retreat ** (share / crowding))
     factor = jnp.where(
         -rises[0] > _FORESEEN * predicted, jnp.clip(flatness, 1, style.growth), factor

@@ -3,7 +3,7 @@
 With V the fall in f near x and L the extent of x, a point is certified when the predicted decrease
 is at most tol * V, the aggregate gradient is at most sqrt(tol) * V / 10L, and every cut in it
 was taken within 20 sqrt(tol) * L. Once the first holds, the metric is inflated until the second
-does, since a small metric would hide a slope; and far cuts are lowered until near ones replace them,
+does, since a small metric would hide a slope. Far cuts are lowered until near ones replace them,
 since on a nonconvex f a stale cut can fake stationarity.
 """
 

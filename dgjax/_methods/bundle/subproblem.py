@@ -37,9 +37,9 @@ class Answer(NamedTuple):
 
     def cut_support(self, cuts: int) -> Support:
         """The support without the rows of bounds and of the penalty."""
-        is_cut = self.support.index < cuts
+        is_cut = self.support.rows < cuts
         return Support(
-            jnp.where(is_cut, self.support.index, -1), jnp.where(is_cut, self.support.weights, 0)
+            jnp.where(is_cut, self.support.rows, -1), jnp.where(is_cut, self.support.weights, 0)
         )
 
 

@@ -117,6 +117,8 @@ def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: T
         jnp.maximum(evidence.variation, scales.noise) <= goal
     )
     confirmed = stage.checking & (stage.start - tick.best.value <= goal)
+    # On a floor every gradient is exactly zero, so there are no errors to distrust.
+    confirmed |= evidence.variation == 0
     finest = over & (stage.tolerance * scales.length <= _FINEST * scales.resolution)
     return first_of(
         (stationary & confirmed, Verdict.CERTIFIED),

@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
 class Support(NamedTuple):
     """The rows with positive weight, in a fixed number of slots."""
 
-    index: Array  # row of each slot; -1 when empty
+    rows: Array  # the row in each slot; -1 when empty
     weights: Array
 
 
@@ -62,14 +62,14 @@ def empty_support(rows: int, n: int, dtype: DTypeLike) -> Support:
 
 def gather(values: Array, support: Support) -> Array:
     """The support's entries of a per-row array, zero in empty slots."""
-    used = jnp.expand_dims(support.index >= 0, range(1, values.ndim))
-    return jnp.where(used, values[jnp.maximum(support.index, 0)], jnp.zeros((), values.dtype))
+    used = jnp.expand_dims(support.rows >= 0, range(1, values.ndim))
+    return jnp.where(used, values[jnp.maximum(support.rows, 0)], jnp.zeros((), values.dtype))
 
 
 def scatter(support: Support, rows: int) -> Array:
     """The weight of every row."""
     weights = jnp.zeros(rows, support.weights.dtype)
-    return weights.at[jnp.maximum(support.index, 0)].add(support.weights)
+    return weights.at[jnp.maximum(support.rows, 0)].add(support.weights)
 
 
 def is_feasible(problem: Quadratic, support: Support) -> Array:
@@ -82,9 +82,9 @@ def feasible_support(problem: Quadratic, support: Support) -> Support:
     usable = is_feasible(problem, support)
     costs = jnp.sum(problem.vectors**2, axis=1) / 2 + problem.offsets
     best = jnp.argmin(jnp.where(problem.mass > 0, costs, jnp.inf)).astype(jnp.int32)
-    first = jnp.arange(len(support.index)) == 0
+    first = jnp.arange(len(support.rows)) == 0
     return Support(
-        jnp.where(usable, support.index, jnp.where(first, best, -1)),
+        jnp.where(usable, support.rows, jnp.where(first, best, -1)),
         jnp.where(usable, support.weights, first.astype(support.weights.dtype)),
     )
 
@@ -92,7 +92,7 @@ def feasible_support(problem: Quadratic, support: Support) -> Support:
 def factorise(problem: Quadratic, support: Support) -> Basis:
     """Factor a feasible support from scratch, by QR so as not to square its condition number."""
     vectors, mass = gather(problem.vectors, support), gather(problem.mass, support)
-    used, lengths = support.index >= 0, norm(vectors)
+    used, lengths = support.rows >= 0, norm(vectors)
     lift = jnp.sum(support.weights * mass * lengths)
     lift = jnp.where(lift > 0, lift, 1.0)
     ridge = jnp.where(used, _ROUNDING * jnp.finfo(lift.dtype).eps * (lengths + lift * mass), 1.0)
@@ -163,7 +163,7 @@ def _leave(basis: Basis, slot: Array) -> Basis:
     stays = positions != slot
     return Basis(
         Support(
-            jnp.where(stays, basis.support.index, -1), jnp.where(stays, basis.support.weights, 0)
+            jnp.where(stays, basis.support.rows, -1), jnp.where(stays, basis.support.weights, 0)
         ),
         basis.vectors.at[slot].set(0),
         factor.at[pivot].set(0).at[:, slot].set(0),
@@ -208,13 +208,13 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> 
         violations = level * problem.mass - slopes - rounding
         row = jnp.argmax(violations).astype(jnp.int32)
         solved = ~(violations[row] > tol * jnp.abs(level))
-        wanted = ~solved & jnp.all(support.index != row) & jnp.any(support.index < 0)
+        wanted = ~solved & jnp.all(support.rows != row) & jnp.any(support.rows < 0)
         basis = _enter(problem, state.basis, row, wanted)
         return state._replace(basis=basis, level=level, solved=solved)
 
     def pivot(state: Solution) -> Solution:
         weights, point, slot = _descend(problem, state.basis, state.point)
-        basis = state.basis._replace(support=Support(state.basis.support.index, weights))
+        basis = state.basis._replace(support=Support(state.basis.support.rows, weights))
         state = state._replace(basis=basis, point=point, pivots=state.pivots + 1)
         basis = when(slot >= 0, lambda basis: _leave(basis, slot), state.basis)
         return when(slot < 0, price, state._replace(basis=basis))

@@ -49,7 +49,7 @@ DEFAULT_SOLVER = "fully_corrective"
 
 def blank_basis(rows: int, n: int, dtype: Any) -> Basis:
     support = active_set.empty_support(rows, n, dtype)
-    slots = len(support.index)
+    slots = len(support.rows)
     zeros = jnp.zeros((slots, max(slots, n)), dtype)
     return Basis(support, zeros[:, :n], zeros[:, :slots], jnp.zeros(slots, bool), zeros[0, 0])
 
@@ -69,7 +69,7 @@ def _continue(
     )
     intact &= jnp.sum(support.weights > 0) == jnp.sum(weights > 0)
     row = jnp.argmax(jnp.where(problem.offsets == 0, problem.mass, 0))
-    basis = when(~intact, lambda _: active_set.single(problem, row, len(support.index)), basis)
+    basis = when(~intact, lambda _: active_set.single(problem, row, len(support.rows)), basis)
     solution = active_set.solve(problem, basis, tol, cap)
     found = active_set.scatter(solution.basis.support, len(weights))
     return found, solution.pivots, solution.basis._replace(lift=basis.lift * shortest)
