@@ -56,8 +56,6 @@ class Solver:
         watch = Watch.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():
             layout, space, start = read_space(x0, bounds, scale)
-        if not np.all(np.isfinite(start)):
-            raise ValueError("x0 holds NaN or an infinity. Start from a finite point.")
         chosen = choose(method, len(start), is_max=False)
         self._exchange = Exchange(
             chosen, layout, space, start, seed, stopping, watch, bool(history)

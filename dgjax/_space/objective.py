@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._space.captured import captured_numbers
 from dgjax._space.layout import Skeleton, Static, is_array
 
 
@@ -110,6 +111,7 @@ class Objective:
     constraints: Static
     is_max: bool
     has_aux: bool
+    captured: tuple[Static, ...]
 
     @staticmethod
     def of(fun: Any, constraints: Any, has_aux: bool) -> "Objective":
@@ -117,9 +119,9 @@ class Objective:
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
         require_constraints(constraints)
         is_max = isinstance(fun, FiniteMax)
-        return Objective(
-            Static(fun.pieces if is_max else fun), Static(constraints), is_max, bool(has_aux)
-        )
+        fun = fun.pieces if is_max else fun
+        captured = captured_numbers(fun) + captured_numbers(constraints)
+        return Objective(Static(fun), Static(constraints), is_max, bool(has_aux), captured)
 
     def split_aux(self, returned: Any) -> tuple[Any, Any]:
         if not self.has_aux:

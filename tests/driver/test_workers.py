@@ -44,3 +44,13 @@ def test_a_function_that_does_not_pickle():
 def test_a_map_that_loses_points():
     with pytest.raises(RuntimeError, match="behave like map"):
         run(cone, workers=lambda fun, points: map(fun, points[:2]))
+
+
+def test_a_function_that_refills_one_array():
+    buffer = np.zeros(1)
+
+    def fun(x):
+        buffer[0] = cone(x)
+        return buffer
+
+    assert_same_run(dgjax.minimize(fun, START, jit=False), run(cone)[0])

@@ -121,10 +121,27 @@ def test_new_data_compiles_nothing():
         )
 
 
+def test_a_rebound_outer_variable_is_not_solved_with_stale_code():
+    centre, traces = 1.0, 0
+
+    def distance(x):
+        return jnp.abs(x - centre).sum()
+
+    def fun(x):
+        nonlocal traces
+        traces += 1
+        return distance(x)
+
+    for _ in range(2):
+        np.testing.assert_allclose(dgjax.minimize(fun, START).x, 1, atol=1e-5)
+    assert traces == 1
+    centre = 2.0
+    np.testing.assert_allclose(dgjax.minimize(fun, START).x, 2, atol=1e-5)
+
+
 def test_old_closures_are_released():
     def prepare(centre):
         fun = lambda x: jnp.abs(x - centre).sum()
-        jax.eval_shape(lambda: None)
         with pytest.raises(ValueError, match="cannot be used"):
             jax.eval_shape(lambda x0: dgjax.minimize(fun, x0, max_time=1), START)
         return weakref.ref(fun)

@@ -68,3 +68,8 @@ def test_values_can_be_told_to_a_new_process(tmp_path):
         solver.tell([cone(x) for x in points])
     assert solver.result().nit == 4
     assert_same_run(finish(solver), run(cone)[0])
+
+
+def test_a_start_that_holds_nan_is_done_at_once():
+    solver = dgjax.Solver([0.0, np.nan, 0.0])
+    assert (solver.done, solver.result().status) == (True, dgjax.Status.NONFINITE_START)

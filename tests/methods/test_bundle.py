@@ -1,5 +1,7 @@
 """The bundle method's parts against closed forms, and the whole against independent solvers."""
 
+import os
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -184,3 +186,14 @@ def test_a_hundred_thousand_pieces():
     assert (result.method, result.success) == ("finite_max", True)
     assert result.fun == pytest.approx(0.25, abs=1e-6)
     assert result.nit < 30
+
+
+@pytest.mark.skipif("DGJAX_DATA" not in os.environ, reason="needs the paper's data")
+@pytest.mark.parametrize("name", ["housing/squared", "housing/fractional"])
+def test_a_shallow_valley_is_followed_to_its_end(name):
+    """One edge of this fit falls by 1e-5 of the gap; a metric that shrinks too soon hides it."""
+    problem = next(problem for problem in dgjax.problems.real() if problem.name == name)
+    target = problem.optimum + 1e-6 * float(
+        problem.fun(problem.x0, *problem.args) - problem.optimum
+    )
+    assert dgjax.minimize(problem.fun, problem.x0, problem.args, target=target).fun <= target

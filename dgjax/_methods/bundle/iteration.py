@@ -29,10 +29,12 @@ from dgjax._status import Step
 _SERIOUS, _FORESEEN = 0.01, 0.3
 # A rise of this many predicted decreases, bending sharply upwards, gives a useless cut.
 _WILD_RISE, _WILD_BEND, _WILD_RETREAT = 1000.0, 0.1, 0.1
-# Once the metric's share of the prediction is this small, a larger one only spoils the QP.
-_LEAST_SHARE, _FASTEST_RETREAT = 0.03, 0.25
+# Once the metric's share of the prediction is small, a larger metric gains nothing; once it is
+# tiny, the metric's size spoils the QP. Shrinking it sooner would hide shallow valleys.
+_AMPLE_SHARE, _LEAST_SHARE, _FASTEST_RETREAT = 0.03, 1e-3, 0.25
+# The metric may grow to this multiple of the inverse curvature along the step.
 _FLAT = 2.0
-_FEW_CUTS = 3.0
+_FEW_CUTS = 5.0
 
 
 class State(NamedTuple):
@@ -44,7 +46,6 @@ class State(NamedTuple):
     aim: Aim
     aggregate: Array  # of the cuts' gradients
     shares: Array  # of each output in it
-    length: Array  # of the step, relative to the extent
     sample: Sample
     nonconvexity: Nonconvexity
     settling: Settling
@@ -69,7 +70,6 @@ def blank(shape: Shape, sweeps: int) -> State:
         aim=Aim(vector, zero, vector, zero),
         aggregate=vector,
         shares=jnp.zeros(shape.pieces + shape.constraints, shape.dtype),
-        length=zero + jnp.inf,
         sample=Sample(vector, zero, zero + 1),
         nonconvexity=Nonconvexity(zero, zero),
         settling=Settling(zero, zero, zero, count, count),
@@ -110,6 +110,7 @@ def _metric_change(
     if max(style.ladder) > 1:
         factor *= jnp.where(serious & (rises[-1] < jnp.min(rises[:-1])), style.growth, 1)
     factor = jnp.minimum(factor, jnp.maximum(share / _LEAST_SHARE, _FASTEST_RETREAT))
+    factor = jnp.where(share < _AMPLE_SHARE, jnp.minimum(factor, 1), factor)
     factor = jnp.where(wild, _WILD_RETREAT, jnp.maximum(factor, state.settling.inflation))
     left, right = metric.secant(step, turn, ~wild & ~tick.opening)
     return metric.Change(left, right, jnp.sqrt(factor)), Outcome(serious, wild)
@@ -123,7 +124,7 @@ def _learn(state: State, tick: Tick, style: Style) -> tuple[State, Outcome]:
     first_blur = divide(tick.noise.level(tick.best.value, gradient, tick.best_x), signal, 1.0)
     new = _read_sweeps(tick, jnp.where(opening, first_blur, state.sample.blur))
     change, outcome = _metric_change(state, tick, style, new)
-    diagonal = metric.initial_diagonal(tick, gradient, state.length)
+    diagonal = metric.initial_diagonal(tick, gradient)
     root = jnp.where(opening, jnp.diag(diagonal), change.apply(state.root))
 
     accept, sample = ~outcome.wild, state.sample
@@ -150,7 +151,7 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
     widths = jnp.sum(root * root, axis=1)
     assessed = errors.assess(cuts, tick, widths, state.aim.slopes, noise, state.nonconvexity)
     lowered = assessed.errors + stopping.lowering(state.settling, tick, assessed.distances)
-    answer = subproblem.solve(tick, root, cuts, lowered, state.support, state.carried)
+    answer = subproblem.solve(tick, root, cuts, lowered, state.support, state.carried, style.gap)
 
     active = answer.cut_support(len(cuts.values))
     gradients = active_set.gather(cuts.gradients, active)
@@ -178,7 +179,6 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
         shares = jax.ops.segment_sum(
             active.weights, active_set.gather(cuts.owners, active), len(shares)
         )
-    length = norm((probes.trials[0] - x) / tick.extent)
     state = State(
         cuts=cutting.age(cuts, active),
         support=answer.support,
@@ -188,7 +188,6 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
         aim=aim,
         aggregate=aggregate,
         shares=shares,
-        length=jnp.where(tick.opening | ~jnp.isfinite(length), state.length, length),
         sample=sample,
         nonconvexity=assessed.nonconvexity,
         settling=settling,

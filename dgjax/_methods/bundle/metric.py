@@ -16,8 +16,6 @@ _LEAST_CURVATURE = 0.1
 # Above this curvature y'y / s'y, the change in gradient is taken to come from a kink.
 _KINK = 1.5
 _STRONGEST_CONTRACTION = 0.25
-# A restart first looks this many times further than the last step went.
-_RESTART_REACH = 1e3
 
 
 class Change(NamedTuple):
@@ -31,11 +29,13 @@ class Change(NamedTuple):
         return (matrix + jnp.outer(matrix @ self.left, self.right)) * self.scale
 
 
-def initial_diagonal(tick: Tick, gradient: Array, last_length: Array) -> Array:
-    """A first step as long as x is large, and longer than the opening's own steps."""
+def initial_diagonal(tick: Tick, gradient: Array) -> Array:
+    """A first step as long as x is large, and longer than the opening's own steps.
+
+    A restart looks just as far: only long steps give gradients exact enough for a shallow valley.
+    """
     width = largest((tick.probes.ends[0] - tick.probes.bases[0]) / tick.extent)
-    reach = jnp.minimum(norm(tick.extent) / jnp.max(tick.extent), _RESTART_REACH * last_length)
-    reach = jnp.maximum(reach, 10 * width)
+    reach = jnp.maximum(norm(tick.extent) / jnp.max(tick.extent), 10 * width)
     return tick.extent * jnp.sqrt(divide(reach, norm(gradient * tick.extent), reach))
 
 

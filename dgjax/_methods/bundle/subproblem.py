@@ -18,9 +18,6 @@ from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
-# A step this close to the best one does as well, and takes fewer pivots.
-_DUALITY_GAP = 0.03
-
 
 class Subproblem(NamedTuple):
     quadratic: Quadratic
@@ -84,7 +81,13 @@ def _build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) -
 
 
 def solve(
-    tick: Tick, root: Array, cuts: Cuts, errors: Array, support: Support, carried: Carried | None
+    tick: Tick,
+    root: Array,
+    cuts: Cuts,
+    errors: Array,
+    support: Support,
+    carried: Carried | None,
+    gap: float,
 ) -> Answer:
     n = len(root)
     if carried is None:
@@ -95,7 +98,7 @@ def solve(
             carrying.resume(carried, support, errors, cuts, root),
             None,
         )
-    solution = active_set.solve(quadratic, basis, _DUALITY_GAP, max_pivots=10 * n + 50)
+    solution = active_set.solve(quadratic, basis, gap, max_pivots=10 * n + 50)
     basis = solution.basis
     reaction: Array | float = 0.0
     if carried is not None:
