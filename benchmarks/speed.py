@@ -134,10 +134,10 @@ def batches() -> None:
 
 
 def large_fit() -> None:
-    """HiGHS gets three times as long as dgjax took, compilation included."""
+    """HiGHS gets half as long again as dgjax took, compilation included."""
     A, b = _one_fit(1000, 4000)
     ours, result = timed(lambda: dgjax.minimize(PIECES, start(1000), (A, b)))
-    theirs, exact = timed(lambda: highs(np.asarray(A), np.asarray(b), time_limit=3 * ours))
+    theirs, exact = timed(lambda: highs(np.asarray(A), np.asarray(b), time_limit=1.5 * ours))
     outcome = f"differing by {result.fun - exact.fun:.0e}" if exact.success else "unfinished"
     report(
         "one `FiniteMax` fit, n = 1000, against HiGHS",
@@ -155,8 +155,8 @@ def _bare(points: jax.Array, args: tuple, repeats: int) -> jax.Array:
 
 
 def near_the_limit() -> None:
-    """At n = 200 a whole run to the default stop or budget; at n = 1000, its first 300 ticks."""
-    for n, ticks, bare_ticks in ((200, 1500, 300), (1000, 300, 20)):
+    """A run's first 800 ticks at n = 200, which is most of it, and its first 100 at n = 1000."""
+    for n, ticks, bare_ticks in ((200, 800, 300), (1000, 100, 10)):
         args = _one_fit(n, 4 * n)
         for method in ("bundle", "matcsg"):
             solve = partial(dgjax.minimize, worst_residual, start(n), args, method=method)
@@ -204,6 +204,10 @@ def _slow(x: np.ndarray) -> float:
     return _cheap(x)
 
 
+def _note_time(times: list[float], _: dgjax.Result) -> None:
+    times.append(time.perf_counter())
+
+
 def python_objectives() -> None:
     import cma
 
@@ -219,10 +223,19 @@ def python_objectives() -> None:
         "overhead per evaluation with `jit=False`, against pycma's",
         f"{ours / theirs:.2f}x ({1e6 * ours:.0f} us against {1e6 * theirs:.0f} us)",
     )
-    solve = partial(dgjax.minimize, _slow, start(20), jit=False, max_evals=1500)
+    whole, steady = {}, {}
+    solve = partial(dgjax.minimize, _slow, start(20), jit=False)
     solve(max_evals=30)
-    one, two = (timed(partial(solve, workers=count))[0] for count in (1, 2))
-    report("two workers against one, 10 ms objective, start-up included", f"{one / two:.2f}x")
+    for workers in (1, 2):
+        ticks: list[float] = []
+        clock = partial(_note_time, ticks)
+        whole[workers], _ = timed(partial(solve, max_evals=1500, workers=workers, callback=clock))
+        steady[workers] = ticks[-1] - ticks[0]
+    report(
+        "two workers against one, 10 ms objective",
+        f"{steady[1] / steady[2]:.2f}x from the first tick; {whole[1] / whole[2]:.2f}x over a "
+        f"{whole[1]:.0f} s run with start-up",
+    )
 
 
 PARTS = {

@@ -55,7 +55,7 @@ class _Steps:
 
     @full_precision
     def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
-        state = packed.unpack().state
+        state = packed.tree.state
         outputs = outputs._replace(aux=state.nfev + self._indices())
         return self._look(space, self.machine.tell(space, state, outputs, limits.tol), limits)
 
@@ -147,7 +147,7 @@ class Exchange:
         missing = ((0, len(self.points) - count), (0, 0))
         padded = (np.pad(values, missing, constant_values=np.inf) for values in outputs[:2])
         whole = Outputs(next(padded), next(padded), outputs.aux)
-        seen = self.run.present(self._step(self.run, whole)[0].unpack().summary)
+        seen = self.run.present(self._step(self.run, whole)[0].tree.summary)
         moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
         return dataclasses.replace(
             result,
@@ -208,4 +208,4 @@ class Exchange:
     def _advance(self, run: _NumPyRun, looked: tuple[Packed, Array, Array], ticked: bool) -> None:
         packed, status, points = looked
         self.run, self._packed, self.points = run, packed, np.asarray(points)
-        run.advance_to(functools.cache(packed.unpack), int(status), ticked)
+        run.advance_to(lambda: packed.tree, np.asarray(status).item(), ticked)

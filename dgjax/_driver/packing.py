@@ -1,6 +1,7 @@
 """A pytree's small leaves as one vector per dtype, since a dispatch pays for every array."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 
 from dgjax._space.layout import namespace
 
-_SMALL = 64
+# Larger leaves are cheaper to pass than to copy.
+_SMALL = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Packed:
         vectors = {name: jnp.concatenate(alike) for name, alike in parts.items()}
         return Packed(vectors, large, _Places(structure, tuple(places)))
 
-    def unpack(self) -> Any:
+    @functools.cached_property
+    def tree(self) -> Any:
         """Outside a trace, the small leaves come back as NumPy arrays."""
         vectors = {name: namespace(v).asarray(v) for name, v in self.vectors.items()}
         large = iter(self.large)

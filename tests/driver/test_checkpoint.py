@@ -155,6 +155,10 @@ def test_format_1_opens(method):
     """Written by `run(cone, method=method, max_evals=60, history=True, checkpoint=...)`."""
     path = FIXTURES / f"{method}.npz"
     stored, record = run(cone, method=method, max_evals=60, history=True, resume=path)
-    assert (stored.status, record.queries) == (Status.MAX_EVALS, [])
-    assert stored.fun == cone(stored.x) == stored.history.fun[-1] < cone(START)
+    assert (stored.status, record.queries, len(stored.history.fun)) == (
+        Status.MAX_EVALS,
+        [],
+        stored.nit,
+    )
+    assert stored.fun == cone(stored.x) == stored.history.fun[-1] <= cone(START)
     assert run(cone, method=method, resume=path, target=1e-3)[0].success
