@@ -58,6 +58,8 @@ def main() -> list[dict]:
     finally:
         for worker in workers:
             worker.kill()
+    if any(worker.returncode for worker in workers):
+        raise RuntimeError("A process failed; its error is above.")
     # The transport logs to standard output too.
     answers = [json.loads(output[output.index("{") : output.rindex("}") + 1]) for output in outputs]
     for index, answer in enumerate(answers):

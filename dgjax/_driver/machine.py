@@ -187,7 +187,7 @@ class Machine:
         centre, best = merit.update_leaders(
             state.penalty, state.centre, state.best, state.probes, outputs, space.box
         )
-        scales = state.scales.follow(centre.x, state.value - state.penalty.merit(centre.outputs))
+        scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
         return state._replace(centre=centre, best=best, scales=scales)
 
     def _assess_opening(

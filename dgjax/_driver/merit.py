@@ -65,6 +65,14 @@ class Penalty(NamedTuple):
         value = value + self.excess(outputs)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
+    def fall(self, before: Point, after: Point) -> Array:
+        """The fall in merit, less what is owed to the boost, which would loosen the stop."""
+        fall = self.merit(before.outputs) - self.merit(after.outputs)
+        if not self.weights.size:
+            return fall
+        relief = (self.excess(before.outputs) - self.excess(after.outputs)) / self.boost
+        return jnp.minimum(fall, jnp.abs(before.fun - after.fun) + jnp.abs(relief))
+
     def feasible(self, outputs: Outputs) -> Array:
         tolerances = jnp.broadcast_to(self.tolerances, outputs.constraints.shape)
         return jnp.all(outputs.constraints <= tolerances, axis=-1)

@@ -53,7 +53,7 @@ def share_out(evaluate: Callable[[Array], Any], count: int, mesh: Mesh | None) -
 
 
 def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any:
-    """Spread arrays that every process holds in full over the mesh."""
+    """Spread arrays over the mesh: global ones, or those that every process holds in full."""
     if mesh is None or is_traced(tree):
         return tree
     sharding = NamedSharding(mesh, spec)
@@ -61,7 +61,9 @@ def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any
         return jax.device_put(tree, sharding)
 
     def from_local(leaf: Any) -> Array:
-        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+        if isinstance(leaf, jax.Array) and leaf.sharding.is_equivalent_to(sharding, leaf.ndim):
+            return leaf
+        leaf = np.asarray(fetch(leaf), jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
     return jax.tree.map(from_local, tree)
