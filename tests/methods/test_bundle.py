@@ -114,7 +114,7 @@ def test_start_where_f_and_x_are_zero():
 def test_nonconvex_valleys(fun):
     result, _ = run(fun)
     assert result.success
-    assert result.fun < 1e-6
+    assert result.fun < 1e-7 * fun(START)  # the default tol
 
 
 @both
