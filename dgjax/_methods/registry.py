@@ -5,7 +5,7 @@ from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.protocol import Method
 from dgjax._methods.subspace.method import Subspace
 
-# A dense state takes 100 MB at n = 1000 and a solve 3 n^2 evaluations; both grow with the square.
+# A dense state takes 64 MB at n = 1000 and a solve 3 n^2 evaluations; both grow with the square.
 _LARGEST_DENSE = 2000
 
 _BY_NAME: dict[str, Method] = {
