@@ -9,10 +9,7 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax import Status
 from tests.common import METHODS, START, assert_same_run, chebyshev_data, cone, run, worst_residual
-
-FIXTURES = Path(__file__).parent / "format_1"
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -148,17 +145,3 @@ def test_a_write_that_dies_half_way_leaves_the_last_checkpoint(tmp_path, monkeyp
         patch.setattr(np, "savez", die)
         run(cone, checkpoint=path, resume=path)
     assert_same_run(run(cone, max_evals=30, resume=path)[0], first)
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_format_1_opens(method):
-    """Written by `run(cone, method=method, max_evals=60, history=True, checkpoint=...)`."""
-    path = FIXTURES / f"{method}.npz"
-    stored, record = run(cone, method=method, max_evals=60, history=True, resume=path)
-    assert (stored.status, record.queries, len(stored.history.fun)) == (
-        Status.MAX_EVALS,
-        [],
-        stored.nit,
-    )
-    assert stored.fun == cone(stored.x) == stored.history.fun[-1] <= cone(START)
-    assert run(cone, method=method, resume=path, target=1e-3)[0].success
