@@ -41,6 +41,11 @@ def test_real_problems_reproduce_the_published_values():
         TABLE.replace("\n", ",,\r\r\n").encode(),
         f"\nsex,size,class\n\n{TABLE}\n,,\n \n".encode(),
         TABLE.replace(",", " , ").replace("3", '"3"').lower().encode(),
+        TABLE.replace(",", ";").replace("3", "3,0").encode(),
+        TABLE.replace(",", "\t").encode("utf-16"),
+        TABLE.replace(",", "   ").replace("\n", " \n ").encode(),
+        f"Größen, Stand 2026\nsex,size,class\n{TABLE}".encode("latin-1"),
+        ("sep=;\n" + TABLE.replace(",", ";")).encode(),
     ],
 )
 def test_every_way_of_saving_a_table_gives_the_same_data(tmp_path, content):
@@ -55,15 +60,16 @@ def test_every_way_of_saving_a_table_gives_the_same_data(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "3 complete rows, found 0"),
-        (TABLE + "\nM,5,2", "3 complete rows, found 4"),
-        (TABLE.replace(",", ";"), "line 1: expected 3 comma-separated values, found 1"),
+        ("", "3 complete rows of 3 values, found 0"),
+        (TABLE + "\nM,5,2", "3 complete rows of 3 values, found 4"),
+        (TABLE.replace("M,1", "M,1,1"), "line 1: expected 3 values, found 4"),
+        (TABLE.replace(",", ";").replace("1", "1.5").replace("3", "3,5"), "one decimal mark"),
         (TABLE.replace("M,1", "M,nan"), "line 1: found 'nan'"),
         (TABLE.replace("F,2", "F,"), "line 2: found ''"),
         (TABLE.replace("M,3", "X,3"), "line 4: found 'X'.*M, F"),
         (TABLE.replace("4", "1"), "must hold the classes"),
         (TABLE.replace("F", "M"), "constant"),
-        ("é" + TABLE, "not UTF-8"),
+        ("é" + TABLE, "line 1: found"),
     ],
 )
 def test_a_wrong_table_is_refused_with_the_cause(tmp_path, content, message):
