@@ -18,6 +18,12 @@ _PASSED_ON = (
 )
 _SCIPY_NAMES = {"maxfev": "max_evals", "f_target": "target"}
 _STOPPED_BY_CALLBACK = 99
+# SciPy's results hold no state to resume, and its options have other names.
+_MESSAGES = {
+    Status.MAX_EVALS: "The evaluation budget ran out. Raise maxfev.",
+    Status.MAX_TIME: "The time limit ran out. Raise max_time.",
+    Status.CALLBACK_STOP: "Stopped by the callback.",
+}
 
 
 class _Range(NamedTuple):
@@ -71,7 +77,8 @@ def _read_constraint(constraint: Any) -> _Range:
 def _read_constraints(constraints: Any) -> _Constraints | None:
     if constraints is None:
         return None
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    several = np.iterable(constraints) and not isinstance(constraints, dict)
+    listed = list(constraints) if several else [constraints]
     return _Constraints(tuple(map(_read_constraint, listed))) if listed else None
 
 
@@ -85,26 +92,42 @@ def _read_bounds(bounds: Any) -> tuple[Any, Any] | None:
         raise ValueError(
             "bounds must be a Bounds object, or one (low, high) pair for each variable."
         )
-    return ([low for low, _ in pairs], [high for _, high in pairs]) if pairs else None
+    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+    upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
+    return (np.array(lower), np.array(upper)) if pairs else None
 
 
 def _as_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
     status = _STOPPED_BY_CALLBACK if result.status == Status.CALLBACK_STOP else int(result.status)
-    shared = ("x", "fun", "success", "message", "nfev", "nit", "stationarity", "radius")
+    shared = ("x", "fun", "success", "nfev", "nit", "stationarity", "radius")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=0 if result.success else status, maxcv=result.violation)
+    answer.message = _MESSAGES.get(result.status, result.message)
     if result.history is not None:
         answer.history = result.history
     return answer
 
 
-def _wants_result(callback: Callable[..., Any]) -> bool:
+def _read_callback(callback: Callable[..., Any]) -> Callable[[Result], Any]:
+    """Each of SciPy's three forms; `callback(x, state)` stops the run by returning True."""
+
+    def with_state(result: Result) -> None:
+        if callback(result.x, _as_scipy(result)):
+            raise StopIteration
+
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # a builtin without a signature
-        return False
+        signature = inspect.signature(callback)
+    except (TypeError, ValueError):  # a builtin without one
+        return lambda result: callback(result.x)
+    if set(signature.parameters) == {"intermediate_result"}:
+        return lambda result: callback(intermediate_result=_as_scipy(result))
+    try:
+        signature.bind("x")
+    except TypeError:
+        return with_state
+    return lambda result: callback(result.x)
 
 
 def scipy_method(
@@ -140,15 +163,16 @@ def scipy_method(
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
         )
-    wants_result = callback is not None and _wants_result(callback)
-    out_of_iterations = False
+    notify = None if callback is None else _read_callback(callback)
+    # Nothing runs between the first evaluation and the first tick, so the budget must stop it.
+    out_of_iterations = maxiter is not None and maxiter <= 0
+    if out_of_iterations:
+        options["max_evals"] = 1
 
     def after_tick(result: Result) -> None:
         nonlocal out_of_iterations
-        if callback is not None and wants_result:
-            callback(intermediate_result=_as_scipy(result))
-        elif callback is not None:
-            callback(result.x)
+        if notify is not None:
+            notify(result)
         if maxiter is not None and result.nit >= maxiter:
             out_of_iterations = True
             raise StopIteration
@@ -167,7 +191,7 @@ def scipy_method(
         # An outer loop such as basinhopping would otherwise swallow Ctrl-C.
         raise KeyboardInterrupt(f"Best so far: fun={result.fun!r} at x={result.x!r}")
     answer = _as_scipy(result)
-    if out_of_iterations and result.status == Status.CALLBACK_STOP:
+    if out_of_iterations and result.status in (Status.CALLBACK_STOP, Status.MAX_EVALS):
         answer.update(status=int(Status.MAX_EVALS), message="Reached maxiter. Raise it to go on.")
     if disp:
         print(answer)

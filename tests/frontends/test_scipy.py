@@ -79,3 +79,37 @@ def test_basinhopping_finds_the_deeper_basin():
         fun, START, 15, stepsize=3, minimizer_kwargs={"method": dgjax.scipy_method}, rng=0
     )
     assert result.fun < 1e-6
+
+
+def test_any_iterable_of_constraints_and_pairs_of_arrays():
+    named = {"least": {"type": "ineq", "fun": lambda x: x[0] - 1}}
+    bounds = [(np.array([-9.0]), np.array([9.0])), (np.zeros(1), None), (None, np.ones((1, 1)))]
+    for constraints in (named.values(), iter(named.values())):
+        result = solve(constraints=constraints, bounds=bounds)
+        np.testing.assert_allclose(result.x, [1, 0, 0.4], atol=1e-5)
+
+
+def test_two_equal_pairs_are_pairs():
+    result = solve(lambda x: abs(x - [2, -2]).sum(), [0.5, 0.5], bounds=[(0, 1), (0, 1)])
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-5)
+
+
+def test_a_callback_with_a_state_stops_the_run_by_returning_true():
+    def callback(x, state):
+        assert state.fun == cone(x)
+        return state.nit == 3
+
+    result = solve(callback=callback)
+    assert (result.nit, result.success, result.status) == (3, False, 99)
+
+
+def test_no_iterations_means_the_start():
+    result = solve(options={"maxiter": 0}, callback=pytest.fail)
+    assert (result.nit, result.nfev, result.success, result.fun) == (0, 1, False, cone(START))
+    assert "maxiter" in result.message
+
+
+@pytest.mark.parametrize(("option", "value"), [("maxfev", 9), ("max_time", 0), ("maxiter", 1)])
+def test_messages_name_the_option_to_raise(option, value):
+    message = solve(options={option: value}).message
+    assert option in message and "resume" not in message
