@@ -1,5 +1,8 @@
 """Problems shared by the tests. Sharing functions and shapes shares their compiled code."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linprog
@@ -63,3 +66,18 @@ def assert_same_run(first, second):
     np.testing.assert_array_equal(first.x, second.x)
     for name in ("fun", "status", "nfev", "nit", "stationarity", "radius"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), name)
+
+
+@contextlib.contextmanager
+def no_compilation():
+    events = []
+
+    def listener(event, seconds, **details):
+        events.extend([details] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert events == [], events

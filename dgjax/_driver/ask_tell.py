@@ -11,7 +11,7 @@ from jax import Array
 
 from dgjax._driver import memory, plain_data
 from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.compiling import compiled, full_precision
+from dgjax._driver.compiling import compiled, solver_code
 from dgjax._driver.limits import Limits, Stopping
 from dgjax._driver.machine import Machine
 from dgjax._driver.packing import Packed
@@ -53,7 +53,6 @@ class _Steps:
         summary, row = self.machine.summary(space, state, limits), self.machine.record(space, state)
         return Packed.of(Progress(state, summary, row)), summary.status, points(self._indices())
 
-    @full_precision
     def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
         state = packed.tree.state
         outputs = outputs._replace(aux=state.nfev + self._indices())
@@ -115,7 +114,8 @@ class Exchange:
     def each_point(self) -> list[Any]:
         """The points as the user's pytrees, in memory of their own."""
         floats = self.layout.floats(self.points)
-        if jax.tree_util.treedef_is_leaf(self.layout.skeleton.structure):
+        is_array = jax.tree_util.treedef_is_leaf(self.layout.skeleton.structure)
+        if is_array and not self.layout.labels[0]:
             return list(floats[0])
         return [self.layout.assemble(row, self.space.rest) for row in zip(*floats, strict=True)]
 
@@ -188,14 +188,14 @@ class Exchange:
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        frame = Frame(machine, self.space, limits, self.pieces)
+        frame = Frame(machine, self.layout, self.space, limits, self.pieces)
         return _NumPyRun(frame, self.watch, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:
         sizes = snapshot.described("pieces"), snapshot.described("constraints")
         run = self._open(*sizes)
         inputs = (self._numbers, self.x0, self._blank_outputs(*sizes), self.seed)
-        state = run.restore(jax.eval_shape(self._steps.initial, *inputs))
+        state = run.restore(solver_code(jax.eval_shape)(self._steps.initial, *inputs))
         run.aux = plain_data.decode(snapshot.restore("aux", np.zeros(0, np.uint8)))
         self._begin(run, state)
 

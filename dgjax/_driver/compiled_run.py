@@ -1,18 +1,23 @@
 """The loops for a JAX objective: fused ticks from the host, or one loop inside a trace."""
 
+import functools
 import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dgjax._driver import sharding
+from dgjax._driver.flags import DebugFlags, without_flags
 from dgjax._driver.limits import Stopping
-from dgjax._driver.program import Data, Program, Progress
+from dgjax._driver.program import Program, Progress
 from dgjax._driver.run import Frame, Run
 from dgjax._driver.watch import Watch
 from dgjax._result import Result
+from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import is_traced
+from dgjax._space.space import Space
 from dgjax._status import Status
 
 MOST_FUSED_TICKS = 512
@@ -21,10 +26,10 @@ _NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
 _TRANSFER_BYTES = 2**16
 
 
-def frame_for(program: Program, data: Data, stopping: Stopping) -> Frame:
+def frame_for(program: Program, objective: JaxObjective, space: Space, stopping: Stopping) -> Frame:
     machine = program.machine
     limits = stopping.limits(machine.shape.n, machine.tick_size, machine.shape.dtype)
-    return Frame(machine, data.space, limits, program.pieces)
+    return Frame(machine, objective.layout, space, limits, objective.pieces)
 
 
 def on_device(tree: Any) -> Any:
@@ -44,22 +49,21 @@ def most_ticks(frame: Frame) -> int:
 
 def solve(
     program: Program,
-    data: Data,
+    data: Inputs,
     x0: Any,
     seed: Any,
-    stopping: Stopping,
+    frame: Frame,
     watch: Watch,
     history: bool,
 ) -> Result:
-    frame, mesh = frame_for(program, data, stopping), program.plan.mesh
-    run = Run(frame, watch, history)
+    run, mesh = Run(frame, watch, history), program.plan.mesh
     data, x0, seed = sharding.place((on_device(data), x0, seed), mesh)
     if watch.resumed is None:
         state = program.compiled_start(data, x0, seed)
     else:
         state = sharding.place(run.restore(program.blank[0]), mesh)
-    # The state also shows tracers that the objective closes over.
-    if is_traced((state.nit, state.best, frame.limits, data)):
+    # Under `jit` the state is traced even if no input is.
+    if is_traced((state.nit, state.best.x, frame.limits, data)):
         return _solve_in_trace(program, data, state, frame, watch, history)
 
     def advance(state: Any, ticks: int) -> Progress:
@@ -67,7 +71,7 @@ def solve(
         return program.compiled_advance(data, state, limits, count, MOST_FUSED_TICKS * history)
 
     try:
-        _advance_until_done(program, run, state, advance)
+        _advance_until_done(run, state, advance)
     except KeyboardInterrupt:
         if not run.started:
             _record(run, advance(state, 0), ticked=False)
@@ -81,33 +85,39 @@ def _record(run: Run, progress: Progress, ticked: bool) -> None:
     run.advance_to(lambda: progress, int(progress.summary.status), ticked)
 
 
-def _advance_until_done(program: Program, run: Run, state: Any, advance: Any) -> None:
-    watch, pace = run.watch, program.compiled_advance
+def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
+    watch, seconds_per_tick = run.watch, None
     nit, most = (
         0 if watch.resumed is None else int(state.nit),
         MOST_FUSED_TICKS if watch.callback is None else 1,
     )
     # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
     eager = watch.path is not None or watch.max_time < np.inf
-    ticks = 0 if eager else watch.ticks_to_fuse(pace.seconds_per_tick, most)
+    ticks = 0 if eager else watch.ticks_to_fuse(seconds_per_tick, most)
     while True:
         started = time.perf_counter()
         progress = advance(state, ticks)
         state, ran = progress.state, int(progress.summary.nit) - nit
         if ran:
-            nit, pace.seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
+            nit, seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
         _record(run, progress, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        ticks = watch.ticks_to_fuse(pace.seconds_per_tick, most)
+        ticks = watch.ticks_to_fuse(seconds_per_tick, most)
 
 
 def _solve_in_trace(
-    program: Program, data: Data, state: Any, frame: Frame, watch: Watch, history: bool
+    program: Program, data: Inputs, state: Any, frame: Frame, watch: Watch, history: bool
 ) -> Result:
     watch.require_traceable()
     rows = most_ticks(frame) if history else 0
-    state, summary, recorded = program.compiled_advance.plain(
-        data, state, frame.limits, _NO_TICK_LIMIT, rows
-    )
+    forbids_nan = DebugFlags.current().debug_nans
+    with without_flags():
+        state, summary, recorded = program.compiled_advance.plain(
+            data, state, frame.limits, _NO_TICK_LIMIT, rows
+        )
+        if forbids_nan:  # the caller's `jit` would raise on the padding
+            recorded = jax.tree.map(
+                functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf), recorded
+            )
     return frame.result(summary, recorded, frame.snapshot({"state": state}))

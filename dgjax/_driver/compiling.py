@@ -6,8 +6,12 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from dgjax._driver.flags import without_flags
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Compiled code takes tens of megabytes, so only that of the latest few objectives is kept.
+CACHED_PROGRAMS = 16
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -17,13 +21,12 @@ def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
-def full_precision(fun: Function) -> Function:
-    """Trace with exact matmuls: a GPU's default of three digits ruins difference quotients."""
+def solver_code(fun: Function) -> Function:
+    """Free of the user's debugging flags, and with exact matmuls in place of a GPU's 3 digits."""
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        # The solver broadcasts freely, whatever the user's own code is held to.
-        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        with jax.default_matmul_precision("highest"), without_flags():
             return fun(*args, **kwargs)
 
     return cast(Function, wrapped)
@@ -37,13 +40,17 @@ class compiled:
     """
 
     def __init__(self, fun: Callable[..., Any], serial: bool = True, **jit_options: Any) -> None:
-        self.seconds_per_tick: float | None = None  # as last measured, to size the next dispatch
+        fun = solver_code(fun)
         self.plain = self._tuned = jax.jit(fun, **jit_options)
         if jax.default_backend() == "cpu":
             options = _QUICK | _SERIAL if serial else _QUICK
             self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
 
     def __call__(self, *args: Any) -> Any:
+        with without_flags():
+            return self._call(*args)
+
+    def _call(self, *args: Any) -> Any:
         try:
             return self._tuned(*args)
         except (ValueError, jax.errors.JaxRuntimeError) as error:

@@ -3,12 +3,12 @@
 import functools
 import math
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 
 from dgjax._driver.machine import Machine
+from dgjax._numerics.jaxprs import equations
 
 # The largest intermediate array of one chunk of evaluations: wide enough to fill a device.
 _CHUNK_BYTES = 64 * 2**20
@@ -21,19 +21,12 @@ def size_in_bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _array_types(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield from (variable.aval for variable in equation.outvars)
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _array_types(inner)
-
-
 def bytes_per_point(fun: Any, x: jax.ShapeDtypeStruct, *shared: Any) -> int:
     """The largest array that `fun(x, *shared)` makes from x; work on `shared` alone is left out."""
     points = jax.ShapeDtypeStruct((_UNLIKELY_AXIS, *x.shape), x.dtype)
     jaxpr = jax.make_jaxpr(jax.vmap(fun, in_axes=(0, *[None] * len(shared))))(points, *shared)
-    batched = [t for t in _array_types(jaxpr) if _UNLIKELY_AXIS in getattr(t, "shape", ())]
+    types = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
+    batched = [t for t in types if _UNLIKELY_AXIS in getattr(t, "shape", ())]
     return max(size_in_bytes(t) for t in [points, *batched]) // _UNLIKELY_AXIS
 
 

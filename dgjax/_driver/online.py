@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._driver import state as machines
-from dgjax._driver.compiling import full_precision
+from dgjax._driver.compiling import solver_code
 from dgjax._driver.machine import Machine
 from dgjax._driver.traced_loss import TracedLoss, fingerprint
 from dgjax._methods.subspace import walk as walking
@@ -100,7 +100,7 @@ class Online:
     machine: Machine | None
 
     @_jit_method
-    @full_precision
+    @solver_code
     def init(self, space: Space, x: Array, seed: Array) -> State:
         zero, yes = jnp.zeros((), x.dtype), jnp.array(True)
         # No loss that can be minimised gives these, so the first tick counts as a change.
@@ -114,7 +114,6 @@ class Online:
         machine = None if self.machine is None else self._begin(space, x, zero, seed)
         return State(sentry, walk, yes, machine)
 
-    @full_precision
     def tick(
         self, space: Space, state: State, x: Array, loss: TracedLoss, knobs: Knobs
     ) -> tuple[State, Array, Outcome]:
@@ -137,7 +136,7 @@ class Online:
             runs = machine.status == Status.RUNNING
             machine = _branch(
                 runs,
-                lambda: self._tell(space, machine, loss.at(probes.point, probes.size), knobs.tol),
+                lambda: self._tell(space, machine, loss.at_probes(probes), knobs.tol),
                 lambda: machine,
             )
             outcome = self._report(space, machine, runs)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dgjax._driver.ask_tell import Exchange
-from dgjax._driver.workers import Call, Mapper
+from dgjax._driver.workers import Call, Mapper, copied
 from dgjax._result import Result
 from dgjax._space.objective import Objective, Outline, Outputs
 from dgjax._status import Status
@@ -35,7 +35,7 @@ def _kept(returned: Any) -> Any:
     """A copy, in case the function fills the same array at every call."""
     if returned is None or isinstance(returned, float):
         return returned
-    return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, returned)
+    return copied(returned)
 
 
 @dataclasses.dataclass
@@ -86,7 +86,7 @@ class Evaluator:
         if sees_pieces and exchange.pieces is None:
             exchange.pieces = Outline.of(objective.split_aux(arrived[0][0])[0])
         values = [value for value, _ in arrived if isinstance(value, float | np.floating)]
-        plain = objective.constraints.value is None and not objective.has_aux
+        plain = objective.constraints is None and not objective.has_aux
         with np.errstate(over="ignore"):
             if plain and len(values) == len(arrived):  # the common case, with nothing to check
                 return Outputs(

@@ -16,7 +16,7 @@ from dgjax._driver.program import Progress, blank_history
 from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._result import History, Result, Summary
-from dgjax._space.layout import namespace
+from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Outline
 from dgjax._space.space import Space
 from dgjax._status import Status
@@ -27,6 +27,7 @@ class Frame:
     """Turns the machine's flat arrays back into the user's terms, and back again on resuming."""
 
     machine: Machine
+    layout: Layout  # that of this call; a cached machine's may hold other labels
     space: Space
     limits: Limits
     pieces: Outline | None
@@ -34,7 +35,8 @@ class Frame:
     def result(
         self, summary: Summary, history: History | None, snapshot: Snapshot | None
     ) -> Result:
-        layout, weights = self.machine.layout, summary.weights
+        weights = summary.weights
+        layout = self.layout.unlabelled if is_traced(summary.floats) else self.layout
         return Result(
             x=layout.assemble(summary.floats, self.space.rest),
             fun=summary.fun,

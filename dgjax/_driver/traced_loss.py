@@ -1,6 +1,7 @@
-"""A loss of a flat vector, traced once, with a fingerprint of the data it reads."""
+"""A scalar function of a flat vector, for the entry points that evaluate one batch at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.tree_util import Partial
 
 from dgjax._driver import memory
-from dgjax._driver.compiling import full_precision
+from dgjax._driver.compiling import CACHED_PROGRAMS, solver_code
+from dgjax._driver.flags import DebugFlags
 from dgjax._numerics import random
-from dgjax._numerics.probes import map_in_chunks
+from dgjax._numerics.chunks import map_in_chunks
+from dgjax._numerics.probes import Probes
+from dgjax._space.layout import is_traced
 from dgjax._space.objective import read_scalar
+from dgjax._space.tracing import Captured, Graph, abstract, trace
 
 # A larger array is sampled, so that a loss which indexes into a whole data set stays cheap.
 _MOST_HASHED = 4096
@@ -43,34 +48,63 @@ def fingerprint(arrays: list[Any]) -> Array:
     return digest
 
 
+@solver_code
+def _values(
+    graph: Graph, chunk_size: int | None, captured: Captured, point: Partial, count: int
+) -> Array:
+    if chunk_size is None:
+        x = jax.eval_shape(point, jnp.int32(0))
+        point_bytes = memory.bytes_per_point(lambda x, held: graph(held, x), x, abstract(captured))
+        chunk_size = memory.default_chunk_size(point_bytes)
+    indices = jnp.arange(count, dtype=jnp.int32)
+    return map_in_chunks(lambda index: graph(captured, point(index)), indices, chunk_size)
+
+
+@functools.lru_cache(CACHED_PROGRAMS)
+def _compiled_values(graph: Graph, chunk_size: int | None) -> Callable[..., Array]:
+    return jax.jit(functools.partial(_values, graph, chunk_size), static_argnums=2)
+
+
+def _row(points: Array, index: Array) -> Array:
+    return points[index]
+
+
 @dataclasses.dataclass(frozen=True)
 class TracedLoss:
     value: Callable[[Array], Array]
-    data: list[Any]  # every array it reads besides x, whether passed to it or closed over
-    chunk_size: int
+    graph: Graph | None  # None under `jax_disable_jit`
+    captured: Captured
+    chunk_size: int | None
+    flags: DebugFlags
 
     @staticmethod
-    @full_precision
     def of(fun: Callable[[Array], Any], x: Array, chunk_size: int | None) -> "TracedLoss":
-        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-        try:
-            jaxpr = jax.make_jaxpr(lambda x: read_scalar(fun(x), jnp, x.dtype)[0])(like)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                "JAX cannot trace the loss: it uses NumPy or a Python branch on the parameters. "
-                "Write it with jax.numpy, or use dgjax.minimize with jit=False."
-            ) from error
-
         def value(x: Array) -> Array:
-            return jaxpr_as_fun(jaxpr)(x)[0]
+            return read_scalar(fun(x), jnp, x.dtype)[0]
 
-        chunk_size = chunk_size or memory.default_chunk_size(memory.bytes_per_point(value, like))
-        return TracedLoss(value, list(jaxpr.consts), chunk_size)
+        flags, like = DebugFlags.current(), jax.ShapeDtypeStruct(x.shape, x.dtype)
+        graph, captured = (None, Captured([], {})) if flags.disable_jit else trace(value, like)
+        return TracedLoss(value, graph, captured, chunk_size, flags)
 
-    def at(self, point: Callable[[Array], Array], count: int) -> Array:
+    @property
+    def data(self) -> list[Any]:
+        """Every array that it reads besides x, whether passed to it or closed over."""
+        return self.captured.arrays
+
+    def at(self, point: Partial, count: int) -> Array:
         """The values at `point(0)` to `point(count - 1)`, built a chunk at a time."""
-        indices = jnp.arange(count, dtype=jnp.int32)
-        return map_in_chunks(lambda index: self.value(point(index)), indices, self.chunk_size)
+
+        def compiled() -> Array:
+            assert self.graph is not None
+            if is_traced((self.captured, point)):
+                return _values(self.graph, self.chunk_size, self.captured, point, count)
+            return _compiled_values(self.graph, self.chunk_size)(self.captured, point, count)
+
+        points = (point(jnp.int32(index)) for index in range(count))
+        return self.flags.evaluate(compiled, self.value, points)
 
     def at_rows(self, points: Array) -> Array:
-        return map_in_chunks(self.value, points, self.chunk_size)
+        return self.at(Partial(_row, points), len(points))
+
+    def at_probes(self, probes: Probes) -> Array:
+        return self.at(Partial(Probes.point, probes), probes.size)

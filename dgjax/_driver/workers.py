@@ -19,6 +19,14 @@ import jax
 import numpy as np
 
 from dgjax._methods.protocol import require_count
+from dgjax._space.labels import is_labelled
+
+
+def copied(tree: Any) -> Any:
+    """With copies of the arrays that can be written into."""
+    return jax.tree.map(
+        lambda v: v.copy() if isinstance(v, np.ndarray) or is_labelled(v) else v, tree
+    )
 
 
 class Call(NamedTuple):
@@ -31,9 +39,7 @@ class Call(NamedTuple):
     def __call__(self, x: Any) -> tuple[Any, Any]:
         if self.constraints is None:
             return self.fun(x, *self.args), None
-        untouched = jax.tree.map(
-            lambda v: v.copy() if isinstance(v, np.ndarray) else v, x
-        )  # fun may write into x
+        untouched = copied(x)  # fun may write into x
         return self.fun(x, *self.args), self.constraints(untouched, *self.args)
 
 

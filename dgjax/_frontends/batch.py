@@ -18,16 +18,19 @@ from dgjax._driver.batch.python_batch import PythonBatch
 from dgjax._driver.batch.scheduler import Job, Scheduler
 from dgjax._driver.compiled_run import frame_for
 from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.program import Data, Plan, program_for
+from dgjax._driver.preparing import prepare
 from dgjax._driver.sharding import fetch, read_mesh
 from dgjax._driver.watch import Watch
 from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
+from dgjax._frontends.parameters import warn_of_settings
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
+from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._result import Result
 from dgjax._space.axes import BatchInputs
-from dgjax._space.layout import is_traced
+from dgjax._space.jax_objective import JaxObjective
+from dgjax._space.layout import is_traced, under_jit
 from dgjax._space.objective import Objective
 from dgjax._space.space import read_space
 
@@ -81,6 +84,7 @@ def minimize_batch(
         callback: Gets the result so far after each round of ticks.
     """
     objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    warn_of_settings("x0", x0)
     options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
     if schedule is None:
         schedule = "map" if jax.default_backend() == "cpu" else "vmap"
@@ -93,7 +97,13 @@ def minimize_batch(
     seeds = read_seed(seed, (inputs.size,))
     watch = Watch.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
 
-    if is_traced((inputs.leaves, bounds, scale, stopping, seeds)):
+    in_trace = is_traced((inputs.leaves, bounds, scale, stopping, seeds))
+    if jit and not in_trace and not under_jit():
+        job = _compile(objective, inputs, method, bounds, scale, stopping, seeds)
+        if not is_traced(job.data):  # fun may close over the values of a `vmap`
+            return Scheduler(job, watch, schedule, chunk_size, bool(history)).run()
+
+    if jit or in_trace:
         watch.require_traceable()
         if mesh is not None or resume is not None:
             raise ValueError("mesh and resume cannot be used with a batch under jit, vmap or scan.")
@@ -111,9 +121,6 @@ def minimize_batch(
         return _solve_in_trace(alone, inputs, stopping, seeds, schedule)
 
     seeds = np.broadcast_to(seeds, inputs.size)
-    if jit:
-        job = _compile(objective, inputs, method, bounds, scale, stopping, seeds)
-        return Scheduler(job, watch, schedule, chunk_size, bool(history)).run()
 
     def read(index: int) -> Any:
         with in_float64():
@@ -148,26 +155,30 @@ def _compile(
 ) -> Job:
     x0, args = inputs.problem(0)
     layout, space, start = read_space(x0, bounds, scale)
-    plan = Plan(objective, choose(method, len(start), objective.is_max), layout)
-    program, data = program_for(plan, space, args)
+    chosen = choose(method, len(start), objective.is_max)
+    functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
+    program, data = prepare(functions, chosen, space, start)
 
     def as_data(per_leaf: list[Any], shared: Any) -> list[Any]:
         """From an entry for each leaf of the inputs to one for each leaf of the data."""
         rest, of_args = layout.pick(per_leaf, floats=False), per_leaf[len(layout.skeleton.kept) :]
-        return jax.tree.leaves(
-            Data(
-                jax.tree.map(lambda _: shared, space)._replace(rest=rest),
-                program.args.pick(of_args),
-            )
-        )
+        blank = jax.tree.map(lambda _: shared, data)
+        args = functions.skeleton.pick(of_args)
+        return jax.tree.leaves(blank._replace(space=blank.space._replace(rest=rest), args=args))
 
     batched = tuple(as_data(inputs.batched, False))
     own = [leaf for leaf, own in zip(as_data(inputs.leaves, 0), batched, strict=True) if own]
-    frame = frame_for(program, data, stopping)
-    frame = dataclasses.replace(
-        frame, space=space._replace(rest=layout.pick(inputs.leaves, floats=False))
+    whole = space._replace(rest=layout.pick(inputs.leaves, floats=False))
+    frame = frame_for(program, functions, whole, stopping)
+    return Job(
+        program,
+        frame,
+        data,
+        batched,
+        own,
+        inputs.starts(layout),
+        np.broadcast_to(seeds, inputs.size),
     )
-    return Job(program, frame, data, batched, own, inputs.starts(layout), seeds)
 
 
 def _solve_in_trace(
@@ -180,4 +191,4 @@ def _solve_in_trace(
         result = alone(*inputs.with_own(problem[0]), **(given | problem[1]))
         return dataclasses.replace(result, _snapshot=None)
 
-    return across(schedule, one, (inputs.own(), varying))
+    return one_matrix_at_a_time(across)(schedule, one, (inputs.own(), varying))

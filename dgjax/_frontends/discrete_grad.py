@@ -4,19 +4,22 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from dgjax._driver.compiling import full_precision
+from dgjax._driver.compiling import solver_code
 from dgjax._driver.limits import read_seed
 from dgjax._driver.opening import narrowest
 from dgjax._driver.traced_loss import TracedLoss, fingerprint
-from dgjax._frontends.numerics import discrete_gradients, min_norm_point
-from dgjax._frontends.parameters import like_params, read_params, require_length
+from dgjax._frontends.numerics import min_norm_point, sweep_gradients
+from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
 from dgjax._methods.protocol import require_count
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest
+from dgjax._numerics.probes import Probes
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Objective
 
@@ -43,6 +46,10 @@ def _dimension(subspace: int | str | None, n: int) -> int:
     if isinstance(subspace, str):
         subspace = max(min(_AUTO_SUBSPACE, _MOST_BASIS_ENTRIES // n), _LEAST_AUTO_SUBSPACE)
     return n if subspace is None else min(subspace, n)
+
+
+def _in_subspace(probes: Probes, x: Array, basis: Array, index: Array) -> Array:
+    return x + probes.point(index) @ basis
 
 
 def _read_argnums(argnums: Any) -> tuple[int, ...]:
@@ -113,21 +120,24 @@ def value_and_discrete_grad(
         require_count("chunk_size", chunk_size)
     seed = read_seed(seed)
 
+    @solver_code
     def gradient(loss: TracedLoss, x: Array, width: float) -> Array:
         n, size = len(x), jnp.maximum(largest(x), 1)
         m, key = _dimension(subspace, n), random.fold(fingerprint([x, *loss.data]), seed)
         offset = width**0.5 * size if radius is None else radius
         take = functools.partial(
-            discrete_gradients,
+            sweep_gradients,
             directions=random.uniform(key, (directions, m), x.dtype),
             step=width * size if step is None else step,
-            chunk_size=loss.chunk_size,
         )
         if m == n:
-            return combined(take(loss.value, x, offset=offset))
+            return combined(take(loss.at_probes, x, offset=offset))
         basis = random.signs(random.fold(key, -1), (m, n), x.dtype)
-        origin = jnp.zeros(m, x.dtype)
-        slopes = take(lambda z: loss.value(x + z @ basis), origin, offset=offset / n**0.5)
+        slopes = take(
+            lambda probes: loss.at(Partial(_in_subspace, probes, x, basis), probes.size),
+            jnp.zeros(m, x.dtype),
+            offset=offset / n**0.5,
+        )
         return combined(slopes) @ basis / m
 
     def combined(gradients: Array) -> Array:
@@ -136,10 +146,11 @@ def value_and_discrete_grad(
         return _COMBINATIONS[combine](gradients, jnp.all(jnp.isfinite(gradients), axis=1))
 
     @functools.wraps(fun, updated=())
-    @full_precision
     def value_and_grad(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
         positions = _positions(numbers, len(args))
-        chosen = read_params("The arguments in argnums", tuple(args[i] for i in positions))
+        chosen = tuple(args[i] for i in positions)
+        warn_of_settings("An argument in argnums", chosen)
+        chosen = read_params("The arguments in argnums", chosen)
         layout, x, rest = Layout.of(chosen)
 
         def scalar(x: Array) -> Any:
@@ -151,6 +162,8 @@ def value_and_discrete_grad(
         loss = TracedLoss.of(scalar, x, chunk_size)
         flat = gradient(loss, x, float(narrowest(layout.spacing())))
         grads = like_params(layout, layout.floats(flat), rest)
-        return fun(*args, **kwargs), grads[0] if isinstance(argnums, int) else grads
+        with jax.default_matmul_precision("highest"):
+            value = fun(*args, **kwargs)
+        return value, grads[0] if isinstance(argnums, int) else grads
 
     return value_and_grad

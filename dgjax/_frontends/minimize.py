@@ -9,13 +9,15 @@ from jax.sharding import Mesh
 from dgjax._driver import compiled_run, python_run
 from dgjax._driver.ask_tell import Exchange, in_float64
 from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.program import Plan, program_for
+from dgjax._driver.preparing import prepare
 from dgjax._driver.sharding import read_mesh
 from dgjax._driver.watch import Watch
 from dgjax._frontends import options
+from dgjax._frontends.parameters import warn_of_settings
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
+from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced
 from dgjax._space.objective import Objective
 from dgjax._space.space import read_space
@@ -83,6 +85,7 @@ def minimize(
         resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
     """
     objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    warn_of_settings("x0", x0)
     options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (
         Stopping(tol, target, max_evals).check(),
@@ -90,13 +93,16 @@ def minimize(
         read_mesh(mesh),
     )
     watch = Watch.of(max_time, callback, progress, checkpoint, resume, mesh)
+    in_trace = is_traced((x0, args, bounds, scale, stopping, seed))
     if jit:
         layout, space, start = read_space(x0, bounds, scale)
         chosen = choose(method, len(start), objective.is_max)
-        program, data = program_for(Plan(objective, chosen, layout, chunk_size, mesh), space, args)
-        return compiled_run.solve(program, data, start, seed, stopping, watch, bool(history))
+        functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
+        program, data = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
+        frame = compiled_run.frame_for(program, functions, space, stopping)
+        return compiled_run.solve(program, data, start, seed, frame, watch, bool(history))
 
-    if is_traced((x0, args, bounds, scale, stopping, seed)):
+    if in_trace:
         raise ValueError(
             "jit=False runs Python code, so it cannot be used under jit, vmap or scan."
         )

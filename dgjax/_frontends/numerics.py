@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dgjax._driver import memory
-from dgjax._driver.compiling import full_precision
+from dgjax._driver.compiling import solver_code
+from dgjax._driver.traced_loss import TracedLoss
 from dgjax._frontends import options
 from dgjax._methods.protocol import require_count
 from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant
-from dgjax._numerics.probes import Probes, map_in_chunks
+from dgjax._numerics.probes import Probes
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER, min_norm, require_solver
 from dgjax._space.layout import is_traced
-from dgjax._space.objective import read_scalar
 
 # Powers of the machine epsilon: a step that rises above rounding, and an offset far longer.
 _STEP_POWER = 0.6
@@ -75,15 +74,25 @@ def discrete_gradients(
         raise ValueError("directions must not have a row of zeros.")
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
-    eps, size = float(jnp.finfo(x.dtype).eps), jnp.maximum(largest(x), 1)
-    offset = _read_length("offset", offset, eps**_OFFSET_POWER * size)
-    step = _read_length("step", step, eps**_STEP_POWER * size)
+    offset, step = _read_length("offset", offset, x.dtype), _read_length("step", step, x.dtype)
+    args = options.read_args(args)
+    loss = TracedLoss.of(lambda point: fun(point, *args), x, chunk_size)
+    return sweep_gradients(loss.at_probes, x, directions, offset, step)
 
+
+@solver_code
+def sweep_gradients(
+    values_at: Callable[[Probes], Array], x: Array, directions: Array, offset: Any, step: Any
+) -> Array:
+    """`discrete_gradients`, for arguments that have been checked."""
+    eps, size = float(jnp.finfo(x.dtype).eps), jnp.maximum(largest(x), 1)
+    offset = eps**_OFFSET_POWER * size if offset is None else jnp.asarray(offset, x.dtype)
+    step = eps**_STEP_POWER * size if step is None else jnp.asarray(step, x.dtype)
     units = divide(directions, largest(directions, axis=1)[:, None])
     units = (units / norm(units)[:, None]).astype(x.dtype)
     bases = x[None] + offset * units
     probes = Probes(bases, sweep_ends(bases, jnp.copysign(step, units), eps), x[None])
-    values = _evaluate(fun, options.read_args(args), probes, chunk_size)
+    values = values_at(probes)
     swept, at_x = probes.split(values)
     return with_secant(probes.quotients(values), bases - x[None], swept[:, 0] - at_x)
 
@@ -109,8 +118,8 @@ def min_norm_point(vectors: ArrayLike, solver: str = DEFAULT_SOLVER) -> tuple[Ar
     return _min_norm_point(_read_array("vectors", vectors, "m", "n"), solver)
 
 
+@solver_code
 @functools.partial(jax.jit, static_argnums=1)
-@full_precision
 def _min_norm_point(vectors: Array, solver: str) -> tuple[Array, Array]:
     rows, finite = len(vectors), jnp.all(jnp.isfinite(vectors))
     point, weights, *_ = min_norm(
@@ -122,28 +131,6 @@ def _min_norm_point(vectors: Array, solver: str) -> tuple[Array, Array]:
         cap=max(_LEAST_ITERATIONS, _ITERATIONS_PER_VECTOR * rows),
     )
     return jnp.where(finite, point, jnp.nan), jnp.where(finite, weights, jnp.nan)
-
-
-@full_precision
-def _evaluate(
-    fun: Callable[..., Any], args: tuple[Any, ...], probes: Probes, chunk_size: int | None
-) -> Array:
-    x = jax.ShapeDtypeStruct(probes.bases.shape[1:], probes.bases.dtype)
-
-    def value(point: Array) -> Array:
-        return read_scalar(fun(point, *args), jnp, x.dtype)[0]
-
-    try:
-        point_bytes = memory.bytes_per_point(value, x)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "JAX cannot trace fun: it uses NumPy or a Python branch on x. Write it with jax.numpy."
-        ) from error
-    return map_in_chunks(
-        lambda index: value(probes.point(index)),
-        jnp.arange(probes.size, dtype=jnp.int32),
-        chunk_size or memory.default_chunk_size(point_bytes),
-    )
 
 
 def _read_array(name: str, value: Any, *axes: str) -> Array:
@@ -166,10 +153,10 @@ def _read_array(name: str, value: Any, *axes: str) -> Array:
     return array
 
 
-def _read_length(name: str, value: Any, default: Array) -> Array:
+def _read_length(name: str, value: Any, dtype: Any) -> Array | None:
     if value is None:
-        return default
-    length = _read_array(name, value).astype(default.dtype)
+        return None
+    length = _read_array(name, value).astype(dtype)
     if not is_traced(length) and not 0 < float(length) < np.inf:
         raise ValueError(f"{name} must be positive and finite in {length.dtype}, got {value!r}.")
     return length

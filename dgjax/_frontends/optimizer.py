@@ -1,8 +1,8 @@
 """`optimizer`: the solver as an optax transformation."""
 
+import contextlib
 import functools
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +13,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dgjax._driver import memory
+from dgjax._driver.compiling import solver_code
+from dgjax._driver.flags import without_flags
 from dgjax._driver.limits import Stopping, read_seed
 from dgjax._driver.machine import Machine
 from dgjax._driver.online import Knobs, Online, State, expecting
 from dgjax._driver.traced_loss import TracedLoss
-from dgjax._frontends.parameters import like_params, read_params, require_length
+from dgjax._frontends.keywords import accepted_keywords
+from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
 from dgjax._methods.protocol import Method, Shape, require_count
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace
 from dgjax._space.layout import Layout
-from dgjax._space.objective import FiniteMax
 from dgjax._space.space import Space, read_space
 
 # The dense state rides along even on minibatches, so it must cost little beside a tick of the walk.
@@ -51,26 +53,41 @@ def _driver(method: str | Method, layout: Layout) -> Online:
     return Online(layout, Subspace(), machine)
 
 
-def _accepted(value_fn: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
-    """`optax.chain` hands every member the keywords of all the others."""
-    try:
-        target = value_fn.pieces if isinstance(value_fn, FiniteMax) else value_fn
-        parameters = inspect.signature(target).parameters
-    except (TypeError, ValueError):
-        return extras
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return extras
-    return {name: value for name, value in extras.items() if name in list(parameters)[1:]}
-
-
 def _restore(online: Online, space: Space, x: Array, state: OptimizerState) -> State:
-    like = Online.init.eval_shape(online, space, x, np.uint32(0))
-    leaves = jax.tree.leaves(like)
-    if [leaf.shape for leaf in leaves] != [np.shape(v) for v in getattr(state, "internal", ())]:
+    """Only its size tells of an empty array, so whatever stands in its place will do."""
+    leaves, structure = jax.tree.flatten(Online.init.eval_shape(online, space, x, np.uint32(0)))
+    stored = getattr(state, "internal", ())
+    pairs = list(zip(leaves, stored, strict=False))
+    if len(leaves) != len(stored) or any(a.size and a.shape != np.shape(b) for a, b in pairs):
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
-    return jax.tree.unflatten(jax.tree.structure(like), state.internal)
+    return jax.tree.unflatten(
+        structure, [held if like.size else jnp.zeros_like(like) for like, held in pairs]
+    )
+
+
+def _flatten(inner: State, before: tuple[Array, ...] | None = None) -> tuple[Array, ...]:
+    """Orbax refuses empty arrays, so a zero stands for each; or what stood for it `before`."""
+    return tuple(
+        leaf if leaf.size else jnp.zeros((), leaf.dtype) if before is None else before[index]
+        for index, leaf in enumerate(jax.tree.leaves(inner))
+    )
+
+
+@contextlib.contextmanager
+def _explaining_masks(params: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        masked = lambda node: isinstance(node, optax.MaskedNode)  # noqa: E731
+        if not any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
+            raise
+        raise TypeError(
+            "The loss failed on parameters from which optax.masked or optax.partition has removed "
+            "some. To hold those still, use optax.chain(dgjax.optimizer(), optax.freeze(frozen)); "
+            "or, which is quicker, leave them out of params and let the loss close over them."
+        ) from error
 
 
 def optimizer(
@@ -123,10 +140,12 @@ def optimizer(
         return _driver(method, layout), space, jnp.asarray(x)
 
     def init(params: Any) -> OptimizerState:
+        warn_of_settings("params", params, attributes_only=False)
         online, space, x = read(params)
-        unknown = [jnp.full((), jnp.inf, x.dtype) for _ in range(3)]
-        # Copies, so that no two leaves share a buffer and the state can be donated.
-        internal = tuple(map(jnp.copy, jax.tree.leaves(online.init(space, x, seed))))
+        with without_flags():
+            unknown = [jnp.full((), jnp.inf, x.dtype) for _ in range(3)]
+            # Copies, so that no two leaves share a buffer and the state can be donated.
+            internal = tuple(map(jnp.copy, _flatten(online.init(space, x, seed))))
         return OptimizerState(unknown[0], jnp.int32(0), unknown[1], unknown[2], internal)
 
     def update(
@@ -143,12 +162,20 @@ def optimizer(
                 "update(None, state, params, value_fn=loss, **loss_kwargs)."
             )
         online, space, x = read(params)
-        layout, keywords = online.layout, _accepted(value_fn, extras)
-        loss = TracedLoss.of(
-            lambda x: value_fn(layout.unflatten(space.expand(x), space.rest), **keywords),
-            x,
-            chunk_size,
-        )
+        with _explaining_masks(params):
+            keywords = accepted_keywords(value_fn, params, extras)
+
+            def value(x: Array) -> Any:
+                return value_fn(online.layout.unflatten(space.expand(x), space.rest), **keywords)
+
+            loss = TracedLoss.of(value, x, chunk_size)
+        return advance(online, space, x, state, loss)
+
+    @solver_code
+    def advance(
+        online: Online, space: Space, x: Array, state: OptimizerState, loss: TracedLoss
+    ) -> tuple[Any, OptimizerState]:
+        layout = online.layout
         lengths = (jnp.asarray(0 if v is None else v, x.dtype) for v in (first_step, min_width))
         knobs = Knobs(stopping.limits(len(x), 1, x.dtype).tol, *lengths)
         inner, value, outcome = online.tick(
@@ -158,7 +185,7 @@ def optimizer(
         old, new = (layout.floats(space.expand(point)) for point in (x, outcome.x))
         steps = [to - start for start, to in zip(old, new, strict=True)]
         reached = layout.flatten([start + step for start, step in zip(old, steps, strict=True)])
-        internal = tuple(jax.tree.leaves(expecting(inner, jnp.asarray(space.enter(reached)))))
+        internal = _flatten(expecting(inner, jnp.asarray(space.enter(reached))), state.internal)
         nfev = jnp.minimum(state.nfev, _MOST_EVALS - outcome.evaluations) + outcome.evaluations
         state = OptimizerState(value, nfev, outcome.stationarity, outcome.radius, internal)
         return like_params(layout, steps, space.rest), state

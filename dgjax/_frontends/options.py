@@ -36,7 +36,7 @@ def python_evaluators(
     with worker_pools.mapper(workers) as mapper:
 
         def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
-            call = worker_pools.Call(objective.fun.value, objective.constraints.value, args)
+            call = worker_pools.Call(objective.fun, objective.constraints, args)
             return Evaluator(objective, call, None if vectorized else mapper(call), chunk_size)
 
         yield evaluator_for

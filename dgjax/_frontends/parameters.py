@@ -1,10 +1,12 @@
 """What the entry points for training scripts share: parameter trees, and lengths as settings."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey
 
 from dgjax._space.layout import Layout, is_array, is_traced
 
@@ -18,6 +20,26 @@ def read_params(name: str, params: Any) -> Any:
     if not any(leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in arrays):
         raise TypeError(f"{name} must hold at least one float, got {params!r:.80}.")
     return params
+
+
+def warn_of_settings(name: str, tree: Any, attributes_only: bool = True) -> None:
+    """A model object holds settings, such as a dropout rate, as Python floats among its arrays."""
+    leaves = jax.tree.leaves_with_path(tree)
+    floats = [
+        jax.tree_util.keystr(path)
+        for path, leaf in leaves
+        if type(leaf) is float
+        and (not attributes_only or any(isinstance(key, GetAttrKey) for key in path))
+    ]
+    if floats and any(
+        is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) for _, leaf in leaves
+    ):
+        warnings.warn(
+            f"{name} holds Python floats beside its arrays, at {', '.join(floats):.200}, and they "
+            "are optimised too. If they are settings, leave them out, as "
+            "equinox.partition(model, equinox.is_inexact_array) does. If not, make them arrays.",
+            stacklevel=3,
+        )
 
 
 def like_params(layout: Layout, floats: list[Any], rest: list[Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from dgjax._driver.ask_tell import Exchange, in_float64
 from dgjax._driver.limits import Stopping, read_seed
 from dgjax._driver.watch import Watch
+from dgjax._frontends.parameters import warn_of_settings
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
@@ -52,6 +53,7 @@ class Solver:
         resume: str | os.PathLike[str] | Result | None = None,
     ) -> None:
         require_constraints(constraints)
+        warn_of_settings("x0", x0)
         stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
         watch = Watch.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():

@@ -1,9 +1,8 @@
 """The batch of points that one tick evaluates, described without building it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -81,18 +80,3 @@ class Probes(NamedTuple):
         changes = jnp.cumsum(term(self.ends) - first, axis=1)
         swept = first.sum(axis=1, keepdims=True) + jnp.pad(changes, ((0, 0), (1, 0)))
         return jnp.concatenate([swept.ravel(), term(self.trials).sum(axis=1)])
-
-
-def map_in_chunks(fun: Callable[[Array], Any], indices: Array, chunk_size: int) -> Any:
-    """`vmap(fun)(indices)`, at most `chunk_size` at a time, with no index evaluated twice."""
-    if len(indices) <= chunk_size:
-        return jax.vmap(fun)(indices)
-    size = len(indices) // -(-len(indices) // chunk_size)
-    whole = len(indices) // size * size
-    # Not `lax.map`'s own batching, which fails on outputs of size zero.
-    chunks = jax.lax.map(jax.vmap(fun), indices[:whole].reshape(-1, size))
-    outputs = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), chunks)
-    if whole == len(indices):
-        return outputs
-    rest = jax.vmap(fun)(indices[whole:])
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)

@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from dgjax._space.labels import is_labelled, unlabelled
 from dgjax._space.layout import Layout, as_array_if_numbers, is_array, is_traced
 
 
@@ -16,9 +17,15 @@ def _leading(leaf: Any, axis: int) -> Any:
             f"in_axes asks for axis {axis} of an input with shape {np.shape(leaf)}. "
             "Use None for what all problems share."
         )
+    if is_labelled(leaf):
+        return unlabelled(leaf) if leaf.ndim == 1 else leaf.T if axis % 2 else leaf
     if is_traced(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf.transpose(axis % leaf.ndim, *np.delete(np.arange(leaf.ndim), axis))
     return np.moveaxis(np.asarray(leaf), axis, 0)
+
+
+def _entry(leaf: Any, index: int) -> Any:
+    return leaf.iloc[index].rename(None) if is_labelled(leaf) else leaf[index, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +57,11 @@ class BatchInputs:
             for leaf in jax.tree.leaves(part)
         ]
         # Functions and strings have no axis to map over, so they are shared.
+        starts = len(jax.tree.leaves(inputs[0]))
+        numbers = [unlabelled(v) if i < starts else v for i, (v, _) in enumerate(pairs)]
         batched = [
-            axis is not None and (is_array(v) or isinstance(v, int | float)) for v, axis in pairs
+            axis is not None and (is_array(v) or isinstance(v, int | float))
+            for v, (_, axis) in zip(numbers, pairs, strict=True)
         ]
         leaves = [
             _leading(v, axis) if own else v for (v, axis), own in zip(pairs, batched, strict=True)
@@ -75,7 +85,7 @@ class BatchInputs:
         return x0, tuple(args)
 
     def problem(self, index: int) -> tuple[Any, tuple[Any, ...]]:
-        return self.with_own([leaf[index, ...] for leaf in self.own()])
+        return self.with_own([_entry(leaf, index) for leaf in self.own()])
 
     def starts(self, layout: Layout) -> np.ndarray:
         """Every problem's flat x0, as rows."""

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._space.labels import Labels, is_labelled, unlabelled
+
 
 def is_array(leaf: object) -> bool:
     """Whether JAX can trace `leaf` as it is."""
@@ -20,6 +22,11 @@ def is_array(leaf: object) -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_jit() -> bool:
+    """Whether operations are being staged, as in `jit` or `scan`, even those on known values."""
+    return is_traced(jax.device_put(False))
 
 
 def namespace(*trees: Any) -> Any:
@@ -80,7 +87,10 @@ def _holds_only_numbers(sequence: Any) -> bool:
 
 
 def as_array_if_numbers(tree: Any) -> Any:
-    """A list of numbers means an array, as in NumPy and SciPy."""
+    """A list of numbers means an array, as in NumPy and SciPy; so does what NumPy can convert."""
+    foreign = hasattr(tree, "__array__") and not is_array(tree) and not is_labelled(tree)
+    if (foreign or isinstance(tree, range)) and jax.tree_util.all_leaves([tree]):
+        return np.asarray(tree)
     if type(tree) is list and _holds_only_numbers(tree):
         try:
             return np.asarray(tree)
@@ -91,7 +101,6 @@ def as_array_if_numbers(tree: Any) -> Any:
 
 def _promote(x0: Any) -> Any:
     """Integers are variables only where no float is: next to floats they are counters."""
-    x0 = as_array_if_numbers(x0)
     if _holds_only_numbers(x0):
         return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, x0)
     if any(map(_is_float, jax.tree.leaves(x0))):
@@ -113,11 +122,20 @@ class Layout:
     varies: tuple[bool, ...]  # which of those are floats
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    # Of each float leaf. Compiled code never reads them, so layouts that differ in them share it.
+    labels: tuple[Labels | None, ...] = dataclasses.field(compare=False)
 
     @staticmethod
     def of(x0: Any) -> tuple["Layout", Any, list[Any]]:
         """The layout, the flat start, and the array leaves that pass through."""
-        x0 = _promote(x0)
+        given, structure = jax.tree.flatten(as_array_if_numbers(x0))
+        leaves = jax.tree.leaves(_promote(jax.tree.unflatten(structure, map(unlabelled, given))))
+        labels = [Labels.of(v) for v, leaf in zip(given, leaves, strict=True) if _is_float(leaf)]
+        # A labelled leaf that is no variable passes through as it came.
+        pairs = zip(given, leaves, strict=True)
+        x0 = jax.tree.unflatten(
+            structure, [v if is_labelled(v) and not _is_float(leaf) else leaf for v, leaf in pairs]
+        )
         skeleton, taken = Skeleton.of(x0, lambda x: is_array(x) or isinstance(x, float | complex))
         if any(isinstance(x, complex) or getattr(x, "dtype", "") in ("c8", "c16") for x in taken):
             raise TypeError("x0 is complex. Pass its real and imaginary parts as real arrays.")
@@ -128,6 +146,7 @@ class Layout:
             varies,
             tuple(np.shape(leaf) for leaf in floats),
             tuple(jax.dtypes.canonicalize_dtype(getattr(x, "dtype", float)) for x in floats),
+            tuple(labels),
         )
         if layout.size == 0:
             raise ValueError("x0 is empty: it needs at least one number to optimise.")
@@ -176,8 +195,13 @@ class Layout:
         return leaves
 
     def assemble(self, floats: Sequence[Any], rest: Sequence[Any]) -> Any:
-        varying, others = iter(floats), iter(rest)
+        pairs = zip(floats, self.labels, strict=True)
+        varying, others = (labels.attach(v) if labels else v for v, labels in pairs), iter(rest)
         return self.skeleton.fill([next(varying if varies else others) for varies in self.varies])
+
+    @property
+    def unlabelled(self) -> "Layout":
+        return dataclasses.replace(self, labels=(None,) * len(self.labels))
 
     def unflatten(self, flat: Any, rest: Sequence[Any]) -> Any:
         return self.assemble(self.floats(flat), rest)
@@ -185,24 +209,26 @@ class Layout:
     def broadcast(self, name: str, tree: Any, default: float) -> list[Any]:
         """Spread a scalar or a prefix of x0's tree over the float leaves; None means `default`."""
         structure = self.skeleton.structure
+        if isinstance(tree, np.ndarray) and (tree.dtype == object or not any(self.shapes)):
+            tree = tree.tolist()  # it holds None, or an entry for each of x0's scalars
+        tree = jax.tree.map(lambda v: default if v is None else v, tree, is_leaf=_is_none)
         if jax.tree_util.treedef_is_leaf(structure):
             if isinstance(tree, list | tuple):
-                tree = np.asarray(
-                    jax.tree.map(lambda v: default if v is None else v, tree, is_leaf=_is_none)
-                )
+                tree = np.asarray(tree)
         elif type(tree) is list and _holds_only_numbers(tree) and len(tree) == structure.num_leaves:
             tree = structure.unflatten(tree)
         try:
             positions = structure.unflatten(range(structure.num_leaves))
-            prefix, outline = jax.tree.flatten(tree, is_leaf=_is_none)
+            prefix, outline = jax.tree.flatten(tree)
             parts = cast(Any, outline).flatten_up_to(positions)
             given = [
                 v for v, part in zip(prefix, parts, strict=True) for _ in jax.tree.leaves(part)
             ]
-            values = [default if v is None else v for v in self.pick(given, floats=True)]
+            pairs = zip(self.pick(given, floats=True), self.labels, strict=True)
+            values = [labels.align(value) if labels else value for value, labels in pairs]
             xp = namespace(values)
             return [
-                xp.broadcast_to(xp.asarray(value, float), shape)
+                xp.broadcast_to(xp.asarray(unlabelled(value), float), shape)
                 for value, shape in zip(values, self.shapes, strict=True)
             ]
         except (ValueError, TypeError) as error:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._space.captured import captured_numbers
-from dgjax._space.layout import Skeleton, Static, is_array
+from dgjax._space.labels import is_labelled
+from dgjax._space.layout import is_array, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,10 @@ class Outline(NamedTuple):
 
 
 def _as_real(name: str, value: Any, xp: Any) -> Any:
-    if is_array(value) or isinstance(value, int | float):
+    array: Any
+    if is_labelled(value) and xp is jnp and is_traced(entries := value.to_numpy().tolist()):
+        array = jnp.array(entries)
+    elif is_array(value) or isinstance(value, int | float):
         array = xp.asarray(value)
     else:
         array = np.asarray(value)
@@ -97,21 +100,14 @@ def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
     return vector
 
 
-def split_args(args: Any, trace_integers: bool = True) -> tuple[Skeleton, list[Any]]:
-    """Arrays and numbers are traced, so that new ones compile nothing; the rest is compiled in."""
-    numbers = (float, complex, int) if trace_integers else (float, complex)
-    return Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
-
-
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The functions of a problem. Hashable, so that it can key compiled code."""
+    """The functions of a problem."""
 
-    fun: Static  # the pieces of a FiniteMax
-    constraints: Static
+    fun: Callable[..., Any]  # the pieces of a FiniteMax
+    constraints: Callable[..., Any] | None
     is_max: bool
     has_aux: bool
-    captured: tuple[Static, ...]
 
     @staticmethod
     def of(fun: Any, constraints: Any, has_aux: bool) -> "Objective":
@@ -119,9 +115,7 @@ class Objective:
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
         require_constraints(constraints)
         is_max = isinstance(fun, FiniteMax)
-        fun = fun.pieces if is_max else fun
-        captured = captured_numbers(fun) + captured_numbers(constraints)
-        return Objective(Static(fun), Static(constraints), is_max, bool(has_aux), captured)
+        return Objective(fun.pieces if is_max else fun, constraints, is_max, bool(has_aux))
 
     def split_aux(self, returned: Any) -> tuple[Any, Any]:
         if not self.has_aux:
@@ -144,7 +138,7 @@ class Objective:
             pieces = pieces if sees_pieces else pieces.max(keepdims=True)
         else:
             pieces = read_scalar(value, xp, dtype)
-        if self.constraints.value is None:
+        if self.constraints is None:
             return Outputs(pieces, xp.zeros(0, dtype), aux)
         return Outputs(pieces, concatenate("constraints", constraints, xp, dtype), aux)
 

@@ -1,7 +1,9 @@
 """The solver's variables: flat, divided by their scale, and without the fixed ones."""
 
+import warnings
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +14,7 @@ from dgjax._space.layout import Layout, namespace
 
 # Wider bounds are how people write "no bound", and say nothing of a variable's size.
 _WIDEST_INFORMATIVE_BOUNDS = 1e15
+_PAIRS = "For SciPy's list of (low, high) pairs, pass tuple(map(np.array, zip(*pairs)))."
 
 
 class Fixed(NamedTuple):
@@ -88,11 +91,30 @@ def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
     return layout.flatten(leaves)
 
 
+def _warn_of_pairs(bounds: Any, box: Box) -> None:
+    """With two variables, SciPy's [(low, high), (low, high)] has the form of (lower, upper)."""
+    listed = [side for side in bounds if isinstance(side, tuple | list)]
+    sides = [jax.tree.leaves(side, is_leaf=lambda v: v is None) for side in bounds]
+    sizes = [sum(map(np.size, side)) for side in sides]
+    if len(box.lower) != 2 or sizes != [2, 2] or any(isinstance(side, dict) for side in bounds):
+        return
+    low, high = np.transpose(box)
+    as_pairs = np.array([np.hstack(side) for side in sides], float)  # None becomes NaN
+    valid = not np.any(as_pairs[:, 0] > as_pairs[:, 1]) and np.any(as_pairs[:, 0] != as_pairs[:, 1])
+    in_scipy_style = isinstance(bounds, list) or any(isinstance(side, tuple) for side in listed)
+    if valid and (in_scipy_style or (listed and np.any(box.lower == box.upper))):
+        warnings.warn(
+            f"bounds={bounds!r} is read as (lower, upper): the first variable in {low.tolist()} "
+            f"and the second in {high.tolist()}. To say that without this warning, pass "
+            f"(np.array(lower), np.array(upper)). {_PAIRS}",
+            stacklevel=5,
+        )
+
+
 def _read_bounds(layout: Layout, bounds: Any) -> Box:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
-            "bounds must be a pair (lower, upper), each a scalar or shaped like x0. "
-            "For a list of (low, high) pairs, pass tuple(zip(*pairs))."
+            f"bounds must be a pair (lower, upper), each a scalar or shaped like x0. {_PAIRS}"
         )
     lower = layout.broadcast("bounds[0]", bounds[0], -np.inf)
     upper = layout.broadcast("bounds[1]", bounds[1], np.inf)
@@ -102,8 +124,10 @@ def _read_bounds(layout: Layout, bounds: Any) -> Box:
     if xp is np and not ordered.all():
         raise ValueError(
             f"bounds: lower exceeds upper, or one is NaN, at flat index {np.argmin(ordered)}. "
-            "Pass bounds=(lower, upper)."
+            f"Pass bounds=(lower, upper). {_PAIRS}"
         )
+    if xp is np:
+        _warn_of_pairs(bounds, box)
     # An interval that holds no float is taken to be the float nearest to it.
     nearest = layout.flatten(layout.floats(layout.flatten(lower)))
     empty = ordered & (box.lower > box.upper)

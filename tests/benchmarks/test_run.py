@@ -30,6 +30,8 @@ def test_the_meter_counts_a_batch_in_order_and_stops_at_the_target():
 
 @pytest.mark.parametrize("peer", peers.PEERS)
 def test_each_peer_solves_a_bowl_and_keeps_the_budget(peer):
+    if package := {"pycma": "cma", "evosax": "evosax", "nomad": "PyNomad"}.get(peer):
+        pytest.importorskip(package, reason="needs the benchmarks extra")
     record = run.run_case(Case(peer, "test", "bowl"), BOWL)
     assert record.success and 0 <= record.q <= 1e-6
     assert record.reached == sorted(record.reached) and record.reached[-1] == record.nfev
@@ -42,8 +44,8 @@ def test_the_time_limit_ends_a_run():
 
 
 def test_a_scaled_float32_run_is_scored_on_the_plain_objective():
-    plain = run.run_case(Case("pycma", "test", "bowl", stop_at=1e-2), BOWL)
-    scaled = run.run_case(Case("pycma", "test", "bowl", 0, "float32", 1e12, 1e-2), BOWL)
+    plain = run.run_case(Case("nelder_mead", "test", "bowl", stop_at=1e-2), BOWL)
+    scaled = run.run_case(Case("nelder_mead", "test", "bowl", 0, "float32", 1e12, 1e-2), BOWL)
     assert scaled.reached == plain.reached
     assert scaled.q == pytest.approx(plain.q, rel=1e-4)
 

@@ -1,3 +1,6 @@
+import os
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -160,3 +163,32 @@ def test_python_objectives(tmp_path):
 def test_wrong_calls(options, message):
     with pytest.raises(ValueError, match=message):
         dgjax.minimize_batch(PIECES, START, DATA, **{"in_axes": (None, 0, 0)} | options)
+
+
+def test_rounds_of_a_slow_objective_are_short():
+    """The clock and Ctrl-C are answered between rounds, which at this cost hold a single tick."""
+
+    def slow(x, shift):
+        def wait(value):
+            time.sleep(0.02)
+            return value
+
+        return jax.pure_callback(wait, x[0], jnp.abs(x - shift).sum(), vmap_method="sequential")
+
+    def stop(result):
+        if result.nit.sum() >= 3:
+            raise StopIteration
+
+    stopped = dgjax.minimize_batch(
+        slow, START, (np.arange(64.0),), in_axes=(None, 0), callback=stop
+    )
+    assert stopped.nit.sum() <= 3 + os.cpu_count()
+
+
+def test_under_jit_or_vmap_with_nothing_traced_but_a_closure():
+    def least(shift):
+        fun = dgjax.FiniteMax(lambda x, A, b: residuals(x, A, b) + shift)
+        return dgjax.minimize_batch(fun, START, DATA, in_axes=(None, 0, 0)).fun
+
+    np.testing.assert_allclose(jax.vmap(least)(jnp.ones(1))[0], OPTIMA + 1, atol=1e-6)
+    assert jax.eval_shape(lambda: least(1.0)).shape == OPTIMA.shape

@@ -183,3 +183,51 @@ assert result.x.dtype == "float64" and result.fun < 1e-10, result
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def corner(x):
+    return abs(x[0] - 9) + abs(x[1] + 9)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "answer"),
+    [
+        ([(0, 1), (0, 1)], [0, 1]),
+        (((0, None), (0, None)), [0, -9]),
+        (([0, 1], [0, 5]), [0, 1]),
+        ([(0, 1), (2, 3)], [2, 1]),
+        ([[0, 1], [2, 3]], [2, 1]),
+    ],
+)
+def test_bounds_that_may_be_scipys_pairs_are_never_silent(bounds, answer):
+    with pytest.warns(UserWarning, match=r"np.array\(lower\).*zip\(\*pairs\)") as caught:
+        result = dgjax.minimize(corner, [0.5, 0.5], bounds=bounds, jit=False)
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(result.x, answer, atol=1e-5)
+
+
+@pytest.mark.parametrize("x0", [[0.5, 0.5], (0.5, 0.5)])
+@pytest.mark.parametrize(
+    ("bounds", "answer"),
+    [
+        (tuple(map(np.array, zip((0, 1), (None, 1), strict=True))), [1, -9]),
+        ((np.array([0, 1]), np.array([0, 5])), [0, 1]),
+        (([0, 1], [2, 3]), [2, 1]),
+        ([(0, 0), (1, 1)], [1, 0]),
+    ],
+)
+def test_unambiguous_bounds_on_two_variables(x0, bounds, answer):
+    result = dgjax.minimize(corner, x0, bounds=bounds, jit=False)
+    np.testing.assert_allclose(result.x, answer, atol=1e-5)
+
+
+def test_crossed_bounds_point_to_scipys_pairs():
+    with pytest.raises(ValueError, match="SciPy"):
+        dgjax.minimize(corner, [0.5, 0.5], bounds=[(0, 1), (-1, 1)])
+
+
+@pytest.mark.parametrize(
+    "x0", [range(3), type("Foreign", (), {"__array__": lambda *_, **k: START})()]
+)
+def test_what_numpy_can_convert_is_an_array(x0):
+    np.testing.assert_allclose(run(cone, x0)[0].x, CENTRE, atol=1e-5)

@@ -1,9 +1,7 @@
 """The compiled path: its drivers agree, compile once, and lower for a GPU."""
 
-import gc
 import pickle
 import re
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,6 @@ import pytest
 
 import dgjax
 from dgjax import Status, Step
-from dgjax._driver import program
 from tests.common import (
     METHODS,
     START,
@@ -87,70 +84,6 @@ def test_lowers_for_cuda_in_exact_float32(method):
     assert products
     assert all("HIGHEST" in product and "f64" not in product for product in products)
     assert "callback" not in text
-
-
-def test_new_data_compiles_nothing():
-    traces, compilations = [], []
-
-    def fun(x, A, b, weight, count):
-        traces.append(1)
-        return weight * worst_residual(x, A, b) + count
-
-    def solve(k):
-        options = {
-            "seed": k,
-            "bounds": (-9.0 - k, 9.0),
-            "max_evals": 3000 + k,
-            "tol": 1e-8 / (1 + k),
-        }
-        return dgjax.minimize(fun, START + k / 50, (*chebyshev_data(k), 1.0 + k, k), **options)
-
-    def listener(event, seconds, **_):
-        compilations.extend([event] * ("compile" in event))
-
-    solve(0)
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        results = [solve(k) for k in range(1, 50)]
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert (len(traces), compilations) == (1, [])
-    for k, result in enumerate(results, 1):
-        assert (result.fun - k) / (1 + k) == pytest.approx(
-            chebyshev_optimum(*chebyshev_data(k)), abs=1e-6
-        )
-
-
-def test_a_rebound_outer_variable_is_not_solved_with_stale_code():
-    centre, traces = 1.0, 0
-
-    def distance(x):
-        return jnp.abs(x - centre).sum()
-
-    def fun(x):
-        nonlocal traces
-        traces += 1
-        return distance(x)
-
-    for _ in range(2):
-        np.testing.assert_allclose(dgjax.minimize(fun, START).x, 1, atol=1e-5)
-    assert traces == 1
-    centre = 2.0
-    np.testing.assert_allclose(dgjax.minimize(fun, START).x, 2, atol=1e-5)
-
-
-def test_old_closures_are_released():
-    def prepare(centre):
-        fun = lambda x: jnp.abs(x - centre).sum()
-        with pytest.raises(ValueError, match="cannot be used"):
-            jax.eval_shape(lambda x0: dgjax.minimize(fun, x0, max_time=1), START)
-        return weakref.ref(fun)
-
-    first = prepare(0.0)
-    for centre in range(program._CACHED_PROGRAMS):
-        prepare(centre)
-    gc.collect()
-    assert first() is None
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])

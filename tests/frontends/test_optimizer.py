@@ -44,14 +44,13 @@ def stepper(method):
 
 
 def run(method, count, start=None, b=lambda i: B, shift=lambda i: 0.0):
-    opt, step = stepper(method)
-    x, state = start or (jnp.zeros(N), opt.init(jnp.zeros(N)))
+    step = stepper(method)[1]
+    x, state = start or (jnp.zeros(N), dgjax.optimizer(method).init(jnp.zeros(N)))
     for i in range(count):
         x, state = step(x, state, b(i), float(shift(i)))
     return x, state
 
 
-@functools.cache
 def converged(method):
     return run(method, 600)
 

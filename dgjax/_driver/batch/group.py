@@ -10,8 +10,10 @@ from jax.sharding import Mesh
 from dgjax._driver import sharding
 from dgjax._driver.compiling import compiled
 from dgjax._driver.limits import Limits
-from dgjax._driver.program import Data, Program, Progress
+from dgjax._driver.program import Program, Progress
 from dgjax._driver.state import State
+from dgjax._numerics.lapack import one_matrix_at_a_time
+from dgjax._space.jax_objective import Inputs
 
 SCHEDULES = ("map", "vmap")
 
@@ -40,7 +42,7 @@ class Group:
     history_rows: int
     mesh: Mesh | None
 
-    def advance(self, program: Program, shared: Data, slots: Slots) -> Progress:
+    def advance(self, program: Program, shared: Inputs, slots: Slots) -> Progress:
         """`shared` holds a placeholder for each batched leaf."""
         leaves, structure = jax.tree.flatten(shared)
 
@@ -55,6 +57,8 @@ class Group:
             )
             return program.advance(data, state, slot.limits, slot.ticks, self.history_rows)
 
+        if self.schedule == "vmap":  # which stacks the solver's matrices too
+            return one_matrix_at_a_time(across)(self.schedule, one, slots)
         return across(self.schedule, one, slots)
 
     def compiled_for(self, program: Program) -> compiled:
@@ -62,7 +66,7 @@ class Group:
         if self not in program.groups:
             specs = (sharding.REPLICATED, sharding.SPLIT)
             advance = functools.partial(self.advance, program)
-            program.groups[self] = compiled(
+            program.groups[self] = program.compile(
                 sharding.on_each_device(advance, self.mesh, specs, sharding.SPLIT)
             )
         return program.groups[self]

@@ -12,6 +12,7 @@ from dgjax._driver.batch.ledger import take, widen
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.watch import Watch
 from dgjax._result import Result
+from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
 from dgjax._status import Status
 
@@ -130,6 +131,8 @@ class PythonBatch:
 
 
 def _stack(*leaves: Any) -> Any:
+    if labels := Labels.of(leaves[0]):
+        return labels.attach(np.array(leaves))
     return (
         np.array(leaves) if is_array(leaves[0]) or isinstance(leaves[0], int | float) else leaves[0]
     )

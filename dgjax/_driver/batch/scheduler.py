@@ -16,12 +16,14 @@ from dgjax._driver.batch.ledger import Ledger, take, unevaluated
 from dgjax._driver.checkpoint import Snapshot
 from dgjax._driver.compiled_run import on_device
 from dgjax._driver.compiling import x64_enabled
-from dgjax._driver.program import Data, Program, Progress
+from dgjax._driver.debug_program import DebugProgram
+from dgjax._driver.program import Program, Progress
 from dgjax._driver.run import Frame
 from dgjax._driver.state import State
 from dgjax._driver.watch import Watch
 from dgjax._driver.workers import cpu_count
 from dgjax._result import Result
+from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 
 # Slots on each device or core, and the memory that they may take there. A map needs only enough
@@ -38,7 +40,7 @@ class Job:
 
     program: Program
     frame: Frame
-    data: Data  # the first problem's
+    data: Inputs  # the first problem's
     batched: tuple[bool, ...]  # which leaves of the data differ between problems
     own: list[Any]  # those leaves
     starts: np.ndarray  # in the user's variables
@@ -60,10 +62,13 @@ class Scheduler:
         self, job: Job, watch: Watch, schedule: str, chunk_size: int | None, history: bool
     ) -> None:
         self._job, self._watch, self._mesh = job, watch, watch.mesh
-        self._most_ticks = _MOST_TICKS[schedule]
-        group = Group(job.batched, schedule, self._most_ticks * history, watch.mesh)
+        if isinstance(job.program, DebugProgram):
+            schedule, chunk_size, self._mesh = "map", 1, None
+        self._most_ticks, self._in_turn = _MOST_TICKS[schedule], schedule == "map"
+        self._seconds_per_tick: float | None = None  # of one problem, in the latest round
+        group = Group(job.batched, schedule, self._most_ticks * history, self._mesh)
         self._advance = group.compiled_for(job.program)
-        self._shared = sharding.place(on_device(job.data), watch.mesh)
+        self._shared = sharding.place(on_device(job.data), self._mesh)
         self._x64 = x64_enabled()
 
         space, layout = job.data.space, job.program.plan.layout
@@ -147,7 +152,10 @@ class Scheduler:
         """Give free slots to waiting problems, evenly over lanes and devices."""
         dealt = np.arange(len(lane.problems)).reshape(self._devices, -1).T.ravel()
         share = -(-self._ledger.size // len(self._lanes))
-        free = dealt[lane.problems[dealt] < 0][: min(len(self._queue), share)]
+        if self._in_turn:  # a round gives each problem a tick, and must still end promptly
+            affordable = self._watch.ticks_to_fuse(self._seconds_per_tick, len(dealt))
+            share = min(share, max(affordable, self._devices) - int(np.sum(lane.problems >= 0)))
+        free = dealt[lane.problems[dealt] < 0][: np.clip(share, 0, len(self._queue))]
         problems = [self._queue.popleft() for _ in free]
         parked = self._ledger.parked
         if any(problem in parked for problem in problems):
@@ -166,7 +174,7 @@ class Scheduler:
         job, live = self._job, lane.problems >= 0
         if not live.any():
             return
-        per_tick = self._advance.seconds_per_tick
+        per_tick = self._seconds_per_tick
         ticks = self._watch.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
         limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.frame.limits)
         chosen = np.maximum(lane.problems, 0)
@@ -174,8 +182,8 @@ class Scheduler:
         turns = np.where(live, ticks, 0).astype(np.int32)
         slots = Slots(own, x0, seeds, limits, lane.fresh.copy(), turns, lane.state)
         slots = sharding.place(slots, self._mesh, sharding.SPLIT)
-        if per_tick is None or self._mesh is not None:
-            # Compile once, here; and processes must issue their collectives in one order.
+        if per_tick is None or len(self._lanes) == 1:
+            # Compile once, here. A mesh has one lane, so its collectives are issued in one order.
             lane.round = concurrent.futures.Future()
             try:
                 lane.round.set_result(self._compute(slots))
@@ -199,7 +207,7 @@ class Scheduler:
         ticks = (
             summary.nit[live].sum() - self._ledger.summary.nit[problems][~lane.fresh[live]].sum()
         )
-        self._advance.seconds_per_tick = seconds / max(ticks, 1)
+        self._seconds_per_tick = seconds / max(ticks, 1)
         self._ledger.record(problems, take(summary, live), take(rows, live))
         self._ledger.parked |= _states(
             state, lane.problems, live & self._ledger.worth_parking(summary.status)

@@ -1,0 +1,55 @@
+"""The program under JAX's debugging flags: its loops run in Python, so that the flags can act."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._driver.compiling import compiled, solver_code
+from dgjax._driver.flags import DebugFlags
+from dgjax._driver.program import Program
+from dgjax._driver.state import State
+from dgjax._numerics.probes import clip
+from dgjax._space.jax_objective import Inputs, JaxObjective
+
+
+class DebugProgram(Program):
+    """Takes over a cached program for one call. The machine's steps stay compiled."""
+
+    def __init__(self, program: Program, objective: JaxObjective, flags: DebugFlags) -> None:
+        self.plan, self.machine, self.groups = program.plan, program.machine, {}
+        self.point_bytes, self.chunk_size = program.point_bytes, program.chunk_size
+        self.blank, self._call = program.blank, program._call
+        self._objective, self._flags = objective, flags
+        if "debug" not in program.groups:
+            steps = compiled(program.machine.init), compiled(program.machine.tell)
+            program.groups["debug"] = *steps, jax.jit(solver_code(program.evaluate))
+        self._init, self._tell, self._evaluate = program.groups["debug"]
+
+    def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
+        def in_python(*arguments: Any) -> Any:
+            with DebugFlags(disable_jit=True).applied():
+                return fun(*arguments)
+
+        return in_python
+
+    def start(self, data: Inputs, x0: Array, seed: Array) -> State:
+        def compiled() -> Any:
+            return jax.tree.map(lambda leaf: leaf[None], self._call(x0, data))
+
+        outputs = self._flags.evaluate(
+            compiled, functools.partial(self._objective.called_at, data), [x0]
+        )
+        return self._init(data.space, x0, jax.tree.map(lambda leaf: leaf[0], outputs), seed)
+
+    def tick(self, data: Inputs, state: State, tol: Array) -> State:
+        indices = map(jnp.int32, range(self.machine.tick_size))
+        outputs = self._flags.evaluate(
+            functools.partial(self._evaluate, data, state),
+            functools.partial(self._objective.called_at, data),
+            (clip(state.probes.point(index), data.space.box) for index in indices),
+        )
+        return self._tell(data.space, state, outputs, tol)

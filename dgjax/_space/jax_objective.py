@@ -1,0 +1,93 @@
+"""A JAX objective with its constraints and arguments, traced for one call."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
+from dgjax._space.objective import Objective, Outline, Outputs
+from dgjax._space.space import Space
+from dgjax._space.tracing import Captured, Graph, trace
+
+
+class Inputs(NamedTuple):
+    """Everything about a problem that may change without recompiling."""
+
+    space: Space
+    args: list[Any]  # their arrays and numbers
+    captured: Captured
+
+    def arguments_at(self, layout: Layout, x: Any) -> tuple[list[Any], list[Any], list[Any]]:
+        """What `JaxObjective.outputs` takes, for a point in the solver's variables."""
+        return layout.floats(self.space.expand(x)), self.space.rest, self.args
+
+
+def _canonical(leaf: Any) -> Any:
+    """Narrowed here, since JAX may reuse its own float32 copy of an array that has changed."""
+    if isinstance(leaf, np.ndarray):
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+    return leaf
+
+
+def _as_strong_array(leaf: Any) -> jax.Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
+
+
+@dataclasses.dataclass
+class JaxObjective:
+    objective: Objective
+    layout: Layout
+    sees_pieces: bool
+    skeleton: Skeleton  # of the args, without their arrays and numbers
+    args: list[Any]
+    pieces: Outline | None = None  # known after the first call
+
+    @staticmethod
+    def of(objective: Objective, layout: Layout, sees_pieces: bool, args: Any) -> "JaxObjective":
+        numbers = (float, complex, int)
+        skeleton, leaves = Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
+        return JaxObjective(objective, layout, sees_pieces, skeleton, list(map(_canonical, leaves)))
+
+    def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
+        """Call the user's functions."""
+        objective, given = self.objective, self.skeleton.fill(args)
+        returned = objective.fun(self.layout.assemble(floats, rest), *given)
+        constraints = None
+        if objective.constraints is not None:
+            constraints = objective.constraints(self.layout.assemble(floats, rest), *given)
+        outputs = objective.read(returned, constraints, self.sees_pieces, jnp, self.layout.dtype)
+        self.pieces = Outline.of(objective.split_aux(returned)[0])
+        return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
+
+    def called_at(self, inputs: Inputs, x: Any) -> Outputs:
+        """Without tracing; the functions still get JAX's arrays."""
+        arguments = inputs.arguments_at(self.layout, x)
+        return self.outputs(
+            *jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, arguments)
+        )
+
+    def traced(self, space: Space) -> tuple[Graph, Inputs]:
+        """Integers among the args are traced unless they must be known, as a size must."""
+        floats = list(map(jax.ShapeDtypeStruct, self.layout.shapes, self.layout.dtypes))
+        try:
+            graph, captured = trace(self.outputs, floats, space.rest, self.args)
+        except (TypeError, IndexError, OverflowError):
+            if not any(type(leaf) is int for leaf in self.args):
+                raise
+            self.skeleton, self.args = Skeleton.of(
+                self.skeleton.fill(self.args),
+                lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
+            )
+            return self.traced(space)
+        return graph, Inputs(space, self.args, captured)
+
+    def stand_in(self, space: Space, x: Any) -> tuple[Graph, Inputs] | None:
+        """A graph that only has the right shapes, for a function that is not to be traced."""
+        outputs = self.called_at(Inputs(space, self.args, Captured([], {})), x)
+        if is_traced(outputs):  # it closes over the values of a `vmap`
+            return None
+        graph, captured = trace(lambda: outputs)
+        return graph, Inputs(space, self.args, captured)

@@ -1,0 +1,169 @@
+"""A function as it is now: the operations it performs, apart from the values it has captured.
+
+Every call traces afresh, so nothing that the function reads can go stale. Compiled code is keyed on
+the operations alone, so new values, or a new function of the same form, compile nothing.
+"""
+
+import dataclasses
+import hashlib
+import types
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from dgjax._numerics.jaxprs import bind, interpret, is_jaxpr
+from dgjax._space.layout import Static
+
+# New objects at every trace, and of no use to a solver that only evaluates.
+_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+# Where an operand comes from: ("argument", i), ("array", i), ("result", step, i), ("fixed", value),
+# or (dtype, i) for a scalar.
+Source = tuple[Any, ...]
+
+
+class Captured(NamedTuple):
+    """What a function read from outside its arguments."""
+
+    arrays: list[Any]
+    scalars: dict[str, Any]  # one vector for each dtype, since a dispatch pays for every array
+
+
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    """The operations of a traced function. Equal graphs compute the same from the same inputs."""
+
+    steps: list[tuple[JaxprEqn, tuple[Source, ...]]] = dataclasses.field(compare=False)
+    results: tuple[Source, ...]
+    structure: Any  # of what it returns
+    identity: Hashable
+
+    def __call__(self, captured: Captured, *arguments: Any) -> Any:
+        results: list[list[Any]] = []
+        known = {"argument": jax.tree.leaves(arguments), "array": captured.arrays}
+
+        def read(source: Source) -> Any:
+            kind, which = source[:2]
+            if kind == "result":
+                return results[which][source[2]]
+            if kind == "fixed":
+                return which.value
+            return known[kind][which] if kind in known else captured.scalars[kind][which]
+
+        for equation, sources in self.steps:
+            results.append(bind(equation, [read(source) for source in sources]))
+        return jax.tree.unflatten(self.structure, map(read, self.results))
+
+
+class _Recorder:
+    """Lists a jaxpr's equations, and takes the values out of it."""
+
+    def __init__(self) -> None:
+        self.steps: list[tuple[JaxprEqn, tuple[Source, ...]]] = []
+        self.arrays: list[Any] = []
+        self.scalars: dict[str, list[Any]] = {}
+
+    def constant(self, value: Any, aval: Any) -> Source:
+        if aval.dtype == jax.dtypes.float0:  # the derivative of an integer, which holds nothing
+            return "fixed", Static(value)
+        if aval.shape or isinstance(value, jax.Array):
+            # JAX reuses its float32 copy of a float64 array for as long as anyone holds that copy,
+            # which would hide a later change to the array. So hold another.
+            self.arrays.append(np.array(value) if isinstance(value, np.ndarray) else value)
+            return "array", len(self.arrays) - 1
+        alike = self.scalars.setdefault(aval.dtype.name, [])
+        alike.append(value)
+        return aval.dtype.name, len(alike) - 1
+
+    def apply(self, equation: JaxprEqn, operands: list[Source]) -> list[Source]:
+        name = equation.primitive.name
+        if name == "jit" and equation.params["jaxpr"].consts:
+            return interpret(equation.params["jaxpr"], operands, self.apply, self.constant)
+        if name == "pow" and operands[1][0] in self.scalars:  # far quicker with a known exponent
+            dtype, index = operands[1]
+            operands[1] = "fixed", Static(np.dtype(dtype).type(self.scalars[dtype][index]))
+        self.steps.append((equation, tuple(operands)))
+        return [("result", len(self.steps) - 1, i) for i in range(len(equation.outvars))]
+
+
+def _separate(jaxpr: Any, structure: Any) -> tuple[Graph, Captured]:
+    recorder, inputs = _Recorder(), [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    arguments = [("argument", index) for index in range(len(inputs))]
+    results = interpret(jaxpr, arguments, recorder.apply, recorder.constant)
+    scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
+    identity = (
+        tuple((e.primitive, _key(e.params), e.ctx, sources) for e, sources in recorder.steps),
+        (*inputs, *map(jax.typeof, recorder.arrays)),
+    )
+    graph = Graph(recorder.steps, tuple(results), structure, identity)
+    return graph, Captured(recorder.arrays, scalars)
+
+
+_inner_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+
+
+def _key(value: Any) -> Hashable:
+    """A parameter of an equation, in a form that compares equal between two traces."""
+    if isinstance(value, dict):
+        return tuple((name, _key(v)) for name, v in value.items() if name not in _DERIVATIVE_RULES)
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    if is_jaxpr(value):  # the body of a loop, branch or call, whose values stay compiled in
+        if value not in _inner_keys:
+            graph, captured = _separate(value, None)
+            _inner_keys[value] = graph.identity, graph.results, _key(captured)
+        return _inner_keys[value]
+    if isinstance(value, np.ndarray | jax.Array):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        data = np.asarray(jax.random.key_data(value) if is_key else value)
+        return value.shape, value.dtype, hashlib.sha256(data.tobytes()).digest()
+    if isinstance(value, float):  # NaN must equal NaN
+        return value.hex()
+    if isinstance(value, types.FunctionType):  # a callback, perhaps defined anew at each call
+        scopes = (value.__globals__, *(value.__closure__ or ()))
+        defaults = (value.__defaults__, value.__kwdefaults__)
+        return value.__code__, *map(Static, (*scopes, *defaults))
+    if dataclasses.is_dataclass(value) and hasattr(value, "callback_func"):  # of `pure_callback`
+        return _key([getattr(value, field.name) for field in dataclasses.fields(value)])
+    return Static(value)
+
+
+def abstract(tree: Any) -> Any:
+    """Shapes and dtypes, free of any sharding."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+    return jax.tree.map(describe, tree)
+
+
+def _needs_concrete_values(error: BaseException) -> bool:
+    kinds = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+    unsupported = ("item assignment", "dtype object", "Series", "DataFrame")
+    return any(isinstance(cause, kinds) for cause in (error, error.__cause__)) or (
+        isinstance(error, TypeError) and any(words in str(error) for words in unsupported)
+    )
+
+
+def trace(fun: Callable[..., Any], *arguments: Any) -> tuple[Graph, Captured]:
+    """`graph(captured, *arguments)` is `fun(*arguments)`, for any of these shapes and dtypes."""
+    try:
+        # A GPU's default of three digits in a matrix product would ruin difference quotients.
+        with jax.default_matmul_precision("highest"):
+            # Through a new lambda, since JAX would reuse its last trace of `fun` itself.
+            tracer = jax.make_jaxpr(lambda *given: fun(*given), return_shape=True)
+            jaxpr, returned = tracer(*abstract(arguments))
+    except (TypeError, IndexError, ValueError) as error:
+        if not _needs_concrete_values(error):
+            raise
+        raise TypeError(
+            "JAX cannot trace the function: it uses NumPy, pandas, a Python branch or an "
+            "assignment on x. Write it with jax.numpy, or use dgjax.minimize with jit=False."
+        ) from error
+    return _separate(jaxpr, jax.tree.structure(returned))
