@@ -1,0 +1,224 @@
+"""Every pair of features meets in some case, and every case must give the same right answer."""
+
+import itertools
+import random
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import dgjax
+from tests.common import CENTRE, START, assert_same_run
+
+BOTH = (False, True)
+FEATURES = {
+    "entry": ("minimize", "traced", "batch", "python", "python_batch", "solver", "scipy", "optax"),
+    # "cg" and "steepest" are "matcsg" with fewer terms in the direction.
+    "method": ("bundle", "finite_max", "matcsg", "subspace"),
+    "dtype": ("float64", "float32"),
+    "chunk_size": (None, 2),
+    "schedule": (None, "map", "vmap"),
+    "bounds": BOTH,
+    "constraints": BOTH,
+    "aux": BOTH,
+    "resume": BOTH,
+    "linalg": BOTH,
+}
+# What an entry point does not offer. Only "batch" and "traced", a batch under jit, have schedules.
+LACKS = {
+    "traced": ("resume",),
+    "solver": ("chunk_size",),
+    "scipy": ("chunk_size", "aux"),
+    "optax": ("bounds", "constraints", "aux"),
+}
+ROTATION = np.linalg.qr(np.cos(np.arange(9.0) ** 2).reshape(3, 3))[0]
+SHIFTS = np.array([0.0, 0.25, 0.5])
+FIRST_BUDGET = 40
+
+
+class Case(NamedTuple):
+    entry: str
+    method: str
+    dtype: str
+    chunk_size: int | None
+    schedule: str | None
+    bounds: bool
+    constraints: bool
+    aux: bool
+    resume: bool
+    linalg: bool
+
+    @property
+    def possible(self):
+        scheduled = (self.schedule is not None) == (self.entry in ("batch", "traced"))
+        return scheduled and not any(getattr(self, name) for name in LACKS.get(self.entry, ()))
+
+    @property
+    def pairs(self):
+        return set(itertools.combinations(enumerate(self), 2))
+
+    def __str__(self):
+        return "-".join(v if isinstance(v, str) else k for k, v in self._asdict().items() if v)
+
+    def pieces(self, x, shift):
+        """1 + mean|d| + |d_i|, for the offset d from the centre; or d's eigenvalues in a matrix."""
+        offsets = x - CENTRE.astype(x.dtype) - shift
+        if self.linalg:
+            rotation = ROTATION.astype(x.dtype)
+            offsets = jnp.linalg.eigvalsh((rotation * offsets[None]) @ rotation.T)
+        return 1 + abs(offsets).mean() + abs(offsets)
+
+    def constraint(self, x, shift):
+        return x[..., 1] - shift + 1.8
+
+    def least(self, shift):
+        """The bound holds d_0 at 1.5 - 0.7 - shift, and the constraint d_1 at -0.5."""
+        offsets = np.abs([(0.8 - shift) * self.bounds, 0.5 * self.constraints, 0])
+        return 1 + offsets.mean() + offsets.max()
+
+    @property
+    def fun(self):
+        pieces = (lambda x, shift: (self.pieces(x, shift), x)) if self.aux else self.pieces
+        return dgjax.FiniteMax(pieces)
+
+    @property
+    def x0(self):
+        return START.astype(self.dtype)
+
+    @property
+    def options(self):
+        return {
+            "method": self.method,
+            "bounds": ([1.5, -9, -9], 9) if self.bounds else None,
+            "constraints": self.constraint if self.constraints else None,
+            "has_aux": self.aux,
+            "chunk_size": self.chunk_size,
+        }
+
+
+def covering_cases():
+    """Greedily, the case that meets the most pairs not yet met."""
+    cases = [
+        case for case in map(Case._make, itertools.product(*FEATURES.values())) if case.possible
+    ]
+    random.Random(0).shuffle(cases)
+    pairs = {case: case.pairs for case in cases}
+    unmet = set().union(*pairs.values())
+    while unmet:
+        best = max(cases, key=lambda case: len(pairs[case] & unmet))
+        unmet -= pairs[best]
+        yield best
+
+
+def minimize(case, **options):
+    return dgjax.minimize(case.fun, case.x0, (0.0,), **case.options | options)
+
+
+def batch(case, shifts=SHIFTS, **options):
+    options |= {"in_axes": (None, 0), "schedule": case.schedule}
+    args = (shifts.astype(case.dtype),)
+    return dgjax.minimize_batch(case.fun, case.x0, args, **case.options | options)
+
+
+def traced(case):
+    return jax.jit(lambda shifts: batch(case, shifts))(SHIFTS)
+
+
+def python(case, **options):
+    if not case.chunk_size:
+        return minimize(case, jit=False, **options)
+    many = jax.jit(jax.vmap(case.fun.pieces, (0, None)))
+    options |= case.options | {"jit": False, "vectorized": True}
+    return dgjax.minimize(dgjax.FiniteMax(many), case.x0, (0.0,), **options)
+
+
+def python_batch(case, **options):
+    return batch(case, jit=False, **options)
+
+
+def solver(case, **options):
+    solver = dgjax.Solver(case.x0, method=case.method, bounds=case.options["bounds"], **options)
+    while not solver.done:
+        points = solver.ask()
+        pieces = np.array([case.pieces(x, 0.0) for x in points])
+        solver.tell(
+            pieces if case.method == "finite_max" else pieces.max(axis=1),
+            case.constraint(points, 0.0) if case.constraints else None,
+            list(points) if case.aux else None,
+        )
+    return solver.result()
+
+
+def through_scipy(case, **options):
+    constraint = {"type": "ineq", "fun": lambda x: -case.constraint(x, 0.0)}
+    result = scipy.optimize.minimize(
+        case.fun,
+        case.x0,
+        (0.0,),
+        dgjax.scipy_method,
+        bounds=[(1.5, 9), (-9, 9), (-9, 9)] if case.bounds else None,
+        constraints=[constraint] * case.constraints,
+        options=options | {"method": case.method},
+    )
+    return scipy.optimize.OptimizeResult(result, violation=result.maxcv)
+
+
+ENTRIES = {
+    "minimize": minimize,
+    "traced": traced,
+    "batch": batch,
+    "python": python,
+    "python_batch": python_batch,
+    "solver": solver,
+    "scipy": through_scipy,
+}
+CASES = list(covering_cases())
+
+
+def accuracy(case):
+    return 0.05 if case.method == "subspace" else 2e-3 if case.dtype == "float32" else 1e-5
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.entry in ENTRIES], ids=str)
+def test_solvers(case, tmp_path):
+    solve = ENTRIES[case.entry]
+    # The subspace method never certifies, and would polish for long.
+    budget = {"max_evals": 9000} if case.method == "subspace" and case.entry != "traced" else {}
+    result = solve(case, **budget)
+    if case.resume:
+        first = solve(case, max_evals=FIRST_BUDGET, checkpoint=tmp_path / "run")
+        assert np.all(first.nfev <= FIRST_BUDGET) and not np.any(first.success)
+        assert_same_run(solve(case, resume=tmp_path / "run", **budget), result)
+
+    assert result.x.dtype == case.dtype
+    assert np.all(result.success == (case.method != "subspace"))
+    if case.aux:
+        np.testing.assert_array_equal(result.aux, result.x)
+    points, values = np.atleast_2d(result.x), np.atleast_1d(result.fun)
+    for x, value, shift in zip(points, values, SHIFTS, strict=False):
+        assert value == pytest.approx(float(case.pieces(x, shift).max()), abs=1e-5)
+        assert value == pytest.approx(case.least(shift), abs=accuracy(case))
+        assert x[0] >= 1.5 or not case.bounds
+        assert case.constraint(x, shift) < accuracy(case) or not case.constraints
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.entry == "optax"], ids=str)
+def test_optimizer(case):
+    opt = dgjax.optimizer(case.method, chunk_size=case.chunk_size)
+
+    def step(_, carry):
+        updates, state = opt.update(None, carry[1], carry[0], value_fn=case.fun, shift=0.0)
+        return optax.apply_updates(carry[0], updates), state
+
+    train = jax.jit(lambda carry, steps: jax.lax.fori_loop(0, steps, step, carry))
+    start = jnp.asarray(case.x0), opt.init(case.x0)
+    x, state = train(start, 600)
+    if case.resume:
+        stored = jax.tree.map(np.array, train(start, 5))
+        np.testing.assert_array_equal(train(stored, 595)[0], x)
+    assert x.dtype == state.value.dtype == case.dtype
+    assert case.fun(x, 0.0) == pytest.approx(case.least(0.0), abs=accuracy(case))
