@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._driver import sharding
 from dgjax._driver.machine import Machine
 from dgjax._result import Result
 
@@ -102,7 +101,7 @@ def _storable(leaf: Any) -> np.ndarray:
 
 def save(path: Path, snapshot: Snapshot) -> None:
     header = {"magic": _MAGIC, "format": FORMAT, "signature": json.loads(snapshot.signature)}
-    arrays: Any = {k: _storable(v) for k, v in _by_path(sharding.fetch(snapshot.trees)).items()}
+    arrays: Any = {k: _storable(v) for k, v in _by_path(snapshot.trees).items()}
     partial = path.with_name(path.name + ".partial")
     with partial.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)

@@ -98,7 +98,7 @@ class Watch:
             force or before >= self._next_checkpoint, self.mesh
         ):
             return
-        taken = snapshot()  # every process takes part in gathering it
+        taken = sharding.fetch(snapshot())  # every process takes part in gathering it
         if sharding.is_leader(self.mesh):
             checkpoint.save(self.path, taken)
         pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS
