@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from dgjax._driver import python_run
-from dgjax._driver.ask_tell import Exchange, in_float64
-from dgjax._driver.batch.group import SCHEDULES, across
-from dgjax._driver.batch.python_batch import PythonBatch
-from dgjax._driver.batch.scheduler import Job, Scheduler
-from dgjax._driver.compiled_run import frame_for
-from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.preparing import prepare
-from dgjax._driver.sharding import fetch, read_mesh
-from dgjax._driver.watch import Watch
 from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.parameters import warn_of_settings
+from dgjax._loops.batch.group import SCHEDULES, across
+from dgjax._loops.batch.python_batch import PythonBatch
+from dgjax._loops.batch.scheduler import Job, Scheduler
+from dgjax._loops.compiled.compiled_run import frame_for
+from dgjax._loops.compiled.preparing import prepare
+from dgjax._loops.python import python_run
+from dgjax._loops.python.ask_tell import Exchange, in_float64
+from dgjax._loops.sharding import fetch, read_mesh
+from dgjax._loops.watch import Watch
+from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._numerics.lapack import one_matrix_at_a_time

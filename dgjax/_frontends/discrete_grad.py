@@ -10,12 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from dgjax._driver.compiling import solver_code
-from dgjax._driver.limits import read_seed
-from dgjax._driver.opening import narrowest
-from dgjax._driver.traced_loss import TracedLoss, fingerprint
 from dgjax._frontends.numerics import min_norm_point, sweep_gradients
 from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
+from dgjax._loops.compiling import solver_code
+from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
+from dgjax._machine.limits import read_seed
+from dgjax._machine.opening import narrowest
 from dgjax._methods.protocol import require_count
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest

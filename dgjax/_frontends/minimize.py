@@ -6,14 +6,15 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from dgjax._driver import compiled_run, python_run
-from dgjax._driver.ask_tell import Exchange, in_float64
-from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.preparing import prepare
-from dgjax._driver.sharding import read_mesh
-from dgjax._driver.watch import Watch
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
+from dgjax._loops.compiled import compiled_run
+from dgjax._loops.compiled.preparing import prepare
+from dgjax._loops.python import python_run
+from dgjax._loops.python.ask_tell import Exchange, in_float64
+from dgjax._loops.sharding import read_mesh
+from dgjax._loops.watch import Watch
+from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dgjax._driver.compiling import solver_code
-from dgjax._driver.traced_loss import TracedLoss
 from dgjax._frontends import options
+from dgjax._loops.compiling import solver_code
+from dgjax._loops.online.traced_loss import TracedLoss
 from dgjax._methods.protocol import require_count
 from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant

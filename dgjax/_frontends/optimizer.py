@@ -12,15 +12,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from dgjax._driver import memory
-from dgjax._driver.compiling import solver_code
-from dgjax._driver.flags import without_flags
-from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.machine import Machine
-from dgjax._driver.online import Knobs, Online, State, expecting
-from dgjax._driver.traced_loss import TracedLoss
 from dgjax._frontends.keywords import accepted_keywords
 from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
+from dgjax._loops import memory
+from dgjax._loops.compiling import solver_code
+from dgjax._loops.flags import without_flags
+from dgjax._loops.online.online import Knobs, Online, State, expecting
+from dgjax._loops.online.traced_loss import TracedLoss
+from dgjax._machine.limits import Stopping, read_seed
+from dgjax._machine.machine import Machine
 from dgjax._methods.protocol import Method, Shape, require_count
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dgjax._driver.ask_tell import Exchange, in_float64
-from dgjax._driver.limits import Stopping, read_seed
-from dgjax._driver.watch import Watch
 from dgjax._frontends.parameters import warn_of_settings
+from dgjax._loops.python.ask_tell import Exchange, in_float64
+from dgjax._loops.watch import Watch
+from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result

@@ -1,7 +1,7 @@
 """What a method is told at each tick, and what it answers.
 
 A method sees a flat vector and values divided by `Tick.unit`. It never calls the objective, counts
-evaluations, or decides the status: the machine in `dgjax._driver.machine` does.
+evaluations, or decides the status: the machine in `dgjax._machine.machine` does.
 """
 
 import abc

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._driver import memory, plain_data
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.compiling import compiled, solver_code
-from dgjax._driver.limits import Limits, Stopping
-from dgjax._driver.machine import Machine
-from dgjax._driver.packing import Packed
-from dgjax._driver.program import Progress
-from dgjax._driver.run import Frame, Run
-from dgjax._driver.state import State
-from dgjax._driver.watch import Watch
+from dgjax._loops import memory
+from dgjax._loops.compiled.program import Progress
+from dgjax._loops.compiling import compiled, solver_code
+from dgjax._loops.python.packing import Packed
+from dgjax._loops.run import Frame, Run
+from dgjax._loops.watch import Watch
+from dgjax._machine.limits import Limits, Stopping
+from dgjax._machine.machine import Machine
+from dgjax._machine.state import State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip
 from dgjax._result import Result, Summary
@@ -26,6 +25,8 @@ from dgjax._space.layout import Layout
 from dgjax._space.objective import Outline, Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status
+from dgjax._storage import plain_data
+from dgjax._storage.checkpoint import Snapshot
 
 
 def in_float64() -> Any:

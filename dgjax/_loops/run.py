@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._driver import checkpoint, sharding
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.limits import Limits
-from dgjax._driver.machine import Machine
-from dgjax._driver.program import Progress, blank_history
-from dgjax._driver.state import State
-from dgjax._driver.watch import Watch
+from dgjax._loops import sharding
+from dgjax._loops.compiled.program import Progress, blank_history
+from dgjax._loops.watch import Watch
+from dgjax._machine.limits import Limits
+from dgjax._machine.machine import Machine
+from dgjax._machine.state import State
 from dgjax._result import History, Result, Summary
 from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Outline
 from dgjax._space.space import Space
 from dgjax._status import Status
+from dgjax._storage import checkpoint
+from dgjax._storage.checkpoint import Snapshot
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._driver import state as machines
-from dgjax._driver.compiling import solver_code
-from dgjax._driver.machine import Machine
-from dgjax._driver.traced_loss import TracedLoss, fingerprint
+from dgjax._loops.compiling import solver_code
+from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
+from dgjax._machine import state as machines
+from dgjax._machine.machine import Machine
 from dgjax._methods.subspace import walk as walking
 from dgjax._methods.subspace.method import Subspace
 from dgjax._methods.subspace.metric import Metric

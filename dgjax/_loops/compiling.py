@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from dgjax._driver.flags import without_flags
+from dgjax._loops.flags import without_flags
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,11 +9,12 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from dgjax._driver import checkpoint, sharding
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.limits import read_max_time
+from dgjax._loops import sharding
+from dgjax._machine.limits import read_max_time
 from dgjax._result import Result
 from dgjax._status import Status
+from dgjax._storage import checkpoint
+from dgjax._storage.checkpoint import Snapshot
 
 # Long enough to hide a dispatch's cost, short enough to answer Ctrl-C at once.
 _SECONDS_PER_DISPATCH = 0.05

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._driver.compiling import compiled, solver_code
-from dgjax._driver.flags import DebugFlags
-from dgjax._driver.program import Program
-from dgjax._driver.state import State
+from dgjax._loops.compiled.program import Program
+from dgjax._loops.compiling import compiled, solver_code
+from dgjax._loops.flags import DebugFlags
+from dgjax._machine.state import State
 from dgjax._numerics.probes import clip
 from dgjax._space.jax_objective import Inputs, JaxObjective
 

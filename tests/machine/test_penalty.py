@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from dgjax._driver.merit import Penalty, Point
+from dgjax._machine.penalty import Penalty, Point
 from dgjax._space.objective import Outputs
 
 

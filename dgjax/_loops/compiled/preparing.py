@@ -4,9 +4,9 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from dgjax._driver.debug_program import DebugProgram
-from dgjax._driver.flags import DebugFlags
-from dgjax._driver.program import Plan, Program, cached_program
+from dgjax._loops.compiled.debug_program import DebugProgram
+from dgjax._loops.compiled.program import Plan, Program, cached_program
+from dgjax._loops.flags import DebugFlags
 from dgjax._methods.protocol import Method
 from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import is_traced, under_jit

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from dgjax._driver import memory
-from dgjax._driver.compiling import CACHED_PROGRAMS, solver_code
-from dgjax._driver.flags import DebugFlags
+from dgjax._loops import memory
+from dgjax._loops.compiling import CACHED_PROGRAMS, solver_code
+from dgjax._loops.flags import DebugFlags
 from dgjax._numerics import random
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.probes import Probes

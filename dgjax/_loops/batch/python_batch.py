@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._driver.batch.ledger import take, widen
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.watch import Watch
+from dgjax._loops.batch.ledger import take, widen
+from dgjax._loops.watch import Watch
 from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
 from dgjax._status import Status
+from dgjax._storage.checkpoint import Snapshot
 
 
 class _Part(Watch):

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from dgjax._driver import memory, sharding
-from dgjax._driver.compiling import CACHED_PROGRAMS, compiled, solver_code, x64_enabled
-from dgjax._driver.limits import Limits
-from dgjax._driver.machine import Machine
-from dgjax._driver.state import State
+from dgjax._loops import memory, sharding
+from dgjax._loops.compiling import CACHED_PROGRAMS, compiled, solver_code, x64_enabled
+from dgjax._machine.limits import Limits
+from dgjax._machine.machine import Machine
+from dgjax._machine.state import State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._driver import merit
-from dgjax._driver.opening import Opening, Outcome
-from dgjax._driver.state import Episode, State
+from dgjax._machine.opening import Opening, Outcome
+from dgjax._machine.penalty import lower_merit
+from dgjax._machine.state import Episode, State
 from dgjax._methods.protocol import Verdict, first_of
 from dgjax._numerics.arrays import largest, select
 from dgjax._status import Status
@@ -48,7 +48,7 @@ def judge(
 
     if penalty.weights.size:
         penalty = penalty.stiffen(too_soft)
-        centre = select(runaway, state.best, merit.lower_merit(penalty, state.centre, state.best))
+        centre = select(runaway, state.best, lower_merit(penalty, state.centre, state.best))
         scales = scales._replace(descent=jnp.where(runaway, 0, scales.descent))
         state = state._replace(centre=centre, penalty=penalty, scales=scales)
     # A new unit keeps the squares of slopes within range, when f changes by many orders.

@@ -10,21 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._driver import memory, sharding
-from dgjax._driver.batch.group import Group, Slots
-from dgjax._driver.batch.ledger import Ledger, take, unevaluated
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.compiled_run import on_device
-from dgjax._driver.compiling import x64_enabled
-from dgjax._driver.debug_program import DebugProgram
-from dgjax._driver.program import Program, Progress
-from dgjax._driver.run import Frame
-from dgjax._driver.state import State
-from dgjax._driver.watch import Watch
-from dgjax._driver.workers import cpu_count
+from dgjax._loops import memory, sharding
+from dgjax._loops.batch.group import Group, Slots
+from dgjax._loops.batch.ledger import Ledger, take, unevaluated
+from dgjax._loops.compiled.compiled_run import on_device
+from dgjax._loops.compiled.debug_program import DebugProgram
+from dgjax._loops.compiled.program import Program, Progress
+from dgjax._loops.compiling import x64_enabled
+from dgjax._loops.python.workers import cpu_count
+from dgjax._loops.run import Frame
+from dgjax._loops.watch import Watch
+from dgjax._machine.state import State
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
+from dgjax._storage.checkpoint import Snapshot
 
 # Slots on each device or core, and the memory that they may take there. A map needs only enough
 # to hide the dispatch; a vmap should fill an accelerator.

@@ -6,7 +6,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dgjax
-from dgjax._driver import compiling
+from dgjax._loops import compiling
 from tests.common import START, chebyshev_data, chebyshev_optimum, residuals, worst_residual
 
 FITS = [chebyshev_data(seed) for seed in range(7)]

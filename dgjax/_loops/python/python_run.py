@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._driver.ask_tell import Exchange
-from dgjax._driver.workers import Call, Mapper, copied
+from dgjax._loops.python.ask_tell import Exchange
+from dgjax._loops.python.workers import Call, Mapper, copied
 from dgjax._result import Result
 from dgjax._space.objective import Objective, Outline, Outputs
 from dgjax._status import Status

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._driver.machine import Machine
+from dgjax._machine.machine import Machine
 from dgjax._result import Result
 
 FORMAT = 1

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._driver import merit, opening
-from dgjax._driver.judge import judge
-from dgjax._driver.limits import Limits
-from dgjax._driver.merit import Penalty, Point
-from dgjax._driver.opening import Opening, Outcome
-from dgjax._driver.state import Episode, Scales, State
+from dgjax._machine import opening
+from dgjax._machine.limits import Limits
+from dgjax._machine.opening import Opening, Outcome
+from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
+from dgjax._machine.state import Episode, Scales, State
+from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import Certificate, Method, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
@@ -54,7 +54,7 @@ class Machine:
 
     def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         """The state after one evaluation, at x0."""
-        start = Point(x0, merit.clean(outputs))
+        start = Point(x0, clean(outputs))
         penalty = Penalty.initial(start.outputs.constraints)
         value, infinity = penalty.merit(start.outputs), jnp.asarray(jnp.inf, x0.dtype)
         pinned = (
@@ -89,7 +89,7 @@ class Machine:
 
     def tell(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
         """Advance by one tick, given the outputs at `state.probes`."""
-        outputs, was_opening = merit.clean(outputs), state.opening.active
+        outputs, was_opening = clean(outputs), state.opening.active
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.tick_size)
         state = self._calibrate(state, outputs, tol)
         state, outcome = self._assess_opening(
@@ -184,7 +184,7 @@ class Machine:
         return state._replace(penalty=select(usable, penalty, state.penalty))
 
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
-        centre, best = merit.update_leaders(
+        centre, best = update_leaders(
             state.penalty, state.centre, state.best, state.probes, outputs, space.box
         )
         scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
@@ -212,7 +212,7 @@ class Machine:
         scales, spacing = state.scales, self.layout.spacing()
         readings = state.penalty.readings(outputs, scales.unit)
         if space.box is not None:
-            distance = merit.outside(state.probes, space.box, state.extent)
+            distance = outside(state.probes, space.box, state.extent)
             readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
         spacing = space.restrict(spacing) if self.layout.mixed else spacing[0]
         return Tick(

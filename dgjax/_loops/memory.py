@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from dgjax._driver.machine import Machine
+from dgjax._machine.machine import Machine
 from dgjax._numerics.jaxprs import equations
 
 # The largest intermediate array of one chunk of evaluations: wide enough to fill a device.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._driver.merit import Penalty, Point
-from dgjax._driver.opening import Opening
+from dgjax._machine.opening import Opening
+from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import Noise

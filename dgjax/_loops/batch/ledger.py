@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._driver import memory
-from dgjax._driver.checkpoint import Snapshot
-from dgjax._driver.program import blank_history
-from dgjax._driver.run import Frame
-from dgjax._driver.state import State
+from dgjax._loops import memory
+from dgjax._loops.compiled.program import blank_history
+from dgjax._loops.run import Frame
+from dgjax._machine.state import State
 from dgjax._result import History, Summary
 from dgjax._status import Status
+from dgjax._storage.checkpoint import Snapshot
 
 # Problems stopped by a limit keep their states up to this size. On resuming, the others start
 # again, which takes longer and ends in the same place.

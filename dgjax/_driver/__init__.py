@@ -1,1 +1,0 @@
-"""The state machine and the loops that run it."""

@@ -1,0 +1,1 @@
+"""Host code: the loops that run the machine, and what watches a run."""

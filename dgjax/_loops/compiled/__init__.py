@@ -1,0 +1,1 @@
+"""One JAX objective, compiled together with the machine."""

@@ -1,0 +1,1 @@
+"""One batch at a time, inside a training loop."""

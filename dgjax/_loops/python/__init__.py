@@ -1,0 +1,1 @@
+"""Objectives that are evaluated outside JAX, one tick per dispatch."""

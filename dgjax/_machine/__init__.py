@@ -1,0 +1,1 @@
+"""The state machine. Everything here is pure, and runs inside a trace."""
