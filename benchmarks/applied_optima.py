@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import Bounds, linprog, minimize
 from tqdm import tqdm
 
-from benchmarks.applied import OPTIMA, recipes
-from benchmarks.applied_forms import Recipe
+from benchmarks.suites.applied import OPTIMA, recipes
+from benchmarks.suites.applied_forms import Recipe
 
 # A restart must confirm the value to this share of the initial gap.
 SETTLED = 1e-12

@@ -14,8 +14,10 @@ import numpy as np
 from tqdm import tqdm
 
 import dgjax
-from benchmarks import applied, peers, protocol
+from benchmarks import protocol
 from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
+from benchmarks.solvers import peers
+from benchmarks.suites import applied
 from dgjax import problems
 from dgjax._status import Status
 from dgjax.problems import Problem

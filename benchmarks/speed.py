@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import dgjax
-from benchmarks import peers, timing
+from benchmarks import timing
 from benchmarks.protocol import Task, budget
+from benchmarks.solvers import peers
 from benchmarks.timing import fits, highs, report, residuals, start, timed, warm, worst_residual
 
 PIECES = dgjax.FiniteMax(residuals)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from benchmarks.training_contenders import CONTENDERS, Run, Setup
-from benchmarks.training_tasks import TASKS, Task
+from benchmarks.solvers.training_contenders import CONTENDERS, Run, Setup
+from benchmarks.suites.training_tasks import TASKS, Task
 
 BUDGET = 32_000
 STEPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import applied, applied_optima, large_optima
+from benchmarks import applied_optima, large_optima
+from benchmarks.suites import applied
 from dgjax import problems
 
 PROBLEMS = {problem.name: problem for problem in applied.applied() + applied.held_out()}

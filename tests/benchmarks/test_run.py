@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import peers, protocol, run
-from benchmarks.meter import Finished, Meter
+from benchmarks import protocol, run
 from benchmarks.protocol import Case, Task
+from benchmarks.solvers import peers
+from benchmarks.solvers.meter import Finished, Meter
 from dgjax.problems import Problem
 
 

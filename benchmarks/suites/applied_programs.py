@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.applied_forms import Form, Recipe, exact_penalty
+from benchmarks.suites.applied_forms import Form, Recipe, exact_penalty
 
 
 def _rosen_suzuki(x: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks.meter import Finished, Meter
 from benchmarks.protocol import Outcome, Task
+from benchmarks.solvers.meter import Finished, Meter
 
 # NOMAD's documentation aims it at a few dozen variables at most; its models are slow well before.
 NOMAD_MAX_VARIABLES = 20

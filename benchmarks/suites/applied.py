@@ -7,8 +7,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks import applied_fits, applied_programs
-from benchmarks.applied_forms import Recipe
+from benchmarks.suites import applied_fits, applied_programs
+from benchmarks.suites.applied_forms import Recipe
 from dgjax.problems import Problem
 
 # Written by `python -m benchmarks.applied_optima`.

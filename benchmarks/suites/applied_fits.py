@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from sklearn import datasets
 
-from benchmarks.applied_forms import (
+from benchmarks.suites.applied_forms import (
     Function,
     Recipe,
     both_signs,

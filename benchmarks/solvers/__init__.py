@@ -1,0 +1,1 @@
+"""The solvers that dgjax is compared with."""

@@ -1,0 +1,1 @@
+"""The problems that the benchmarks use, beyond those of `dgjax.problems`."""
