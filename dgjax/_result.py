@@ -53,6 +53,11 @@ class History(NamedTuple):
     stationarity: Any
 
 
+def blank_history(shape: int | tuple[int, ...], dtype: Any) -> History:
+    reals, integers = np.full(shape, np.nan, dtype), np.full(shape, -1, np.int32)
+    return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
+
+
 class Summary(NamedTuple):
     """The arrays behind a `Result`."""
 

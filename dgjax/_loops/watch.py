@@ -14,7 +14,7 @@ from dgjax._machine.limits import read_max_time
 from dgjax._result import Result
 from dgjax._status import Status
 from dgjax._storage import checkpoint
-from dgjax._storage.checkpoint import Snapshot
+from dgjax._storage.snapshot import Snapshot
 
 # Long enough to hide a dispatch's cost, short enough to answer Ctrl-C at once.
 _SECONDS_PER_DISPATCH = 0.05

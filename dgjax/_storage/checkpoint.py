@@ -1,97 +1,25 @@
-"""Snapshots of a run, and the files that hold them.
+"""The file that holds a snapshot.
 
 Format 1 is a NumPy `.npz` archive without pickles: a JSON `header`, and one array for each leaf
 of the state, under its path. The file is replaced atomically.
 """
 
-import dataclasses
-import functools
 import json
 import os
 import zipfile
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._machine.machine import Machine
 from dgjax._result import Result
+from dgjax._storage.snapshot import Snapshot
 
 FORMAT = 1
 _MAGIC = "dgjax checkpoint"
 # What NumPy and zipfile raise for a damaged archive.
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Snapshot:
-    """Named pytrees of arrays, and JSON that says which problem they belong to."""
-
-    trees: dict[str, Any]
-    signature: str = dataclasses.field(metadata={"static": True})
-
-    @functools.cached_property
-    def arrays(self) -> dict[str, Any]:
-        return _by_path(self.trees)
-
-    def restore(self, name: str, like: Any) -> Any:
-        """The pytree stored under `name`, with the structure and dtypes of `like`."""
-        stored = self.arrays
-        leaves = []
-        for path, leaf in _by_path({name: like}).items():
-            if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
-                raise ValueError(
-                    f"resume: the checkpoint is from another problem; it has no matching {path}."
-                )
-            leaves.append(stored[path].astype(leaf.dtype))
-        return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-    def described(self, name: str) -> Any:
-        return json.loads(self.signature)[name]
-
-    def has(self, name: str) -> bool:
-        return any(path.split("/")[0] == name for path in self.arrays)
-
-
-def _by_path(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
-
-
-@functools.lru_cache(32)
-def signature(machine: Machine, **extra: Any) -> str:
-    """What must match for a state to be resumed."""
-    method: Any = machine.method
-    described = {
-        "method": method.name,
-        "settings": dataclasses.asdict(method),
-        "shapes of x0": machine.layout.shapes,
-        "dtypes of x0": [dtype.name for dtype in machine.layout.dtypes],
-        "free variables": machine.shape.n,
-        "pieces": machine.shape.pieces,
-        "constraints": machine.shape.constraints,
-        "bounds": machine.shape.bounded,
-    }
-    return json.dumps(described | extra, default=lambda number: number.item())
-
-
-def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
-    stored, wanted = json.loads(snapshot.signature), json.loads(expected)
-    for name in [*stored, *wanted]:
-        if stored.get(name) != wanted.get(name):
-            raise ValueError(
-                f"resume: the checkpoint is from another problem. It has {name} = "
-                f"{stored.get(name)}, and this call has {wanted.get(name)}."
-            )
-    held = {k: v for k, v in snapshot.arrays.items() if k.startswith("space/")}
-    given = _by_path({"space": space._replace(rest=[])})
-    if any(isinstance(v, jax.core.Tracer) for v in [*held.values(), *given.values()]):
-        return
-    if held.keys() != given.keys() or not all(np.array_equal(held[k], given[k]) for k in held):
-        raise ValueError("resume: the checkpoint was made with other bounds or another scale.")
 
 
 def _storable(leaf: Any) -> np.ndarray:
@@ -101,7 +29,7 @@ def _storable(leaf: Any) -> np.ndarray:
 
 def save(path: Path, snapshot: Snapshot) -> None:
     header = {"magic": _MAGIC, "format": FORMAT, "signature": json.loads(snapshot.signature)}
-    arrays: Any = {k: _storable(v) for k, v in _by_path(snapshot.trees).items()}
+    arrays: Any = {k: _storable(v) for k, v in snapshot.arrays.items()}
     partial = path.with_name(path.name + ".partial")
     with partial.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)

@@ -8,10 +8,10 @@ import jax
 from jax.sharding import Mesh
 
 from dgjax._loops import sharding
-from dgjax._loops.compiled.program import Program, Progress
+from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import compiled
 from dgjax._machine.limits import Limits
-from dgjax._machine.state import State
+from dgjax._machine.state import Progress, State
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._space.jax_objective import Inputs
 

@@ -6,12 +6,11 @@ import jax
 import numpy as np
 
 from dgjax._loops import memory
-from dgjax._loops.compiled.program import blank_history
-from dgjax._loops.run import Frame
+from dgjax._loops.spec import Frame
 from dgjax._machine.state import State
-from dgjax._result import History, Summary
+from dgjax._result import History, Summary, blank_history
 from dgjax._status import Status
-from dgjax._storage.checkpoint import Snapshot
+from dgjax._storage.snapshot import Snapshot
 
 # Problems stopped by a limit keep their states up to this size. On resuming, the others start
 # again, which takes longer and ends in the same place.

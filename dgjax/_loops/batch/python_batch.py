@@ -14,7 +14,7 @@ from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
 from dgjax._status import Status
-from dgjax._storage.checkpoint import Snapshot
+from dgjax._storage.snapshot import Snapshot
 
 
 class _Part(Watch):

@@ -15,16 +15,16 @@ from dgjax._loops.batch.group import Group, Slots
 from dgjax._loops.batch.ledger import Ledger, take, unevaluated
 from dgjax._loops.compiled.compiled_run import on_device
 from dgjax._loops.compiled.debug_program import DebugProgram
-from dgjax._loops.compiled.program import Program, Progress
+from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import x64_enabled
 from dgjax._loops.python.workers import cpu_count
-from dgjax._loops.run import Frame
+from dgjax._loops.spec import Frame
 from dgjax._loops.watch import Watch
-from dgjax._machine.state import State
+from dgjax._machine.state import Progress, State
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
-from dgjax._storage.checkpoint import Snapshot
+from dgjax._storage.snapshot import Snapshot
 
 # Slots on each device or core, and the memory that they may take there. A map needs only enough
 # to hide the dispatch; a vmap should fill an accelerator.

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import sharding
-from dgjax._loops.compiled.program import Program, Progress
+from dgjax._loops.compiled.program import Program
 from dgjax._loops.flags import DebugFlags, without_flags
-from dgjax._loops.run import Frame, Run
+from dgjax._loops.run import Run
+from dgjax._loops.spec import Frame
 from dgjax._loops.watch import Watch
 from dgjax._machine.limits import Stopping
+from dgjax._machine.state import Progress
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import is_traced

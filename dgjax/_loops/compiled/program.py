@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +14,12 @@ from dgjax._loops import memory, sharding
 from dgjax._loops.compiling import CACHED_PROGRAMS, compiled, solver_code, x64_enabled
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import State
+from dgjax._machine.state import Progress, State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import clip
-from dgjax._result import History, Summary
+from dgjax._result import Summary, blank_history
 from dgjax._space.jax_objective import Inputs
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
@@ -28,14 +28,6 @@ from dgjax._status import Status
 
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
-
-
-class Progress(NamedTuple):
-    """What running some ticks gives."""
-
-    state: State
-    summary: Summary
-    history: History | None  # a row for each of those ticks, then padding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,11 +132,6 @@ class Program:
         return sharding.on_each_device(
             fun, self.plan.mesh, sharding.REPLICATED, sharding.REPLICATED
         )
-
-
-def blank_history(shape: int | tuple[int, ...], dtype: Any) -> History:
-    reals, integers = np.full(shape, np.nan, dtype), np.full(shape, -1, np.int32)
-    return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
 
 
 @functools.lru_cache(CACHED_PROGRAMS)

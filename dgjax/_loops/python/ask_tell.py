@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from dgjax._loops import memory
-from dgjax._loops.compiled.program import Progress
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._loops.python.packing import Packed
-from dgjax._loops.run import Frame, Run
+from dgjax._loops.run import Run
+from dgjax._loops.spec import Frame
 from dgjax._loops.watch import Watch
 from dgjax._machine.limits import Limits, Stopping
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import State
+from dgjax._machine.state import Progress, State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip
 from dgjax._result import Result, Summary
@@ -26,7 +26,7 @@ from dgjax._space.objective import Outline, Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status
 from dgjax._storage import plain_data
-from dgjax._storage.checkpoint import Snapshot
+from dgjax._storage.snapshot import Snapshot
 
 
 def in_float64() -> Any:

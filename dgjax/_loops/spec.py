@@ -1,0 +1,79 @@
+"""What stays fixed during a run, and the way from its arrays to the user's terms and back."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._machine.limits import Limits
+from dgjax._machine.machine import Machine
+from dgjax._machine.state import State
+from dgjax._result import History, Result, Summary
+from dgjax._space.layout import Layout, is_traced, namespace
+from dgjax._space.objective import Outline
+from dgjax._space.space import Space
+from dgjax._status import Status
+from dgjax._storage.snapshot import Snapshot, require_match, signature
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Turns the machine's flat arrays back into the user's terms, and back again on resuming."""
+
+    machine: Machine
+    layout: Layout  # that of this call; a cached machine's may hold other labels
+    space: Space
+    limits: Limits
+    pieces: Outline | None
+
+    def result(
+        self, summary: Summary, history: History | None, snapshot: Snapshot | None
+    ) -> Result:
+        weights = summary.weights
+        layout = self.layout.unlabelled if is_traced(summary.floats) else self.layout
+        return Result(
+            x=layout.assemble(summary.floats, self.space.rest),
+            fun=summary.fun,
+            status=summary.status,
+            nfev=summary.nfev,
+            nit=summary.nit,
+            stationarity=summary.stationarity,
+            radius=summary.radius,
+            violation=summary.violation,
+            weights=weights
+            if weights is None or self.pieces is None
+            else self.pieces.unflatten(weights),
+            aux=summary.aux,
+            history=history,
+            method=self.machine.method.name,
+            _float32=layout.dtype == np.float32,
+            _snapshot=snapshot,
+        )
+
+    def snapshot(self, trees: dict[str, Any], **extra: Any) -> Snapshot:
+        trees = {**trees, "space": self.space._replace(rest=[]), "tol": self.limits.tol}
+        return Snapshot(trees, signature(self.machine, **extra))
+
+    def require_match(self, snapshot: Snapshot, **extra: Any) -> None:
+        require_match(snapshot, signature(self.machine, **extra), self.space)
+
+    def is_tighter(self, snapshot: Snapshot) -> Any:
+        return self.limits.tol < snapshot.arrays["tol"]
+
+    def restore(self, snapshot: Snapshot, like: State, **extra: Any) -> State:
+        """The stored state; a converged one runs on if `tol` is now tighter."""
+        self.require_match(snapshot, **extra)
+        state: State = snapshot.restore("state", like)
+        shapes = [jax.tree.map(np.shape, tree) for tree in (state, like)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                "resume: the checkpoint is from another problem; its arrays have other shapes."
+            )
+        tighter = self.is_tighter(snapshot)
+        xp = namespace(state, tighter)
+        status = xp.where(
+            tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status
+        )
+        episode = state.episode._replace(certified=state.episode.certified & ~tighter)
+        return state._replace(status=status, episode=episode)

@@ -1,0 +1,80 @@
+"""A run's arrays by name, with a description of the problem that they belong to."""
+
+import dataclasses
+import functools
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgjax._machine.machine import Machine
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Named pytrees of arrays, and JSON that says which problem they belong to."""
+
+    trees: dict[str, Any]
+    signature: str = dataclasses.field(metadata={"static": True})
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, Any]:
+        return _by_path(self.trees)
+
+    def restore(self, name: str, like: Any) -> Any:
+        """The pytree stored under `name`, with the structure and dtypes of `like`."""
+        stored = self.arrays
+        leaves = []
+        for path, leaf in _by_path({name: like}).items():
+            if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
+                raise ValueError(
+                    f"resume: the checkpoint is from another problem; it has no matching {path}."
+                )
+            leaves.append(stored[path].astype(leaf.dtype))
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def described(self, name: str) -> Any:
+        return json.loads(self.signature)[name]
+
+    def has(self, name: str) -> bool:
+        return any(path.split("/")[0] == name for path in self.arrays)
+
+
+def _by_path(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+@functools.lru_cache(32)
+def signature(machine: Machine, **extra: Any) -> str:
+    """What must match for a state to be resumed."""
+    method: Any = machine.method
+    described = {
+        "method": method.name,
+        "settings": dataclasses.asdict(method),
+        "shapes of x0": machine.layout.shapes,
+        "dtypes of x0": [dtype.name for dtype in machine.layout.dtypes],
+        "free variables": machine.shape.n,
+        "pieces": machine.shape.pieces,
+        "constraints": machine.shape.constraints,
+        "bounds": machine.shape.bounded,
+    }
+    return json.dumps(described | extra, default=lambda number: number.item())
+
+
+def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
+    stored, wanted = json.loads(snapshot.signature), json.loads(expected)
+    for name in [*stored, *wanted]:
+        if stored.get(name) != wanted.get(name):
+            raise ValueError(
+                f"resume: the checkpoint is from another problem. It has {name} = "
+                f"{stored.get(name)}, and this call has {wanted.get(name)}."
+            )
+    held = {k: v for k, v in snapshot.arrays.items() if k.startswith("space/")}
+    given = _by_path({"space": space._replace(rest=[])})
+    if any(isinstance(v, jax.core.Tracer) for v in [*held.values(), *given.values()]):
+        return
+    if held.keys() != given.keys() or not all(np.array_equal(held[k], given[k]) for k in held):
+        raise ValueError("resume: the checkpoint was made with other bounds or another scale.")
