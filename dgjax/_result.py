@@ -58,8 +58,8 @@ def blank_history(shape: int | tuple[int, ...], dtype: Any) -> History:
     return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
 
 
-class Summary(NamedTuple):
-    """The arrays behind a `Result`."""
+class Info(NamedTuple):
+    """What a state says of its run: the arrays behind a `Result`."""
 
     status: Any
     floats: list[Any]  # the float leaves of x

@@ -17,12 +17,12 @@ from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.batch.group import SCHEDULES, across
 from dgjax._loops.batch.python_batch import PythonBatch
 from dgjax._loops.batch.scheduler import Job, Scheduler
-from dgjax._loops.compiled.compiled_run import frame_for
+from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import prepare
-from dgjax._loops.python import python_run
-from dgjax._loops.python.ask_tell import Exchange, in_float64
+from dgjax._loops.monitor import Monitor
+from dgjax._loops.python import python_loop
+from dgjax._loops.python.ask_tell import AskTell, in_float64
 from dgjax._loops.sharding import fetch, read_mesh
-from dgjax._loops.watch import Watch
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
@@ -92,19 +92,19 @@ def minimize_batch(
         raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
     if not is_traced((x0, args)):
         x0, args = fetch((x0, args))
-    inputs = BatchInputs.of(x0, args, in_axes)
-    stopping = Stopping(tol, target, max_evals).check((inputs.size,))
-    seeds = read_seed(seed, (inputs.size,))
-    watch = Watch.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
+    batch = BatchInputs.of(x0, args, in_axes)
+    stopping = Stopping(tol, target, max_evals).check((batch.size,))
+    seeds = read_seed(seed, (batch.size,))
+    monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
 
-    in_trace = is_traced((inputs.leaves, bounds, scale, stopping, seeds))
+    in_trace = is_traced((batch.leaves, bounds, scale, stopping, seeds))
     if jit and not in_trace and not under_jit():
-        job = _compile(objective, inputs, method, bounds, scale, stopping, seeds)
-        if not is_traced(job.data):  # fun may close over the values of a `vmap`
-            return Scheduler(job, watch, schedule, chunk_size, bool(history)).run()
+        job = _compile(objective, batch, method, bounds, scale, stopping, seeds)
+        if not is_traced(job.inputs):  # fun may close over the values of a `vmap`
+            return Scheduler(job, monitor, schedule, chunk_size, bool(history)).run()
 
     if jit or in_trace:
-        watch.require_traceable()
+        monitor.require_traceable()
         if mesh is not None or resume is not None:
             raise ValueError("mesh and resume cannot be used with a batch under jit, vmap or scan.")
         alone = functools.partial(
@@ -118,13 +118,13 @@ def minimize_batch(
             jit=jit,
             history=history,
         )
-        return _solve_in_trace(alone, inputs, stopping, seeds, schedule)
+        return _solve_in_trace(alone, batch, stopping, seeds, schedule)
 
-    seeds = np.broadcast_to(seeds, inputs.size)
+    seeds = np.broadcast_to(seeds, batch.size)
 
     def read(index: int) -> Any:
         with in_float64():
-            return read_space(inputs.problem(index)[0], bounds, scale)
+            return read_space(batch.problem(index)[0], bounds, scale)
 
     def start_of(index: int) -> Any:
         layout, space, start = read(index)
@@ -132,63 +132,61 @@ def minimize_batch(
 
     with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
 
-        def solve(index: int, part: Watch) -> Result:
+        def solve(index: int, part: Monitor) -> Result:
             layout, space, start = read(index)
             own = Stopping(*(v if np.ndim(v) == 0 else v[index] for v in stopping))
             chosen = choose(method, len(start), objective.is_max)
-            exchange = Exchange(
-                chosen, layout, space, start, seeds[index], own, part, bool(history)
-            )
-            return python_run.solve(exchange, evaluator_for(inputs.problem(index)[1]))
+            ask_tell = AskTell(chosen, layout, space, start, seeds[index], own, part, bool(history))
+            return python_loop.solve(ask_tell, evaluator_for(batch.problem(index)[1]))
 
-        return PythonBatch(inputs.size, watch, solve, start_of).run()
+        return PythonBatch(batch.size, monitor, solve, start_of).run()
 
 
 def _compile(
     objective: Objective,
-    inputs: BatchInputs,
+    batch: BatchInputs,
     method: Any,
     bounds: Any,
     scale: Any,
     stopping: Stopping,
     seeds: Any,
 ) -> Job:
-    x0, args = inputs.problem(0)
+    x0, args = batch.problem(0)
     layout, space, start = read_space(x0, bounds, scale)
     chosen = choose(method, len(start), objective.is_max)
     functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
-    program, data = prepare(functions, chosen, space, start)
+    program, inputs = prepare(functions, chosen, space, start)
 
-    def as_data(per_leaf: list[Any], shared: Any) -> list[Any]:
-        """From an entry for each leaf of the inputs to one for each leaf of the data."""
+    def as_inputs(per_leaf: list[Any], shared: Any) -> list[Any]:
+        """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""
         rest, of_args = layout.pick(per_leaf, floats=False), per_leaf[len(layout.skeleton.kept) :]
-        blank = jax.tree.map(lambda _: shared, data)
+        blank = jax.tree.map(lambda _: shared, inputs)
         args = functions.skeleton.pick(of_args)
         return jax.tree.leaves(blank._replace(space=blank.space._replace(rest=rest), args=args))
 
-    batched = tuple(as_data(inputs.batched, False))
-    own = [leaf for leaf, own in zip(as_data(inputs.leaves, 0), batched, strict=True) if own]
-    whole = space._replace(rest=layout.pick(inputs.leaves, floats=False))
-    frame = frame_for(program, functions, whole, stopping)
+    batched = tuple(as_inputs(batch.batched, False))
+    own = [leaf for leaf, own in zip(as_inputs(batch.leaves, 0), batched, strict=True) if own]
+    whole = space._replace(rest=layout.pick(batch.leaves, floats=False))
+    spec = spec_for(program, functions, whole, stopping)
     return Job(
         program,
-        frame,
-        data,
+        spec,
+        inputs,
         batched,
         own,
-        inputs.starts(layout),
-        np.broadcast_to(seeds, inputs.size),
+        batch.starts(layout),
+        np.broadcast_to(seeds, batch.size),
     )
 
 
 def _solve_in_trace(
-    alone: Any, inputs: BatchInputs, stopping: Stopping, seeds: Any, schedule: str
+    alone: Any, batch: BatchInputs, stopping: Stopping, seeds: Any, schedule: str
 ) -> Result:
     given = stopping._asdict() | {"seed": seeds}
     varying = {name: jnp.asarray(value) for name, value in given.items() if np.ndim(value)}
 
     def one(problem: tuple[list[Any], dict[str, Any]]) -> Result:
-        result = alone(*inputs.with_own(problem[0]), **(given | problem[1]))
+        result = alone(*batch.with_own(problem[0]), **(given | problem[1]))
         return dataclasses.replace(result, _snapshot=None)
 
-    return one_matrix_at_a_time(across)(schedule, one, (inputs.own(), varying))
+    return one_matrix_at_a_time(across)(schedule, one, (batch.own(), varying))

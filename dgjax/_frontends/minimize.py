@@ -8,12 +8,12 @@ from jax.sharding import Mesh
 
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops.compiled import compiled_run
+from dgjax._loops.compiled import compiled_loop
 from dgjax._loops.compiled.preparing import prepare
-from dgjax._loops.python import python_run
-from dgjax._loops.python.ask_tell import Exchange, in_float64
+from dgjax._loops.monitor import Monitor
+from dgjax._loops.python import python_loop
+from dgjax._loops.python.ask_tell import AskTell, in_float64
 from dgjax._loops.sharding import read_mesh
-from dgjax._loops.watch import Watch
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
@@ -93,15 +93,15 @@ def minimize(
         read_seed(seed),
         read_mesh(mesh),
     )
-    watch = Watch.of(max_time, callback, progress, checkpoint, resume, mesh)
+    monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, mesh)
     in_trace = is_traced((x0, args, bounds, scale, stopping, seed))
     if jit:
         layout, space, start = read_space(x0, bounds, scale)
         chosen = choose(method, len(start), objective.is_max)
         functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
-        program, data = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
-        frame = compiled_run.frame_for(program, functions, space, stopping)
-        return compiled_run.solve(program, data, start, seed, frame, watch, bool(history))
+        program, inputs = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
+        spec = compiled_loop.spec_for(program, functions, space, stopping)
+        return compiled_loop.solve(program, inputs, start, seed, spec, monitor, bool(history))
 
     if in_trace:
         raise ValueError(
@@ -110,6 +110,6 @@ def minimize(
     with in_float64():
         layout, space, start = read_space(x0, bounds, scale)
     chosen = choose(method, len(start), objective.is_max)
-    exchange = Exchange(chosen, layout, space, start, seed, stopping, watch, bool(history))
+    ask_tell = AskTell(chosen, layout, space, start, seed, stopping, monitor, bool(history))
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
-        return python_run.solve(exchange, evaluator_for(args))
+        return python_loop.solve(ask_tell, evaluator_for(args))

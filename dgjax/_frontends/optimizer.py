@@ -17,7 +17,7 @@ from dgjax._frontends.parameters import like_params, read_params, require_length
 from dgjax._loops import memory
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import without_flags
-from dgjax._loops.online.online import Knobs, Online, State, expecting
+from dgjax._loops.online.online import Online, Settings, State, expecting
 from dgjax._loops.online.traced_loss import TracedLoss
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._machine.machine import Machine
@@ -177,9 +177,9 @@ def optimizer(
     ) -> tuple[Any, OptimizerState]:
         layout = online.layout
         lengths = (jnp.asarray(0 if v is None else v, x.dtype) for v in (first_step, min_width))
-        knobs = Knobs(stopping.limits(len(x), 1, x.dtype).tol, *lengths)
+        settings = Settings(stopping.limits(len(x), 1, x.dtype).tol, *lengths)
         inner, value, outcome = online.tick(
-            space, _restore(online, space, x, state), x, loss, knobs
+            space, _restore(online, space, x, state), x, loss, settings
         )
 
         old, new = (layout.floats(space.expand(point)) for point in (x, outcome.x))

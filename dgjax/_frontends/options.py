@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from dgjax._loops.python import workers as worker_pools
-from dgjax._loops.python.python_run import Evaluator
+from dgjax._loops.python.python_loop import Evaluator
 from dgjax._methods.protocol import require_count
 from dgjax._space.objective import Objective
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops.python.ask_tell import Exchange, in_float64
-from dgjax._loops.watch import Watch
+from dgjax._loops.monitor import Monitor
+from dgjax._loops.python.ask_tell import AskTell, in_float64
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
@@ -55,21 +55,21 @@ class Solver:
         require_constraints(constraints)
         warn_of_settings("x0", x0)
         stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
-        watch = Watch.of(max_time, callback, progress, checkpoint, resume)
+        monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():
             layout, space, start = read_space(x0, bounds, scale)
         chosen = choose(method, len(start), is_max=False)
-        self._exchange = Exchange(
-            chosen, layout, space, start, seed, stopping, watch, bool(history)
+        self._ask_tell = AskTell(
+            chosen, layout, space, start, seed, stopping, monitor, bool(history)
         )
         self._constraints = constraints
         # A resumed solver may be told of the points that were out when it was saved.
-        self._asked = watch.resumed is not None
+        self._asked = monitor.resumed is not None
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._exchange.status != Status.RUNNING
+        return self._ask_tell.status != Status.RUNNING
 
     def ask(self) -> Any:
         """The points to evaluate: shaped like x0, with a leading axis on each float leaf.
@@ -78,8 +78,8 @@ class Solver:
         """
         self._require_running()
         self._asked = True
-        exchange = self._exchange
-        return exchange.layout.unflatten(exchange.points, exchange.space.rest)
+        ask_tell = self._ask_tell
+        return ask_tell.layout.unflatten(ask_tell.points, ask_tell.space.rest)
 
     def tell(self, values: Any, constraints: Any = None, aux: Sequence[Any] | None = None) -> None:
         """Give one value for each point of the last `ask`, in order; NaN for one that failed.
@@ -92,38 +92,38 @@ class Solver:
             raise RuntimeError(
                 "tell() has no points to match: call ask() first, and tell() once for each ask()."
             )
-        exchange = self._exchange
+        ask_tell = self._ask_tell
         pieces = self._rows("values", values)
-        if pieces.shape[1] != 1 and not (exchange.method._sees_pieces and pieces.size):
+        if pieces.shape[1] != 1 and not (ask_tell.method._sees_pieces and pieces.size):
             raise ValueError(
                 f"tell() needs one value per point, got shape {np.shape(values)}. To minimise the "
                 'largest of several, pass method="finite_max".'
             )
         if aux is not None and len(aux) != len(pieces):
             raise ValueError(f"tell() needs aux for {len(pieces)} points, got {len(aux)}.")
-        if exchange.run is None and exchange.method._sees_pieces:
-            exchange.pieces = Outline.of(np.asarray(values)[0])
-        before = exchange.points, exchange.run
+        if ask_tell.run is None and ask_tell.method._sees_pieces:
+            ask_tell.pieces = Outline.of(np.asarray(values)[0])
+        before = ask_tell.points, ask_tell.run
         try:
-            exchange.tell(Outputs(pieces, self._constraint_rows(constraints), aux))
+            ask_tell.tell(Outputs(pieces, self._constraint_rows(constraints), aux))
         finally:
-            self._asked = exchange.points is before[0] and exchange.run is before[1]
-        assert exchange.run is not None
+            self._asked = ask_tell.points is before[0] and ask_tell.run is before[1]
+        assert ask_tell.run is not None
         # The next values may be hours away, so nothing waits for the usual interval.
-        exchange.watch.save(exchange.run.snapshot, force=True)
+        ask_tell.monitor.save(ask_tell.run.snapshot, force=True)
         if self.done:
-            exchange.watch.close()
+            ask_tell.monitor.close()
 
     def result(self) -> Result:
         """The best point so far; its status is `RUNNING` until the solver is done."""
-        return self._exchange.result()
+        return self._ask_tell.result()
 
     def _require_running(self) -> None:
         if self.done:
             raise RuntimeError(f"The solver is done; see result(). {self.result().message}")
 
     def _rows(self, name: str, values: Any) -> np.ndarray:
-        count, array = len(self._exchange.points), np.atleast_1d(values)
+        count, array = len(self._ask_tell.points), np.atleast_1d(values)
         if array.dtype.kind not in "biuf":
             raise TypeError(
                 f"tell() needs real {name}, with NaN for a failure; got {values!r:.80}."
@@ -132,17 +132,17 @@ class Solver:
             raise ValueError(
                 f"tell() needs {name} for the {count} points of ask(), got {len(array)}."
             )
-        return array.reshape(count, -1 if array.size else 0).astype(self._exchange.layout.dtype)
+        return array.reshape(count, -1 if array.size else 0).astype(self._ask_tell.layout.dtype)
 
     def _constraint_rows(self, told: Any) -> np.ndarray:
-        exchange, dtype = self._exchange, self._exchange.layout.dtype
+        ask_tell, dtype = self._ask_tell, self._ask_tell.layout.dtype
         rows = self._rows(
-            "constraints", np.zeros((len(exchange.points), 0)) if told is None else told
+            "constraints", np.zeros((len(ask_tell.points), 0)) if told is None else told
         )
         if self._constraints is None:
             return rows
         own = [
             concatenate("constraints", self._constraints(x), np, dtype)
-            for x in exchange.each_point()
+            for x in ask_tell.each_point()
         ]
         return np.concatenate([np.array(own), rows], axis=1)

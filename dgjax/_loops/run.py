@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import sharding
-from dgjax._loops.spec import Frame
-from dgjax._loops.watch import Watch
-from dgjax._machine.state import Progress, State
-from dgjax._result import History, Result, Summary, blank_history
+from dgjax._loops.monitor import Monitor
+from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.state import State, StateAndInfo
+from dgjax._result import History, Info, Result, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
@@ -19,63 +19,63 @@ from dgjax._storage.snapshot import Snapshot
 class _Latest(NamedTuple):
     """Replaced in one assignment, so that Ctrl-C finds its parts in step."""
 
-    progress: Any
+    reached: Any
     status: int
     history: Any  # a linked list of chunks, newest first
 
 
 class Run:
-    """The latest progress, the history so far, and the watch that is told of each advance."""
+    """The latest state, the history so far, and the monitor that is told of each advance."""
 
-    def __init__(self, frame: Frame, watch: Watch, history: bool, **extra: Any) -> None:
-        self.frame, self.watch, self._extra = frame, watch, extra
-        self._blank = blank_history(0, frame.machine.shape.dtype) if history else None
+    def __init__(self, spec: ProblemSpec, monitor: Monitor, history: bool, **extra: Any) -> None:
+        self.spec, self.monitor, self._extra = spec, monitor, extra
+        self._blank = blank_history(0, spec.machine.shape.dtype) if history else None
         self._latest = _Latest(None, Status.RUNNING, None)
         self._stop = Status.RUNNING
 
     @property
     def started(self) -> bool:
-        return self._latest.progress is not None
+        return self._latest.reached is not None
 
     @property
     def state(self) -> State:
-        return self._latest.progress().state
+        return self._latest.reached().state
 
     @property
-    def summary(self) -> Summary:
-        return self._latest.progress().summary
+    def info(self) -> Info:
+        return self._latest.reached().info
 
     @property
     def status(self) -> Status:
         return Status(self._latest.status or self._stop)
 
     def restore(self, like: State) -> State:
-        assert self.watch.resumed is not None
-        state = self.frame.restore(self.watch.resumed, like, **self._extra)
-        if self._blank is not None and self.watch.resumed.has("history"):
-            rows = self.watch.resumed.restore("history", self._blank)
+        assert self.monitor.resumed is not None
+        state = self.spec.restore(self.monitor.resumed, like, **self._extra)
+        if self._blank is not None and self.monitor.resumed.has("history"):
+            rows = self.monitor.resumed.restore("history", self._blank)
             self._latest = self._latest._replace(history=(None, rows))
         return state
 
-    def advance_to(self, progress: Callable[[], Progress], status: int, ticked: bool) -> None:
-        """`progress` is called only when needed, since most ticks pass unobserved."""
+    def advance_to(self, reached: Callable[[], StateAndInfo], status: int, ticked: bool) -> None:
+        """`reached` is called only when needed, since most ticks pass unobserved."""
         history = self._latest.history
         if ticked and self._blank is not None:
-            history = (history, progress().history)
-        self._latest = _Latest(progress, status, history)
-        self._stop = self.watch.reason_to_stop(self.result if ticked else None)
-        self.watch.save(self.snapshot)
-        if self.watch.wants_bar():
-            summary = self.summary
-            self.watch.show(int(summary.nfev), None, " evals", f"f={float(summary.fun):.8g}")
+            history = (history, reached().history)
+        self._latest = _Latest(reached, status, history)
+        self._stop = self.monitor.reason_to_stop(self.result if ticked else None)
+        self.monitor.save(self.snapshot)
+        if self.monitor.wants_bar():
+            info = self.info
+            self.monitor.show(int(info.nfev), None, " evals", f"f={float(info.fun):.8g}")
 
     def stop(self, status: Status) -> None:
         self._stop = status
 
     def close(self) -> None:
-        self.watch.close()
+        self.monitor.close()
         if self.started:
-            self.watch.save(self.snapshot, force=True)
+            self.monitor.save(self.snapshot, force=True)
 
     def history(self) -> History | None:
         if self._blank is None:
@@ -94,23 +94,23 @@ class Run:
         return {}
 
     def snapshot(self) -> Snapshot:
-        trees = {"state": self.state, "x": self.summary.floats, "history": self.history()}
-        return self.frame.snapshot(trees | self.attachments(), **self._extra)
+        trees = {"state": self.state, "x": self.info.floats, "history": self.history()}
+        return self.spec.snapshot(trees | self.attachments(), **self._extra)
 
     def result(self) -> Result:
         snapshot = self.snapshot()
-        summary = self.present(self.summary)._replace(status=self.status)
-        return self.frame.result(summary, snapshot.trees["history"], snapshot)
+        info = self.present(self.info)._replace(status=self.status)
+        return self.spec.result(info, snapshot.trees["history"], snapshot)
 
-    def present(self, summary: Summary) -> Summary:
+    def present(self, info: Info) -> Info:
         """Python numbers for the scalars; arrays on the default device."""
-        if self.watch.mesh is not None:
-            summary = jax.tree.map(jnp.asarray, sharding.fetch(summary))
-        return summary._replace(
-            fun=float(summary.fun),
-            stationarity=float(summary.stationarity),
-            radius=float(summary.radius),
-            violation=float(summary.violation),
-            nfev=int(summary.nfev),
-            nit=int(summary.nit),
+        if self.monitor.mesh is not None:
+            info = jax.tree.map(jnp.asarray, sharding.fetch(info))
+        return info._replace(
+            fun=float(info.fun),
+            stationarity=float(info.stationarity),
+            radius=float(info.radius),
+            violation=float(info.violation),
+            nfev=int(info.nfev),
+            nit=int(info.nit),
         )

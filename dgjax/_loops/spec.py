@@ -9,7 +9,7 @@ import numpy as np
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State
-from dgjax._result import History, Result, Summary
+from dgjax._result import History, Info, Result
 from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Outline
 from dgjax._space.space import Space
@@ -18,7 +18,7 @@ from dgjax._storage.snapshot import Snapshot, require_match, signature
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class ProblemSpec:
     """Turns the machine's flat arrays back into the user's terms, and back again on resuming."""
 
     machine: Machine
@@ -27,24 +27,22 @@ class Frame:
     limits: Limits
     pieces: Outline | None
 
-    def result(
-        self, summary: Summary, history: History | None, snapshot: Snapshot | None
-    ) -> Result:
-        weights = summary.weights
-        layout = self.layout.unlabelled if is_traced(summary.floats) else self.layout
+    def result(self, info: Info, history: History | None, snapshot: Snapshot | None) -> Result:
+        weights = info.weights
+        layout = self.layout.unlabelled if is_traced(info.floats) else self.layout
         return Result(
-            x=layout.assemble(summary.floats, self.space.rest),
-            fun=summary.fun,
-            status=summary.status,
-            nfev=summary.nfev,
-            nit=summary.nit,
-            stationarity=summary.stationarity,
-            radius=summary.radius,
-            violation=summary.violation,
+            x=layout.assemble(info.floats, self.space.rest),
+            fun=info.fun,
+            status=info.status,
+            nfev=info.nfev,
+            nit=info.nit,
+            stationarity=info.stationarity,
+            radius=info.radius,
+            violation=info.violation,
             weights=weights
             if weights is None or self.pieces is None
             else self.pieces.unflatten(weights),
-            aux=summary.aux,
+            aux=info.aux,
             history=history,
             method=self.machine.method.name,
             _float32=layout.dtype == np.float32,

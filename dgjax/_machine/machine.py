@@ -22,7 +22,7 @@ from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
 from dgjax._numerics.noise import survey, total_change
 from dgjax._numerics.probes import Probes
-from dgjax._result import History, Summary
+from dgjax._result import History, Info
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
@@ -142,9 +142,9 @@ class Machine:
         radius = jnp.where(jnp.isnan(radius), jnp.inf, radius)
         return History(state.best.fun, state.nfev, state.step, radius, stationarity)
 
-    def summary(self, space: Space, state: State, limits: Limits) -> Summary:
+    def info(self, space: Space, state: State, limits: Limits) -> Info:
         now, (_, constraints, aux) = self.record(space, state), state.best.outputs
-        return Summary(
+        return Info(
             status=self.status(state, limits),
             floats=self.layout.floats(space.expand(state.best.x)),
             fun=now.fun,

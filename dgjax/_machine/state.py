@@ -12,7 +12,7 @@ from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import Noise
 from dgjax._numerics.probes import Probes
-from dgjax._result import History, Summary
+from dgjax._result import History, Info
 
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
 _ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
@@ -92,9 +92,9 @@ class State(NamedTuple):
         return self.scales.extent(self.centre.x)
 
 
-class Progress(NamedTuple):
+class StateAndInfo(NamedTuple):
     """What running some ticks gives."""
 
     state: State
-    summary: Summary
+    info: Info
     history: History | None  # a row for each of those ticks, then padding

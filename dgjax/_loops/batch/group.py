@@ -11,7 +11,7 @@ from dgjax._loops import sharding
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import compiled
 from dgjax._machine.limits import Limits
-from dgjax._machine.state import Progress, State
+from dgjax._machine.state import State, StateAndInfo
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._space.jax_objective import Inputs
 
@@ -21,7 +21,7 @@ SCHEDULES = ("map", "vmap")
 class Slots(NamedTuple):
     """What differs between the slots, along a leading axis."""
 
-    own: list[Any]  # the batched leaves of the data
+    own: list[Any]  # the batched leaves of the inputs
     x0: Any
     seed: Any
     limits: Limits
@@ -30,32 +30,32 @@ class Slots(NamedTuple):
     state: State
 
 
-def across(schedule: str, fun: Any, inputs: Any) -> Any:
+def across(schedule: str, fun: Any, stacked: Any) -> Any:
     """A vmapped loop runs until its slowest lane ends, which only a wide device can afford."""
-    return jax.vmap(fun)(inputs) if schedule == "vmap" else jax.lax.map(fun, inputs)
+    return jax.vmap(fun)(stacked) if schedule == "vmap" else jax.lax.map(fun, stacked)
 
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    batched: tuple[bool, ...]  # for each leaf of the data
+    batched: tuple[bool, ...]  # for each leaf of the inputs
     schedule: str
     history_rows: int
     mesh: Mesh | None
 
-    def advance(self, program: Program, shared: Inputs, slots: Slots) -> Progress:
+    def advance(self, program: Program, shared: Inputs, slots: Slots) -> StateAndInfo:
         """`shared` holds a placeholder for each batched leaf."""
         leaves, structure = jax.tree.flatten(shared)
 
-        def one(slot: Slots) -> Progress:
+        def one(slot: Slots) -> StateAndInfo:
             own = iter(slot.own)
             pairs = zip(leaves, self.batched, strict=True)
-            data = jax.tree.unflatten(
+            inputs = jax.tree.unflatten(
                 structure, [next(own) if batched else leaf for leaf, batched in pairs]
             )
             state = jax.lax.cond(
-                slot.fresh, lambda: program.start(data, slot.x0, slot.seed), lambda: slot.state
+                slot.fresh, lambda: program.start(inputs, slot.x0, slot.seed), lambda: slot.state
             )
-            return program.advance(data, state, slot.limits, slot.ticks, self.history_rows)
+            return program.advance(inputs, state, slot.limits, slot.ticks, self.history_rows)
 
         if self.schedule == "vmap":  # which stacks the solver's matrices too
             return one_matrix_at_a_time(across)(self.schedule, one, slots)
@@ -63,10 +63,10 @@ class Group:
 
     def compiled_for(self, program: Program) -> compiled:
         """Each device loops over its own slots, so the loop needs no collective."""
-        if self not in program.groups:
+        if self not in program.variants:
             specs = (sharding.REPLICATED, sharding.SPLIT)
             advance = functools.partial(self.advance, program)
-            program.groups[self] = program.compile(
+            program.variants[self] = program.compile(
                 sharding.on_each_device(advance, self.mesh, specs, sharding.SPLIT)
             )
-        return program.groups[self]
+        return program.variants[self]

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from dgjax._loops import memory
-from dgjax._loops.spec import Frame
+from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.state import State
-from dgjax._result import History, Summary, blank_history
+from dgjax._result import History, Info, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
@@ -21,8 +21,8 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def unevaluated(like: Summary, floats: list[Any]) -> Summary:
-    """The summaries of problems that have not started."""
+def unevaluated(like: Info, floats: list[Any]) -> Info:
+    """The info of problems that have not started."""
     size = len(floats[0])
     blank = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), like)
     return blank._replace(
@@ -41,30 +41,28 @@ def widen(history: History, columns: int) -> History:
 
 
 class Ledger:
-    def __init__(self, frame: Frame, summary: Summary, state: State, history: bool) -> None:
+    def __init__(self, spec: ProblemSpec, info: Info, state: State, history: bool) -> None:
         """`state` gives the shapes of one problem's state."""
-        self.frame, self.summary, self._like = frame, summary, state
-        self.size = len(summary.fun)
-        self.history = blank_history((self.size, 0), summary.fun.dtype) if history else None
+        self.spec, self.info, self._like = spec, info, state
+        self.size = len(info.fun)
+        self.history = blank_history((self.size, 0), info.fun.dtype) if history else None
         self.parked: dict[int, State] = {}
         self._most_parked = _PARKED_BYTES // memory.size_in_bytes(state)
 
     @property
     def unfinished(self) -> np.ndarray:
-        return np.flatnonzero(self.summary.status == Status.RUNNING)
+        return np.flatnonzero(self.info.status == Status.RUNNING)
 
-    def record(self, problems: np.ndarray, summary: Summary, rows: History | None) -> None:
+    def record(self, problems: np.ndarray, info: Info, rows: History | None) -> None:
         """Writing the same round twice changes nothing, so an interrupted call can be repeated."""
         if self.history is not None and rows is not None:
-            if summary.nit.max() > self.history.fun.shape[1]:
-                self.history = widen(self.history, 2 * summary.nit.max())
+            if info.nit.max() > self.history.fun.shape[1]:
+                self.history = widen(self.history, 2 * info.nit.max())
             slot, row = np.nonzero(rows.nfev >= 0)
-            column = (summary.nit - (rows.nfev >= 0).sum(axis=1))[slot] + row
+            column = (info.nit - (rows.nfev >= 0).sum(axis=1))[slot] + row
             for whole, part in zip(self.history, rows, strict=True):
                 whole[problems[slot], column] = part[slot, row]
-        for whole, part in zip(
-            jax.tree.leaves(self.summary), jax.tree.leaves(summary), strict=True
-        ):
+        for whole, part in zip(jax.tree.leaves(self.info), jax.tree.leaves(info), strict=True):
             whole[problems] = part
 
     def worth_parking(self, status: np.ndarray) -> np.ndarray:
@@ -78,29 +76,29 @@ class Ledger:
             self._like,
             *states.values(),
         )
-        columns = np.s_[:, : self.summary.nit.max()]
+        columns = np.s_[:, : self.info.nit.max()]
         trees = {
-            "summary": self.summary,
+            "summary": self.info,
             "history": take(self.history, columns),
             "stored": np.array(list(states), np.int64),
             "state": stacked,
         }
-        return self.frame.snapshot(trees, problems=self.size)
+        return self.spec.snapshot(trees, problems=self.size)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take over what has ended for good, and queue the rest under the new limits."""
-        self.frame.require_match(snapshot, problems=self.size)
+        self.spec.require_match(snapshot, problems=self.size)
         stored = snapshot.restore("stored", np.zeros(0, np.int64))
         like = jax.tree.map(
             lambda v: jax.ShapeDtypeStruct((len(stored), *v.shape), v.dtype), self._like
         )
-        states, limits = snapshot.restore("state", like), self.frame.limits
+        states, limits = snapshot.restore("state", like), self.spec.limits
         self.parked = {int(problem): take(states, row) for row, problem in enumerate(stored)}
-        self.summary = summary = jax.tree.map(np.array, snapshot.restore("summary", self.summary))
+        self.info = info = jax.tree.map(np.array, snapshot.restore("summary", self.info))
         if self.history is not None and snapshot.has("history"):
             self.history = jax.tree.map(np.array, snapshot.restore("history", self.history))
-        budget_left = summary.nfev <= limits.max_evals - self.frame.machine.tick_size
-        again = (summary.status == Status.MAX_EVALS) & budget_left
-        again |= (summary.status == Status.TARGET_REACHED) & (summary.fun > limits.target)
-        again |= (summary.status == Status.CONVERGED) & self.frame.is_tighter(snapshot)
-        summary.status[again] = Status.RUNNING
+        budget_left = info.nfev <= limits.max_evals - self.spec.machine.tick_size
+        again = (info.status == Status.MAX_EVALS) & budget_left
+        again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
+        again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)
+        info.status[again] = Status.RUNNING

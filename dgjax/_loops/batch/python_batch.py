@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dgjax._loops.batch.ledger import take, widen
-from dgjax._loops.watch import Watch
+from dgjax._loops.monitor import Monitor
 from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
@@ -17,8 +17,8 @@ from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
 
-class _Part(Watch):
-    """One problem's watch, whose checkpoints go into the batch's."""
+class _Part(Monitor):
+    """One problem's monitor, whose checkpoints go into the batch's."""
 
     store: Callable[[Callable[[], Snapshot]], None]
 
@@ -30,24 +30,26 @@ class PythonBatch:
     def __init__(
         self,
         size: int,
-        watch: Watch,
-        solve: Callable[[int, Watch], Result],
+        monitor: Monitor,
+        solve: Callable[[int, Monitor], Result],
         start: Callable[[int], Any],
     ) -> None:
-        self._size, self._watch, self._solve, self._start = size, watch, solve, start
+        self._size, self._monitor, self._solve, self._start = size, monitor, solve, start
         self._results: list[Result] = []
         self._parts: dict[int, Callable[[], Snapshot]] = {}
         self._stop = Status.RUNNING
-        self._stored = {} if watch.resumed is None else self._split(watch.resumed)
+        self._stored = {} if monitor.resumed is None else self._split(monitor.resumed)
 
     def run(self) -> Result:
         try:
             for index in range(self._size):
                 self._results.append(self._solve(index, self._part(index)))
-                self._watch.show(index + 1, self._size, " problems")
+                self._monitor.show(index + 1, self._size, " problems")
                 interrupted = self._results[-1].status == Status.INTERRUPTED
                 self._stop = (
-                    Status.INTERRUPTED if interrupted else self._watch.reason_to_stop(self._result)
+                    Status.INTERRUPTED
+                    if interrupted
+                    else self._monitor.reason_to_stop(self._result)
                 )
                 if self._stop != Status.RUNNING:
                     break
@@ -56,17 +58,21 @@ class PythonBatch:
                 raise
             self._stop = Status.INTERRUPTED
         finally:
-            self._watch.close()
-            self._watch.save(self._snapshot, force=True)
+            self._monitor.close()
+            self._monitor.save(self._snapshot, force=True)
         return self._result()
 
-    def _part(self, index: int) -> Watch:
+    def _part(self, index: int) -> Monitor:
         def store(snapshot: Callable[[], Snapshot]) -> None:
             self._parts[index] = snapshot
-            self._watch.save(self._snapshot)
+            self._monitor.save(self._snapshot)
 
         part = _Part(
-            self._watch.max_time - self._watch.elapsed, None, False, None, self._stored.get(index)
+            self._monitor.max_time - self._monitor.elapsed,
+            None,
+            False,
+            None,
+            self._stored.get(index),
         )
         part.store = store
         return part

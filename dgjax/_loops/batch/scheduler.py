@@ -13,14 +13,14 @@ import numpy as np
 from dgjax._loops import memory, sharding
 from dgjax._loops.batch.group import Group, Slots
 from dgjax._loops.batch.ledger import Ledger, take, unevaluated
-from dgjax._loops.compiled.compiled_run import on_device
+from dgjax._loops.compiled.compiled_loop import on_device
 from dgjax._loops.compiled.debug_program import DebugProgram
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import x64_enabled
+from dgjax._loops.monitor import Monitor
 from dgjax._loops.python.workers import cpu_count
-from dgjax._loops.spec import Frame
-from dgjax._loops.watch import Watch
-from dgjax._machine.state import Progress, State
+from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.state import State, StateAndInfo
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
@@ -36,12 +36,12 @@ _MOST_TICKS = {"map": 128, "vmap": 16}
 
 @dataclasses.dataclass
 class Job:
-    """A batch's inputs; every array but those of `data` has the problem's index first."""
+    """A batch's inputs; every array but those of `inputs` has the problem's index first."""
 
     program: Program
-    frame: Frame
-    data: Inputs  # the first problem's
-    batched: tuple[bool, ...]  # which leaves of the data differ between problems
+    spec: ProblemSpec
+    inputs: Inputs  # the first problem's
+    batched: tuple[bool, ...]  # which leaves of the inputs differ between problems
     own: list[Any]  # those leaves
     starts: np.ndarray  # in the user's variables
     seeds: np.ndarray
@@ -54,30 +54,30 @@ class _Lane:
     problems: np.ndarray  # -1 in an empty slot
     fresh: np.ndarray
     state: State
-    round: concurrent.futures.Future[tuple[Progress, float]] | None = None
+    round: concurrent.futures.Future[tuple[StateAndInfo, float]] | None = None
 
 
 class Scheduler:
     def __init__(
-        self, job: Job, watch: Watch, schedule: str, chunk_size: int | None, history: bool
+        self, job: Job, monitor: Monitor, schedule: str, chunk_size: int | None, history: bool
     ) -> None:
-        self._job, self._watch, self._mesh = job, watch, watch.mesh
+        self._job, self._monitor, self._mesh = job, monitor, monitor.mesh
         if isinstance(job.program, DebugProgram):
             schedule, chunk_size, self._mesh = "map", 1, None
         self._most_ticks, self._in_turn = _MOST_TICKS[schedule], schedule == "map"
         self._seconds_per_tick: float | None = None  # of one problem, in the latest round
         group = Group(job.batched, schedule, self._most_ticks * history, self._mesh)
         self._advance = group.compiled_for(job.program)
-        self._shared = sharding.place(on_device(job.data), self._mesh)
+        self._shared = sharding.place(on_device(job.inputs), self._mesh)
         self._x64 = x64_enabled()
 
-        space, layout = job.data.space, job.program.plan.layout
+        space, layout = job.inputs.space, job.program.key.layout
         self._x0 = space.enter(job.starts)
-        state, summary = job.program.blank
+        state, info = job.program.blank
         floats = layout.floats(space.expand(self._x0))
-        self._ledger = Ledger(job.frame, unevaluated(summary, floats), state, history)
-        if watch.resumed is not None:
-            self._ledger.restore(watch.resumed)
+        self._ledger = Ledger(job.spec, unevaluated(info, floats), state, history)
+        if monitor.resumed is not None:
+            self._ledger.restore(monitor.resumed)
         self._queue = collections.deque(self._ledger.unfinished.tolist())
         self._stop = Status.RUNNING
 
@@ -96,8 +96,8 @@ class Scheduler:
                 self._stop = Status.INTERRUPTED
                 self._loop(threads)
             finally:
-                self._watch.close()
-                self._watch.save(self._snapshot, force=True)
+                self._monitor.close()
+                self._monitor.save(self._snapshot, force=True)
         return self._result()
 
     def _widths(self, schedule: str, chunk_size: int | None, state: State) -> tuple[int, int]:
@@ -142,18 +142,18 @@ class Scheduler:
                 if lane.round in done:
                     self._harvest(lane)
             if self._stop == Status.RUNNING:
-                self._stop = self._watch.reason_to_stop(lambda: self._result(copy=True))
-            self._watch.save(self._snapshot)
+                self._stop = self._monitor.reason_to_stop(lambda: self._result(copy=True))
+            self._monitor.save(self._snapshot)
             size = self._ledger.size
             live = sum(int(np.sum(lane.problems >= 0)) for lane in self._lanes)
-            self._watch.show(size - len(self._queue) - live, size, " problems")
+            self._monitor.show(size - len(self._queue) - live, size, " problems")
 
     def _fill(self, lane: _Lane) -> None:
         """Give free slots to waiting problems, evenly over lanes and devices."""
         dealt = np.arange(len(lane.problems)).reshape(self._devices, -1).T.ravel()
         share = -(-self._ledger.size // len(self._lanes))
         if self._in_turn:  # a round gives each problem a tick, and must still end promptly
-            affordable = self._watch.ticks_to_fuse(self._seconds_per_tick, len(dealt))
+            affordable = self._monitor.ticks_to_fuse(self._seconds_per_tick, len(dealt))
             share = min(share, max(affordable, self._devices) - int(np.sum(lane.problems >= 0)))
         free = dealt[lane.problems[dealt] < 0][: np.clip(share, 0, len(self._queue))]
         problems = [self._queue.popleft() for _ in free]
@@ -175,8 +175,8 @@ class Scheduler:
         if not live.any():
             return
         per_tick = self._seconds_per_tick
-        ticks = self._watch.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
-        limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.frame.limits)
+        ticks = self._monitor.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
+        limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.spec.limits)
         chosen = np.maximum(lane.problems, 0)
         own, x0, seeds, limits = take((job.own, self._x0, job.seeds, limits), chosen)
         turns = np.where(live, ticks, 0).astype(np.int32)
@@ -193,26 +193,24 @@ class Scheduler:
         else:
             lane.round = threads.submit(self._compute, slots)
 
-    def _compute(self, slots: Slots) -> tuple[Progress, float]:
+    def _compute(self, slots: Slots) -> tuple[StateAndInfo, float]:
         started = time.perf_counter()
         with jax.enable_x64(self._x64):  # a thread does not inherit it
             state, *seen = self._advance(self._shared, slots)
-        return Progress(state, *sharding.fetch(seen)), time.perf_counter() - started
+        return StateAndInfo(state, *sharding.fetch(seen)), time.perf_counter() - started
 
     def _harvest(self, lane: _Lane) -> None:
         assert lane.round is not None
-        (state, summary, rows), seconds = lane.round.result()
+        (state, info, rows), seconds = lane.round.result()
         live = lane.problems >= 0
         problems = lane.problems[live]
-        ticks = (
-            summary.nit[live].sum() - self._ledger.summary.nit[problems][~lane.fresh[live]].sum()
-        )
+        ticks = info.nit[live].sum() - self._ledger.info.nit[problems][~lane.fresh[live]].sum()
         self._seconds_per_tick = seconds / max(ticks, 1)
-        self._ledger.record(problems, take(summary, live), take(rows, live))
+        self._ledger.record(problems, take(info, live), take(rows, live))
         self._ledger.parked |= _states(
-            state, lane.problems, live & self._ledger.worth_parking(summary.status)
+            state, lane.problems, live & self._ledger.worth_parking(info.status)
         )
-        running = np.where(summary.status == Status.RUNNING, lane.problems, -1)
+        running = np.where(info.status == Status.RUNNING, lane.problems, -1)
         lane.problems, lane.fresh, lane.state, lane.round = (
             running,
             np.zeros_like(live),
@@ -228,10 +226,10 @@ class Scheduler:
 
     def _result(self, copy: bool = False) -> Result:
         snapshot = jax.tree.map(np.copy, self._snapshot()) if copy else self._snapshot()
-        summary = snapshot.trees["summary"]
-        status = np.where(summary.status == Status.RUNNING, np.int32(self._stop), summary.status)
-        return self._job.frame.result(
-            summary._replace(status=status), snapshot.trees["history"], snapshot
+        info = snapshot.trees["summary"]
+        status = np.where(info.status == Status.RUNNING, np.int32(self._stop), info.status)
+        return self._job.spec.result(
+            info._replace(status=status), snapshot.trees["history"], snapshot
         )
 
 

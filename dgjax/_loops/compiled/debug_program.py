@@ -20,14 +20,14 @@ class DebugProgram(Program):
     """Takes over a cached program for one call. The machine's steps stay compiled."""
 
     def __init__(self, program: Program, objective: JaxObjective, flags: DebugFlags) -> None:
-        self.plan, self.machine, self.groups = program.plan, program.machine, {}
+        self.key, self.machine, self.variants = program.key, program.machine, {}
         self.point_bytes, self.chunk_size = program.point_bytes, program.chunk_size
         self.blank, self._call = program.blank, program._call
         self._objective, self._flags = objective, flags
-        if "debug" not in program.groups:
+        if "debug" not in program.variants:
             steps = compiled(program.machine.init), compiled(program.machine.tell)
-            program.groups["debug"] = *steps, jax.jit(solver_code(program.evaluate))
-        self._init, self._tell, self._evaluate = program.groups["debug"]
+            program.variants["debug"] = *steps, jax.jit(solver_code(program.evaluate))
+        self._init, self._tell, self._evaluate = program.variants["debug"]
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         def in_python(*arguments: Any) -> Any:
@@ -36,20 +36,20 @@ class DebugProgram(Program):
 
         return in_python
 
-    def start(self, data: Inputs, x0: Array, seed: Array) -> State:
+    def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         def compiled() -> Any:
-            return jax.tree.map(lambda leaf: leaf[None], self._call(x0, data))
+            return jax.tree.map(lambda leaf: leaf[None], self._call(x0, inputs))
 
         outputs = self._flags.evaluate(
-            compiled, functools.partial(self._objective.called_at, data), [x0]
+            compiled, functools.partial(self._objective.called_at, inputs), [x0]
         )
-        return self._init(data.space, x0, jax.tree.map(lambda leaf: leaf[0], outputs), seed)
+        return self._init(inputs.space, x0, jax.tree.map(lambda leaf: leaf[0], outputs), seed)
 
-    def tick(self, data: Inputs, state: State, tol: Array) -> State:
+    def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         indices = map(jnp.int32, range(self.machine.tick_size))
         outputs = self._flags.evaluate(
-            functools.partial(self._evaluate, data, state),
-            functools.partial(self._objective.called_at, data),
-            (clip(state.probes.point(index), data.space.box) for index in indices),
+            functools.partial(self._evaluate, inputs, state),
+            functools.partial(self._objective.called_at, inputs),
+            (clip(state.probes.point(index), inputs.space.box) for index in indices),
         )
-        return self._tell(data.space, state, outputs, tol)
+        return self._tell(inputs.space, state, outputs, tol)

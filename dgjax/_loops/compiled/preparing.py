@@ -5,7 +5,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from dgjax._loops.compiled.debug_program import DebugProgram
-from dgjax._loops.compiled.program import Plan, Program, cached_program
+from dgjax._loops.compiled.program import Program, ProgramKey, cached_program
 from dgjax._loops.flags import DebugFlags
 from dgjax._methods.protocol import Method
 from dgjax._space.jax_objective import Inputs, JaxObjective
@@ -29,6 +29,6 @@ def prepare(
     graph, inputs = stand_in or objective.traced(space)
     debugging = debugging and not is_traced(inputs)
     mesh = None if debugging else mesh
-    plan = Plan(graph, method, objective.layout, chunk_size, mesh)
-    program = cached_program(plan, inputs)
+    key = ProgramKey(graph, method, objective.layout, chunk_size, mesh)
+    program = cached_program(key, inputs)
     return DebugProgram(program, objective, flags) if debugging else program, inputs

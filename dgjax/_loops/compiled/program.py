@@ -14,12 +14,12 @@ from dgjax._loops import memory, sharding
 from dgjax._loops.compiling import CACHED_PROGRAMS, compiled, solver_code, x64_enabled
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import Progress, State
+from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import clip
-from dgjax._result import Summary, blank_history
+from dgjax._result import Info, blank_history
 from dgjax._space.jax_objective import Inputs
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
@@ -31,8 +31,8 @@ _WORTH_THREADS_BYTES = 2 * 2**20
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-    """Everything that is compiled in, bar the shapes of the data."""
+class ProgramKey:
+    """Everything that is compiled in, bar the shapes of the inputs."""
 
     graph: Graph
     method: Method
@@ -44,43 +44,45 @@ class Plan:
 class Program:
     """`start` and `advance` are pure, and compiled when called from the host."""
 
-    def __init__(self, plan: Plan, data: Inputs) -> None:
-        self.plan = plan
-        self.groups: dict[Any, Any] = {}  # batched forms of this program, which live as long
+    def __init__(self, key: ProgramKey, inputs: Inputs) -> None:
+        self.key = key
+        self.variants: dict[Any, Any] = {}  # batched and debugging forms, which live as long
         self._call = jax.jit(self._outputs_at, inline=True)
-        n = plan.layout.size if data.space.fixed is None else data.space.fixed.free.shape[0]
-        x = jax.ShapeDtypeStruct((n,), plan.layout.dtype)
-        outputs = jax.eval_shape(self._call, x, data)
+        n = key.layout.size if inputs.space.fixed is None else inputs.space.fixed.free.shape[0]
+        x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
+        outputs = jax.eval_shape(self._call, x, inputs)
         shape = Shape(
-            n, outputs.pieces.size, outputs.constraints.size, data.space.box is not None, x.dtype
+            n, outputs.pieces.size, outputs.constraints.size, inputs.space.box is not None, x.dtype
         )
-        self.machine = Machine(plan.method, plan.layout, shape)
+        self.machine = Machine(key.method, key.layout, shape)
         memory.require_fit(self.machine)
-        self.point_bytes = memory.bytes_per_point(self._call, x, data)
-        self._inputs = (data, x, jax.ShapeDtypeStruct((), np.uint32))
-        self.chunk_size = plan.chunk_size or memory.default_chunk_size(self.point_bytes)
+        self.point_bytes = memory.bytes_per_point(self._call, x, inputs)
+        self._types = (inputs, x, jax.ShapeDtypeStruct((), np.uint32))
+        self.chunk_size = key.chunk_size or memory.default_chunk_size(self.point_bytes)
 
-    def _outputs_at(self, x: Array, data: Inputs) -> Outputs:
-        return self.plan.graph(data.captured, *data.arguments_at(self.plan.layout, x))
+    def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
+        return self.key.graph(inputs.captured, *inputs.arguments_at(self.key.layout, x))
 
-    def start(self, data: Inputs, x0: Array, seed: Array) -> State:
-        return self.machine.init(data.space, x0, one_matrix_at_a_time(self._call)(x0, data), seed)
+    def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
+        return self.machine.init(
+            inputs.space, x0, one_matrix_at_a_time(self._call)(x0, inputs), seed
+        )
 
-    def evaluate(self, data: Inputs, state: State) -> Outputs:
+    def evaluate(self, inputs: Inputs, state: State) -> Outputs:
         """The one gate for a JAX objective: builds the probes chunk by chunk, inside the box."""
 
         def at(index: Array) -> Outputs:
-            return self._call(clip(state.probes.point(index), data.space.box), data)
+            return self._call(clip(state.probes.point(index), inputs.space.box), inputs)
 
         in_chunks = functools.partial(map_in_chunks, at, chunk_size=self.chunk_size)
-        return sharding.share_out(in_chunks, self.machine.tick_size, self.plan.mesh)
+        return sharding.share_out(in_chunks, self.machine.tick_size, self.key.mesh)
 
-    def tick(self, data: Inputs, state: State, tol: Array) -> State:
-        return self.machine.tell(data.space, state, self.evaluate(data, state), tol)
+    def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+        return self.machine.tell(inputs.space, state, self.evaluate(inputs, state), tol)
 
     def advance(
-        self, data: Inputs, state: State, limits: Limits, ticks: Array, rows: int
-    ) -> Progress:
+        self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int
+    ) -> StateAndInfo:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none."""
         machine, first = self.machine, state.nit
 
@@ -90,25 +92,25 @@ class Program:
 
         def step(carry: tuple[State, Any]) -> tuple[State, Any]:
             state, history = carry
-            row, state = state.nit - first, self.tick(data, state, limits.tol)
+            row, state = state.nit - first, self.tick(inputs, state, limits.tol)
             if rows:
-                now = machine.record(data.space, state)
+                now = machine.record(inputs.space, state)
                 history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
             return state, history
 
         blank = blank_history(rows, machine.shape.dtype) if rows else None
         state, history = jax.lax.while_loop(running, step, (state, blank))
-        return Progress(state, machine.summary(data.space, state, limits), history)
+        return StateAndInfo(state, machine.info(inputs.space, state, limits), history)
 
     @functools.cached_property
-    def blank(self) -> tuple[State, Summary]:
-        """The shapes and dtypes of a state and its summary."""
+    def blank(self) -> tuple[State, Info]:
+        """The shapes and dtypes of a state and its info."""
 
-        def begin(data: Inputs, x0: Array, seed: Array) -> tuple[State, Summary]:
-            state = self.start(data, x0, seed)
-            return state, self.machine.summary(data.space, state, Limits(0.0, 0.0, 0))
+        def begin(inputs: Inputs, x0: Array, seed: Array) -> tuple[State, Info]:
+            state = self.start(inputs, x0, seed)
+            return state, self.machine.info(inputs.space, state, Limits(0.0, 0.0, 0))
 
-        return solver_code(jax.eval_shape)(begin, *self._inputs)
+        return solver_code(jax.eval_shape)(begin, *self._types)
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         """How a function made of `start` and `advance` is run from the host."""
@@ -120,27 +122,25 @@ class Program:
 
     @functools.cached_property
     def compiled_advance(self) -> Any:
-        def advance(data: Inputs, state: State, limits: Limits, ticks: Array, rows: int) -> Any:
+        def advance(inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int) -> Any:
             return self._replicated(functools.partial(self.advance, rows=rows))(
-                data, state, limits, ticks
+                inputs, state, limits, ticks
             )
 
         small = self.point_bytes * self.machine.tick_size < _WORTH_THREADS_BYTES
         return self.compile(advance, serial=small, static_argnums=4)
 
     def _replicated(self, fun: Any) -> Any:
-        return sharding.on_each_device(
-            fun, self.plan.mesh, sharding.REPLICATED, sharding.REPLICATED
-        )
+        return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)
 
 
 @functools.lru_cache(CACHED_PROGRAMS)
 @solver_code
-def _cached(plan: Plan, structure: Any, types: tuple[Any, ...], x64: bool) -> Program:
-    return Program(plan, structure.unflatten(types))
+def _cached(key: ProgramKey, structure: Any, types: tuple[Any, ...], x64: bool) -> Program:
+    return Program(key, structure.unflatten(types))
 
 
-def cached_program(plan: Plan, data: Inputs) -> Program:
-    """The program for a problem, reused whenever only the data's values are new."""
-    types, structure = jax.tree.flatten(abstract(data))
-    return _cached(plan, structure, tuple(types), x64_enabled())
+def cached_program(key: ProgramKey, inputs: Inputs) -> Program:
+    """The program for a problem, reused whenever only the inputs' values are new."""
+    types, structure = jax.tree.flatten(abstract(inputs))
+    return _cached(key, structure, tuple(types), x64_enabled())

@@ -37,12 +37,12 @@ _LONGEST_WINDOW = 200.0
 _JUMP = 10.0
 # Adding an update may round differently in the caller's code.
 _ROUNDING = 2
-_WITNESSES = 2
+_RECENT = 2
 
 _jit_method = functools.partial(jax.jit, static_argnums=0)
 
 
-class Knobs(NamedTuple):
+class Settings(NamedTuple):
     """The settings that may be traced."""
 
     tol: Array
@@ -50,14 +50,14 @@ class Knobs(NamedTuple):
     min_width: Array
 
 
-class Sentry(NamedTuple):
+class ChangeDetector(NamedTuple):
     """What shows that the loss or the parameters have changed.
 
     Each tick evaluates the latest two x. An x keeps its row, since rows of a batch can round
     differently. Equal values alone prove little for an error rate, hence the fingerprint.
     """
 
-    witnesses: Array  # (2, n)
+    recent: Array  # (2, n)
     values: Array
     newest: Array  # its row
     fingerprint: Array
@@ -67,7 +67,7 @@ class Sentry(NamedTuple):
 
 
 class State(NamedTuple):
-    sentry: Sentry
+    detector: ChangeDetector
     walk: Walk
     stale: Array  # the walk must restart before its next tick
     machine: machines.State | None
@@ -104,30 +104,32 @@ class Online:
     def init(self, space: Space, x: Array, seed: Array) -> State:
         zero, yes = jnp.zeros((), x.dtype), jnp.array(True)
         # No loss that can be minimised gives these, so the first tick counts as a change.
-        unseen = jnp.full(_WITNESSES, -jnp.inf, x.dtype)
+        unseen = jnp.full(_RECENT, -jnp.inf, x.dtype)
         calm = jnp.int32(_CALM_TICKS)
-        sentry = Sentry(jnp.stack([x, x]), unseen, jnp.int32(0), jnp.uint32(0), x, calm, ~yes)
+        detector = ChangeDetector(
+            jnp.stack([x, x]), unseen, jnp.int32(0), jnp.uint32(0), x, calm, ~yes
+        )
         metric = Metric.identity(self.walker.rank, len(x), x.dtype)
         size = root_mean_square(x)
         size = jnp.where(size > jnp.finfo(x.dtype).tiny ** 0.25, size, 1)
         walk = walking.start(x, size, zero, metric, random.fold(np.uint32(0), seed))
         machine = None if self.machine is None else self._begin(space, x, zero, seed)
-        return State(sentry, walk, yes, machine)
+        return State(detector, walk, yes, machine)
 
     def tick(
-        self, space: Space, state: State, x: Array, loss: TracedLoss, knobs: Knobs
+        self, space: Space, state: State, x: Array, loss: TracedLoss, settings: Settings
     ) -> tuple[State, Array, Outcome]:
         """The next state, the loss at x, and where to go."""
-        witnesses = self._witnesses(state.sentry, x)
-        values = loss.at_rows(witnesses)
-        state, value, begins = self._notice(state, x, witnesses, values, fingerprint(loss.data))
+        recent = self._recent(state.detector, x)
+        values = loss.at_rows(recent)
+        state, value, begins = self._notice(state, x, recent, values, fingerprint(loss.data))
 
         def walk() -> tuple[State, Outcome]:
-            started, points = self._ask_walk(state.walk, state.stale, x, knobs)
+            started, points = self._ask_walk(state.walk, state.stale, x, settings)
             values = loss.at_rows(points)
             walk, outcome = self._tell_walk(space, started, values)
             held = self._lowest(x, value, points, values)
-            outcome = outcome._replace(x=jnp.where(state.sentry.steady, held, outcome.x))
+            outcome = outcome._replace(x=jnp.where(state.detector.steady, held, outcome.x))
             return state._replace(walk=walk, stale=jnp.array(False)), outcome
 
         def solve() -> tuple[State, Outcome]:
@@ -136,7 +138,7 @@ class Online:
             runs = machine.status == Status.RUNNING
             machine = _branch(
                 runs,
-                lambda: self._tell(space, machine, loss.at_probes(probes), knobs.tol),
+                lambda: self._tell(space, machine, loss.at_probes(probes), settings.tol),
                 lambda: machine,
             )
             outcome = self._report(space, machine, runs)
@@ -149,46 +151,48 @@ class Online:
             machine = _branch(begins, lambda: self._begin(space, x, value, key), lambda: held)
             state = state._replace(machine=machine)
             usable = (machine.status == Status.RUNNING) | (machine.status == Status.CONVERGED)
-            after, outcome = _branch(state.sentry.steady & usable, solve, walk)
-        return after, value, outcome._replace(evaluations=outcome.evaluations + _WITNESSES)
+            after, outcome = _branch(state.detector.steady & usable, solve, walk)
+        return after, value, outcome._replace(evaluations=outcome.evaluations + _RECENT)
 
     @_jit_method
-    def _witnesses(self, sentry: Sentry, x: Array) -> Array:
-        return sentry.witnesses.at[1 - sentry.newest].set(x)
+    def _recent(self, detector: ChangeDetector, x: Array) -> Array:
+        return detector.recent.at[1 - detector.newest].set(x)
 
     @_jit_method
     def _notice(
-        self, state: State, x: Array, witnesses: Array, values: Array, fingerprint: Array
+        self, state: State, x: Array, recent: Array, values: Array, fingerprint: Array
     ) -> tuple[State, Array, Array]:
         """Also returns the loss at x, and whether a steady spell begins."""
-        sentry, walk = state.sentry, state.walk
-        values, row = jnp.where(jnp.isnan(values), jnp.inf, values), sentry.newest
-        changed = (values[row] != sentry.values[row]) | (fingerprint != sentry.fingerprint)
-        magnitude = jnp.abs(x) + jnp.abs(witnesses[row])
-        shift = x - sentry.expected
+        detector, walk = state.detector, state.walk
+        values, row = jnp.where(jnp.isnan(values), jnp.inf, values), detector.newest
+        changed = (values[row] != detector.values[row]) | (fingerprint != detector.fingerprint)
+        magnitude = jnp.abs(x) + jnp.abs(recent[row])
+        shift = x - detector.expected
         moved = jnp.any(jnp.abs(shift) > _ROUNDING * self.layout.spacing() * magnitude)
-        disturbed, was_calm = changed | moved, sentry.calm >= _CALM_TICKS
-        calm = jnp.where(disturbed, 0, jnp.minimum(sentry.calm + 1, _CALM_TICKS))
-        steady = jnp.where(disturbed, was_calm, sentry.steady | (calm >= _CALM_TICKS))
+        disturbed, was_calm = changed | moved, detector.calm >= _CALM_TICKS
+        calm = jnp.where(disturbed, 0, jnp.minimum(detector.calm + 1, _CALM_TICKS))
+        steady = jnp.where(disturbed, was_calm, detector.steady | (calm >= _CALM_TICKS))
 
         # After a calm spell the step may have shrunk to nothing.
         reach = walk.step + root_mean_square(walk.x - walk.trail)
         stale = state.stale | (disturbed & was_calm) | (root_mean_square(shift) > _JUMP * reach)
         state = State(
-            Sentry(witnesses, values, 1 - row, fingerprint, x, calm, steady),
+            ChangeDetector(recent, values, 1 - row, fingerprint, x, calm, steady),
             walk._replace(x=jnp.where(moved, x, walk.x)),
             stale,
             state.machine,
         )
-        return state, values[1 - row], steady & (disturbed | ~sentry.steady)
+        return state, values[1 - row], steady & (disturbed | ~detector.steady)
 
     @_jit_method
-    def _ask_walk(self, walk: Walk, stale: Array, x: Array, knobs: Knobs) -> tuple[Walk, Array]:
+    def _ask_walk(
+        self, walk: Walk, stale: Array, x: Array, settings: Settings
+    ) -> tuple[Walk, Array]:
         size = jnp.maximum(root_mean_square(x), walk.size)
-        step = jnp.where(knobs.first_step > 0, knobs.first_step, walking.FIRST_STEP * size)
+        step = jnp.where(settings.first_step > 0, settings.first_step, walking.FIRST_STEP * size)
         size = jnp.maximum(size, step / walking.FIRST_STEP)
         walk = select(stale, walking.start(x, size, step, walk.metric, walk.key), walk)
-        walk = walk._replace(radius=jnp.maximum(walk.radius, knobs.min_width))
+        walk = walk._replace(radius=jnp.maximum(walk.radius, settings.min_width))
         return walk, walking.points(walk, self.walker.directions)
 
     @_jit_method
@@ -225,4 +229,4 @@ class Online:
 
 def expecting(state: State, x: Array) -> State:
     """Note where the parameters will be, once the update has been added to them."""
-    return state._replace(sentry=state.sentry._replace(expected=x))
+    return state._replace(detector=state.detector._replace(expected=x))

@@ -11,16 +11,16 @@ from jax import Array
 
 from dgjax._loops import memory
 from dgjax._loops.compiling import compiled, solver_code
+from dgjax._loops.monitor import Monitor
 from dgjax._loops.python.packing import Packed
 from dgjax._loops.run import Run
-from dgjax._loops.spec import Frame
-from dgjax._loops.watch import Watch
+from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.limits import Limits, Stopping
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import Progress, State
+from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip
-from dgjax._result import Result, Summary
+from dgjax._result import Info, Result
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outline, Outputs
 from dgjax._space.space import Space
@@ -49,10 +49,10 @@ class _Steps:
         return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
     def _look(self, space: Space, state: State, limits: Limits) -> tuple[Packed, Array, Array]:
-        """The progress, the status and the next points."""
+        """The state and info, the status and the next points."""
         points = jax.vmap(lambda index: space.expand(clip(state.probes.point(index), space.box)))
-        summary, row = self.machine.summary(space, state, limits), self.machine.record(space, state)
-        return Packed.of(Progress(state, summary, row)), summary.status, points(self._indices())
+        info, row = self.machine.info(space, state, limits), self.machine.record(space, state)
+        return Packed.of(StateAndInfo(state, info, row)), info.status, points(self._indices())
 
     def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
         state = packed.tree.state
@@ -71,9 +71,9 @@ class _NumPyRun(Run):
 
     aux: dict[int, Any]
 
-    def present(self, summary: Summary) -> Summary:
-        summary = super().present(jax.tree.map(np.array, summary))
-        return summary._replace(aux=self.aux.get(int(summary.aux)))
+    def present(self, info: Info) -> Info:
+        info = super().present(jax.tree.map(np.array, info))
+        return info._replace(aux=self.aux.get(int(info.aux)))
 
     def attachments(self) -> dict[str, Any]:
         return {"aux": plain_data.encode({n: self.aux[n] for n in self.leaders() if n in self.aux})}
@@ -83,7 +83,7 @@ class _NumPyRun(Run):
 
 
 @dataclasses.dataclass
-class Exchange:
+class AskTell:
     """Hands out points and takes in their outputs. The first batch is x0 alone."""
 
     method: Method
@@ -92,7 +92,7 @@ class Exchange:
     x0: Any
     seed: Any
     stopping: Stopping
-    watch: Watch
+    monitor: Monitor
     history: bool
     pieces: Outline | None = None
 
@@ -103,8 +103,8 @@ class Exchange:
         with in_float64():
             # Refuses an oversized problem before its first, perhaps costly, evaluation.
             self._open(1, 0)
-            if self.watch.resumed is not None:
-                self._resume(self.watch.resumed)
+            if self.monitor.resumed is not None:
+                self._resume(self.monitor.resumed)
         if self.run is None and not np.all(np.isfinite(self.x0)):
             self.tell(self._blank_outputs(1, 0))
 
@@ -148,8 +148,8 @@ class Exchange:
         missing = ((0, len(self.points) - count), (0, 0))
         padded = (np.pad(values, missing, constant_values=np.inf) for values in outputs[:2])
         whole = Outputs(next(padded), next(padded), outputs.aux)
-        seen = self.run.present(self._step(self.run, whole)[0].tree.summary)
-        moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.summary.floats)
+        seen = self.run.present(self._step(self.run, whole)[0].tree.info)
+        moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.info.floats)
         return dataclasses.replace(
             result,
             x=self.layout.assemble(seen.floats, self.space.rest),
@@ -162,7 +162,7 @@ class Exchange:
 
     def _step(self, run: _NumPyRun, outputs: Outputs) -> Any:
         shape, given = (
-            run.frame.machine.shape,
+            run.spec.machine.shape,
             (outputs.pieces.shape[1], outputs.constraints.shape[1]),
         )
         if given != (shape.pieces, shape.constraints):
@@ -172,7 +172,7 @@ class Exchange:
             )
         if outputs.aux is not None:
             kept = {number: run.aux.get(number) for number in run.leaders()}
-            run.aux = kept | dict(enumerate(outputs.aux, int(run.summary.nfev)))
+            run.aux = kept | dict(enumerate(outputs.aux, int(run.info.nfev)))
         with in_float64():
             return self._steps.tell(
                 self._numbers, self._packed, self._limits, outputs._replace(aux=None)
@@ -189,8 +189,8 @@ class Exchange:
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        frame = Frame(machine, self.layout, self.space, limits, self.pieces)
-        return _NumPyRun(frame, self.watch, self.history, jit=False)
+        spec = ProblemSpec(machine, self.layout, self.space, limits, self.pieces)
+        return _NumPyRun(spec, self.monitor, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:
         sizes = snapshot.described("pieces"), snapshot.described("constraints")
@@ -202,7 +202,7 @@ class Exchange:
 
     def _begin(self, run: _NumPyRun, state: State) -> None:
         with in_float64():
-            self._limits, self._numbers = jax.device_put((run.frame.limits, self._numbers))
+            self._limits, self._numbers = jax.device_put((run.spec.limits, self._numbers))
             looked = self._steps.look(self._numbers, state, self._limits)
         self._advance(run, looked, ticked=False)
 

@@ -24,7 +24,7 @@ _SHARE_OF_TIME_FOR_CHECKPOINTS = 0.05
 
 
 @dataclasses.dataclass
-class Watch:
+class Monitor:
     """One run's host-side options. The clock starts when it is made."""
 
     max_time: float
@@ -47,12 +47,12 @@ class Watch:
         path: Any,
         resume: Any,
         mesh: Mesh | None = None,
-    ) -> "Watch":
+    ) -> "Monitor":
         if callback is not None and not callable(callback):
             raise TypeError(
                 f"callback must be a function of the result so far, got {callback!r:.80}."
             )
-        return Watch(
+        return Monitor(
             read_max_time(max_time), callback, progress, *checkpoint.read_paths(path, resume), mesh
         )
 

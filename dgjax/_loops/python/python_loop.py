@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._loops.python.ask_tell import Exchange
+from dgjax._loops.python.ask_tell import AskTell
 from dgjax._loops.python.workers import Call, Mapper, copied
 from dgjax._result import Result
 from dgjax._space.objective import Objective, Outline, Outputs
@@ -47,19 +47,19 @@ class Evaluator:
     mapper: Mapper | None  # None: one vectorised call for each chunk
     chunk_size: int | None
 
-    def collect(self, exchange: Exchange, arrived: list[Returned]) -> None:
-        """Evaluate what `exchange` asks for into `arrived`, or as much as there is time for."""
-        watch, points = exchange.watch, exchange.points
+    def collect(self, ask_tell: AskTell, arrived: list[Returned]) -> None:
+        """Evaluate what `ask_tell` asks for into `arrived`, or as much as there is time for."""
+        monitor, points = ask_tell.monitor, ask_tell.points
         if self.mapper is not None:
-            for returned, constraints in self.mapper(exchange.each_point()):
+            for returned, constraints in self.mapper(ask_tell.each_point()):
                 arrived.append((_kept(returned), _kept(constraints)))
-                if watch.out_of_time:
+                if monitor.out_of_time:
                     return
         else:
             step = self.chunk_size or len(points)
             for first in range(0, len(points), step):
-                arrived += self._vectorized(exchange, points[first : first + step])
-                if watch.out_of_time:
+                arrived += self._vectorized(ask_tell, points[first : first + step])
+                if monitor.out_of_time:
                     return
         if len(arrived) != len(points):
             raise RuntimeError(
@@ -67,8 +67,8 @@ class Evaluator:
                 "and fun must not raise StopIteration."
             )
 
-    def _vectorized(self, exchange: Exchange, chunk: np.ndarray) -> list[Returned]:
-        returned, constraints = self.call(exchange.layout.unflatten(chunk, exchange.space.rest))
+    def _vectorized(self, ask_tell: AskTell, chunk: np.ndarray) -> list[Returned]:
+        returned, constraints = self.call(ask_tell.layout.unflatten(chunk, ask_tell.space.rest))
         values, aux = self.objective.split_aux(_kept(returned))
         rows = _split_rows("fun", values, len(chunk))
         if self.objective.has_aux:
@@ -77,14 +77,14 @@ class Evaluator:
             zip(rows, _split_rows("constraints", _kept(constraints), len(chunk)), strict=True)
         )
 
-    def read(self, exchange: Exchange, arrived: list[Returned]) -> Outputs:
+    def read(self, ask_tell: AskTell, arrived: list[Returned]) -> Outputs:
         objective, dtype, sees_pieces = (
             self.objective,
-            exchange.layout.dtype,
-            exchange.method._sees_pieces,
+            ask_tell.layout.dtype,
+            ask_tell.method._sees_pieces,
         )
-        if sees_pieces and exchange.pieces is None:
-            exchange.pieces = Outline.of(objective.split_aux(arrived[0][0])[0])
+        if sees_pieces and ask_tell.pieces is None:
+            ask_tell.pieces = Outline.of(objective.split_aux(arrived[0][0])[0])
         values = [value for value, _ in arrived if isinstance(value, float | np.floating)]
         plain = objective.constraints is None and not objective.has_aux
         with np.errstate(over="ignore"):
@@ -99,21 +99,21 @@ class Evaluator:
         return Outputs(np.array(pieces), np.array(constraints), aux if objective.has_aux else None)
 
 
-def solve(exchange: Exchange, evaluator: Evaluator) -> Result:
+def solve(ask_tell: AskTell, evaluator: Evaluator) -> Result:
     arrived: list[Returned] = []
     try:
-        while exchange.status == Status.RUNNING:
-            evaluator.collect(exchange, arrived)
-            if len(arrived) < len(exchange.points):
-                exchange.stop(Status.MAX_TIME)
+        while ask_tell.status == Status.RUNNING:
+            evaluator.collect(ask_tell, arrived)
+            if len(arrived) < len(ask_tell.points):
+                ask_tell.stop(Status.MAX_TIME)
             else:
-                outputs, arrived = evaluator.read(exchange, arrived), []
-                exchange.tell(outputs)
+                outputs, arrived = evaluator.read(ask_tell, arrived), []
+                ask_tell.tell(outputs)
     except KeyboardInterrupt:
-        if exchange.run is None:
+        if ask_tell.run is None:
             raise
-        exchange.stop(Status.INTERRUPTED)
+        ask_tell.stop(Status.INTERRUPTED)
     finally:
-        if exchange.run is not None:
-            exchange.run.close()
-    return exchange.cut_short(evaluator.read(exchange, arrived)) if arrived else exchange.result()
+        if ask_tell.run is not None:
+            ask_tell.run.close()
+    return ask_tell.cut_short(evaluator.read(ask_tell, arrived)) if arrived else ask_tell.result()

@@ -11,11 +11,11 @@ import numpy as np
 from dgjax._loops import sharding
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.flags import DebugFlags, without_flags
+from dgjax._loops.monitor import Monitor
 from dgjax._loops.run import Run
-from dgjax._loops.spec import Frame
-from dgjax._loops.watch import Watch
+from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.limits import Stopping
-from dgjax._machine.state import Progress
+from dgjax._machine.state import StateAndInfo
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import is_traced
@@ -28,10 +28,12 @@ _NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
 _TRANSFER_BYTES = 2**16
 
 
-def frame_for(program: Program, objective: JaxObjective, space: Space, stopping: Stopping) -> Frame:
+def spec_for(
+    program: Program, objective: JaxObjective, space: Space, stopping: Stopping
+) -> ProblemSpec:
     machine = program.machine
     limits = stopping.limits(machine.shape.n, machine.tick_size, machine.shape.dtype)
-    return Frame(machine, objective.layout, space, limits, objective.pieces)
+    return ProblemSpec(machine, objective.layout, space, limits, objective.pieces)
 
 
 def on_device(tree: Any) -> Any:
@@ -42,35 +44,35 @@ def on_device(tree: Any) -> Any:
     return jax.tree.map(transfer, tree)
 
 
-def most_ticks(frame: Frame) -> int:
+def most_ticks(spec: ProblemSpec) -> int:
     """The length of a history that must be allocated before the run."""
-    if is_traced(frame.limits.max_evals):
+    if is_traced(spec.limits.max_evals):
         raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
-    return max(1, int(np.max(frame.limits.max_evals)) // frame.machine.tick_size)
+    return max(1, int(np.max(spec.limits.max_evals)) // spec.machine.tick_size)
 
 
 def solve(
     program: Program,
-    data: Inputs,
+    inputs: Inputs,
     x0: Any,
     seed: Any,
-    frame: Frame,
-    watch: Watch,
+    spec: ProblemSpec,
+    monitor: Monitor,
     history: bool,
 ) -> Result:
-    run, mesh = Run(frame, watch, history), program.plan.mesh
-    data, x0, seed = sharding.place((on_device(data), x0, seed), mesh)
-    if watch.resumed is None:
-        state = program.compiled_start(data, x0, seed)
+    run, mesh = Run(spec, monitor, history), program.key.mesh
+    inputs, x0, seed = sharding.place((on_device(inputs), x0, seed), mesh)
+    if monitor.resumed is None:
+        state = program.compiled_start(inputs, x0, seed)
     else:
         state = sharding.place(run.restore(program.blank[0]), mesh)
     # Under `jit` the state is traced even if no input is.
-    if is_traced((state.nit, state.best.x, frame.limits, data)):
-        return _solve_in_trace(program, data, state, frame, watch, history)
+    if is_traced((state.nit, state.best.x, spec.limits, inputs)):
+        return _solve_in_trace(program, inputs, state, spec, monitor, history)
 
-    def advance(state: Any, ticks: int) -> Progress:
-        limits, count = sharding.place((frame.limits, np.int32(ticks)), mesh)
-        return program.compiled_advance(data, state, limits, count, MOST_FUSED_TICKS * history)
+    def advance(state: Any, ticks: int) -> StateAndInfo:
+        limits, count = sharding.place((spec.limits, np.int32(ticks)), mesh)
+        return program.compiled_advance(inputs, state, limits, count, MOST_FUSED_TICKS * history)
 
     try:
         _advance_until_done(run, state, advance)
@@ -83,43 +85,43 @@ def solve(
     return run.result()
 
 
-def _record(run: Run, progress: Progress, ticked: bool) -> None:
-    run.advance_to(lambda: progress, int(progress.summary.status), ticked)
+def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
+    run.advance_to(lambda: reached, int(reached.info.status), ticked)
 
 
 def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
-    watch, seconds_per_tick = run.watch, None
+    monitor, seconds_per_tick = run.monitor, None
     nit, most = (
-        0 if watch.resumed is None else int(state.nit),
-        MOST_FUSED_TICKS if watch.callback is None else 1,
+        0 if monitor.resumed is None else int(state.nit),
+        MOST_FUSED_TICKS if monitor.callback is None else 1,
     )
     # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
-    eager = watch.path is not None or watch.max_time < np.inf
-    ticks = 0 if eager else watch.ticks_to_fuse(seconds_per_tick, most)
+    eager = monitor.path is not None or monitor.max_time < np.inf
+    ticks = 0 if eager else monitor.ticks_to_fuse(seconds_per_tick, most)
     while True:
         started = time.perf_counter()
-        progress = advance(state, ticks)
-        state, ran = progress.state, int(progress.summary.nit) - nit
+        reached = advance(state, ticks)
+        state, ran = reached.state, int(reached.info.nit) - nit
         if ran:
             nit, seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
-        _record(run, progress, ticked=ran > 0)
+        _record(run, reached, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        ticks = watch.ticks_to_fuse(seconds_per_tick, most)
+        ticks = monitor.ticks_to_fuse(seconds_per_tick, most)
 
 
 def _solve_in_trace(
-    program: Program, data: Inputs, state: Any, frame: Frame, watch: Watch, history: bool
+    program: Program, inputs: Inputs, state: Any, spec: ProblemSpec, monitor: Monitor, history: bool
 ) -> Result:
-    watch.require_traceable()
-    rows = most_ticks(frame) if history else 0
+    monitor.require_traceable()
+    rows = most_ticks(spec) if history else 0
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
-        state, summary, recorded = program.compiled_advance.plain(
-            data, state, frame.limits, _NO_TICK_LIMIT, rows
+        state, info, recorded = program.compiled_advance.plain(
+            inputs, state, spec.limits, _NO_TICK_LIMIT, rows
         )
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(
                 functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf), recorded
             )
-    return frame.result(summary, recorded, frame.snapshot({"state": state}))
+    return spec.result(info, recorded, spec.snapshot({"state": state}))
