@@ -121,7 +121,7 @@ def bound_angle(direction: Array, v: Array, cosine: float) -> Array:
 
 
 def choose(memory: Memory, scales: Scales, depth: int) -> tuple[Array, Memory]:
-    """The unit direction for `memory.v`, conjugate to up to `depth` serious steps."""
+    """The unit direction for `memory.v`, with the memory of up to `depth` serious steps."""
     v = divide(memory.v, scales.slope)
     if depth == 0:
         return divide(-v, norm(v)), memory

@@ -24,7 +24,7 @@ from dgjax._status import Step
 
 
 class Variant(NamedTuple):
-    depth: int  # how many serious steps a direction is conjugate to
+    depth: int  # how many serious steps a direction draws on
     qp: str
     stage_iterations: int | None
 

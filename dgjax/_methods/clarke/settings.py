@@ -48,7 +48,8 @@ class MatCSG(_Clarke):
     """DG-Clarke with the matrix conjugate subgradient direction: `method="matcsg"`.
 
     The direction is -v + B d, for the minimal-norm element v of the bundle and the last serious
-    step d. The tridiagonal B makes it conjugate to the last two serious steps.
+    step d. The tridiagonal B comes from conjugacy to the last two serious steps, and is then
+    clipped and damped, which leaves the direction close to -v.
 
     >>> MatCSG(directions=8)
     MatCSG(directions=8, qp='fully_corrective', stage_iterations=None)
