@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/chebyshev_fit.py
 
-test: $(VENV)/installed-dev
+test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2
 
 lint: $(VENV)/installed-dev

@@ -41,9 +41,9 @@ def load(split: int = 0) -> tuple[Rows, Rows]:
 
 
 def logistic_regression(rows: Rows) -> Params:
-    search = GridSearchCV(
-        LogisticRegression(class_weight="balanced", max_iter=1000), {"C": [0.1, 1, 10]}, cv=3
-    )
+    model = LogisticRegression(class_weight="balanced", max_iter=1000)
+    penalty = "alpha" if "alpha" in model.get_params() else "C"  # C became 1 / alpha in 1.10
+    search = GridSearchCV(model, {penalty: [0.1, 1, 10]}, cv=3)
     fit = search.fit(*map(np.asarray, rows)).best_estimator_
     return {
         "weights": jnp.asarray(fit.coef_, jnp.float32),

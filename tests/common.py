@@ -10,6 +10,8 @@ from scipy.optimize import linprog
 import dgjax
 
 METHODS = ["bundle", "finite_max", "matcsg", "cg", "steepest", "subspace"]
+# "cg" and "steepest" are "matcsg" with fewer terms in the direction.
+DISTINCT_METHODS = ["bundle", "finite_max", "matcsg", "subspace"]
 CERTIFYING = [method for method in METHODS if method != "subspace"]
 CENTRE = np.array([0.7, -1.3, 0.4])
 START = np.array([2.0, 1.0, -1.5])

@@ -1,4 +1,7 @@
+import gc
+import os
 import sys
+import tempfile
 
 import jax
 import numpy as np
@@ -7,8 +10,6 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# Compilation is nearly all of the time these tests take.
-jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "quick",
@@ -19,6 +20,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.differing_executors],
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Compilation is nearly all of the time these tests take, so it is quick and done only once.
+
+    Settings go through the environment, to reach the workers and the processes that tests start.
+    """
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="dgjax-tests-")
+        config.add_cleanup(cache.cleanup)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
+        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    for name, value in [
+        ("disable_most_optimizations", True),
+        ("persistent_cache_min_compile_time_secs", 0.2),
+    ]:
+        jax.config.update(f"jax_{name}", value)
+        os.environ[f"JAX_{name.upper()}"] = str(value)
+    gc.set_threshold(100_000)  # tracing makes millions of objects that live on
 
 
 def pytest_addoption(parser):

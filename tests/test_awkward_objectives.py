@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 
 from dgjax import Status
-from tests.common import CENTRE, CERTIFYING, METHODS, START, cone, run
+from tests.common import CENTRE, CERTIFYING, DISTINCT_METHODS, METHODS, START, cone, run
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return request.param
+
+
+# For what the machine does alike for all methods, and each must compile anew.
+distinct_methods = pytest.mark.parametrize("method", DISTINCT_METHODS)
 
 
 def accuracy(method):
@@ -99,6 +106,7 @@ def test_scale_and_shift_of_f(method, factor, shift):
 
 
 @pytest.mark.parametrize("given", ["scale", "bounds"])
+@distinct_methods
 def test_variables_of_very_different_sizes(method, given):
     sizes = np.array([1e-6, 1.0, 1e6])
     options = {"scale": sizes} if given == "scale" else {"bounds": (-3 * sizes, 3 * sizes)}
@@ -144,6 +152,7 @@ def test_small_budgets(method, budget):
     assert result.fun == min(recorded.values) == cone(result.x)
 
 
+@distinct_methods
 def test_queries_stay_inside_awkward_bounds(method):
     lower, upper = np.array([0.9, -1.3 - 1e-12, 0.1]), np.array([2.0, -1.3 + 1e-12, 0.3])
     result, recorded = run(cone, method=method, bounds=(lower, upper))
@@ -153,6 +162,7 @@ def test_queries_stay_inside_awkward_bounds(method):
     assert result.fun == pytest.approx(0.3, abs=accuracy(method))
 
 
+@pytest.mark.parametrize("method", ["bundle", "subspace"])  # no method sees a fixed variable
 def test_fixed_variables_never_move(method):
     bounds = ([-5.0, 0.1, -5.0, -5.0], [5.0, 0.1, 5.0, 5.0])
     result, recorded = run(
@@ -162,12 +172,14 @@ def test_fixed_variables_never_move(method):
     assert result.fun < accuracy(method)
 
 
+@distinct_methods
 def test_constraints(method):
     result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], 1e6 * (x[2] - 0.1)])
     assert result.fun == pytest.approx(0.6, abs=accuracy(method))
     assert result.violation == max(0, 1 - result.x[0], 1e6 * (result.x[2] - 0.1)) < 1
 
 
+@distinct_methods
 def test_constraints_that_cannot_be_met(method):
     result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], x[0] + 1])
     assert not result.success

@@ -12,13 +12,12 @@ import pytest
 import scipy.optimize
 
 import dgjax
-from tests.common import CENTRE, START, assert_same_run
+from tests.common import CENTRE, DISTINCT_METHODS, START, assert_same_run
 
 BOTH = (False, True)
 FEATURES = {
     "entry": ("minimize", "traced", "batch", "python", "python_batch", "solver", "scipy", "optax"),
-    # "cg" and "steepest" are "matcsg" with fewer terms in the direction.
-    "method": ("bundle", "finite_max", "matcsg", "subspace"),
+    "method": DISTINCT_METHODS,
     "dtype": ("float64", "float32"),
     "chunk_size": (None, 2),
     "schedule": (None, "map", "vmap"),
@@ -61,6 +60,12 @@ class Case(NamedTuple):
     def pairs(self):
         return set(itertools.combinations(enumerate(self), 2))
 
+    @property
+    def program(self):
+        """Objectives outside JAX share the solver's compiled code."""
+        outside = self.entry in ("python", "python_batch", "solver", "scipy")
+        return (self.method, self.dtype, self.bounds, self.constraints) if outside else self
+
     def __str__(self):
         return "-".join(v if isinstance(v, str) else k for k, v in self._asdict().items() if v)
 
@@ -101,16 +106,15 @@ class Case(NamedTuple):
 
 
 def covering_cases():
-    """Greedily, the case that meets the most pairs not yet met."""
-    cases = [
-        case for case in map(Case._make, itertools.product(*FEATURES.values())) if case.possible
-    ]
+    """Greedily, the case that meets the most new pairs for what it costs to compile."""
+    cases = [c for c in map(Case._make, itertools.product(*FEATURES.values())) if c.possible]
     random.Random(0).shuffle(cases)
-    pairs = {case: case.pairs for case in cases}
+    pairs, compiled = {case: case.pairs for case in cases}, set()
     unmet = set().union(*pairs.values())
     while unmet:
-        best = max(cases, key=lambda case: len(pairs[case] & unmet))
+        best = max(cases, key=lambda c: len(pairs[c] & unmet) * (1 + 9 * (c.program in compiled)))
         unmet -= pairs[best]
+        compiled.add(best.program)
         yield best
 
 

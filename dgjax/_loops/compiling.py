@@ -32,6 +32,16 @@ def solver_code(fun: Function) -> Function:
     return cast(Function, wrapped)
 
 
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA refuses options that it lacks, and each release has its own."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except (ValueError, jax.errors.JaxRuntimeError):
+        return False
+    return True
+
+
 class compiled:
     """`jax.jit`, with the CPU options above wherever XLA accepts them.
 
@@ -43,20 +53,15 @@ class compiled:
         fun = solver_code(fun)
         self.plain = self._tuned = jax.jit(fun, **jit_options)
         if jax.default_backend() == "cpu":
-            options = _QUICK | _SERIAL if serial else _QUICK
+            wanted = _QUICK | _SERIAL if serial else _QUICK
+            options = {name: value for name, value in wanted.items() if _is_known(name, value)}
             self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
 
     def __call__(self, *args: Any) -> Any:
         with without_flags():
-            return self._call(*args)
-
-    def _call(self, *args: Any) -> Any:
-        try:
-            return self._tuned(*args)
-        except (ValueError, jax.errors.JaxRuntimeError) as error:
-            nested = "top-level" in str(error) and "compiler_options" in str(error)
-            if not nested and not any(name in str(error) for name in (*_QUICK, *_SERIAL)):
-                raise
-            if not nested:  # this XLA has no such option
-                self._tuned = self.plain
-        return self.plain(*args)
+            try:
+                return self._tuned(*args)
+            except ValueError as error:
+                if "compiler_options" not in str(error):  # which only an outermost jit may have
+                    raise
+            return self.plain(*args)

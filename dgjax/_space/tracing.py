@@ -125,9 +125,10 @@ def _key(value: Any) -> Hashable:
     if isinstance(value, float):  # NaN must equal NaN
         return value.hex()
     if isinstance(value, types.FunctionType):  # a callback, perhaps defined anew at each call
-        scopes = (value.__globals__, *(value.__closure__ or ()))
-        defaults = (value.__defaults__, value.__kwdefaults__)
-        return value.__code__, *map(Static, (*scopes, *defaults))
+        cells, defaults = value.__closure__ or (), (value.__defaults__, value.__kwdefaults__)
+        if value.__globals__.get("__package__") == "jax._src":  # JAX's wrapper around the user's
+            return value.__code__, _key([cell.cell_contents for cell in cells])
+        return value.__code__, *map(Static, (value.__globals__, *cells, *defaults))
     if dataclasses.is_dataclass(value) and hasattr(value, "callback_func"):  # of `pure_callback`
         return _key([getattr(value, field.name) for field in dataclasses.fields(value)])
     return Static(value)

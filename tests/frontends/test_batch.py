@@ -10,7 +10,7 @@ import dgjax
 from dgjax import Status
 from tests.common import (
     CENTRE,
-    METHODS,
+    DISTINCT_METHODS,
     START,
     assert_same_run,
     chebyshev_data,
@@ -59,7 +59,7 @@ def mixed(x, kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "schedule"), [("bundle", "vmap")] + [(m, "map") for m in METHODS]
+    ("method", "schedule"), [("bundle", "vmap")] + [(m, "map") for m in DISTINCT_METHODS]
 )
 def test_bad_problems_do_not_spoil_the_rest(method, schedule):
     def batch(kinds):
@@ -123,15 +123,6 @@ def test_progress_bar(capsys):
     assert "7/7" in capsys.readouterr().err
 
 
-def test_under_jit():
-    results = jax.jit(
-        lambda data: dgjax.minimize_batch(
-            PIECES, START, data, in_axes=(None, 0, 0), seed=np.arange(7)
-        )
-    )(DATA)
-    np.testing.assert_allclose(results.fun, OPTIMA, atol=1e-6)
-
-
 def test_python_objectives(tmp_path):
     def batch(**options):
         fun = lambda x, shift: (cone(x - shift), f"shift {shift}")
@@ -188,7 +179,7 @@ def test_rounds_of_a_slow_objective_are_short():
 def test_under_jit_or_vmap_with_nothing_traced_but_a_closure():
     def least(shift):
         fun = dgjax.FiniteMax(lambda x, A, b: residuals(x, A, b) + shift)
-        return dgjax.minimize_batch(fun, START, DATA, in_axes=(None, 0, 0)).fun
+        return dgjax.minimize_batch(fun, START, DATA, in_axes=(None, 0, 0), seed=np.arange(7)).fun
 
     np.testing.assert_allclose(jax.vmap(least)(jnp.ones(1))[0], OPTIMA + 1, atol=1e-6)
     assert jax.eval_shape(lambda: least(1.0)).shape == OPTIMA.shape

@@ -185,8 +185,9 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def corner(x):
-    return abs(x[0] - 9) + abs(x[1] + 9)
+def corner(bounds, x0):
+    """The first query is x0, clipped to the bounds."""
+    return np.ravel(dgjax.Solver(x0, bounds=bounds).ask())
 
 
 @pytest.mark.parametrize(
@@ -201,12 +202,11 @@ def corner(x):
 )
 def test_bounds_that_may_be_scipys_pairs_are_never_silent(bounds, answer):
     with pytest.warns(UserWarning, match=r"np.array\(lower\).*zip\(\*pairs\)") as caught:
-        result = dgjax.minimize(corner, [0.5, 0.5], bounds=bounds, jit=False)
+        np.testing.assert_array_equal(corner(bounds, [9, -9]), answer)
     assert caught[0].filename == __file__
-    np.testing.assert_allclose(result.x, answer, atol=1e-5)
 
 
-@pytest.mark.parametrize("x0", [[0.5, 0.5], (0.5, 0.5)])
+@pytest.mark.parametrize("x0", [[9, -9], (9, -9)])
 @pytest.mark.parametrize(
     ("bounds", "answer"),
     [
@@ -217,13 +217,12 @@ def test_bounds_that_may_be_scipys_pairs_are_never_silent(bounds, answer):
     ],
 )
 def test_unambiguous_bounds_on_two_variables(x0, bounds, answer):
-    result = dgjax.minimize(corner, x0, bounds=bounds, jit=False)
-    np.testing.assert_allclose(result.x, answer, atol=1e-5)
+    np.testing.assert_array_equal(corner(bounds, x0), answer)
 
 
 def test_crossed_bounds_point_to_scipys_pairs():
     with pytest.raises(ValueError, match="SciPy"):
-        dgjax.minimize(corner, [0.5, 0.5], bounds=[(0, 1), (-1, 1)])
+        corner([(0, 1), (-1, 1)], [9, -9])
 
 
 @pytest.mark.parametrize(

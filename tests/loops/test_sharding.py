@@ -24,7 +24,7 @@ def test_a_batch_of_any_size_with_no_collective(schedule, monkeypatch):
 
     def spy(self, *args):
         if not texts:
-            texts.append(self.plain.lower(*args).compile().as_text())
+            texts.append(self._tuned.lower(*args).compile().as_text())
         return call(self, *args)
 
     monkeypatch.setattr(compiling.compiled, "__call__", spy)

@@ -149,6 +149,7 @@ INPUTS = {
     "gradient": lambda c: jax.grad(lambda x: jnp.linalg.solve(c * jnp.eye(3), x) @ x),
     "gather": lambda c: lambda x: c * jnp.take(x, jnp.argsort(x)),
     "callback": lambda c: lambda x: c * jax.pure_callback(lambda v: identity(v), x, x),
+    "debugging": lambda c: lambda x: jax.debug.callback(lambda v: identity(v), x) or c * x,
 }
 COMPILED_IN = {
     "exponent": lambda c: lambda x: jnp.abs(x) ** c,
