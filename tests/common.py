@@ -13,6 +13,8 @@ METHODS = ["bundle", "finite_max", "matcsg", "cg", "steepest", "subspace"]
 # "cg" and "steepest" are "matcsg" with fewer terms in the direction.
 DISTINCT_METHODS = ["bundle", "finite_max", "matcsg", "subspace"]
 CERTIFYING = [method for method in METHODS if method != "subspace"]
+# The quickest to compile, for tests of what no method has a part in.
+QUICK = {"method": "subspace", "max_evals": 9000}
 CENTRE = np.array([0.7, -1.3, 0.4])
 START = np.array([2.0, 1.0, -1.5])
 

@@ -43,6 +43,7 @@ def test_finite_only_at_the_start(method):
     assert result.nit < 20
 
 
+@distinct_methods
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("normal", [[-1.0, 0.0, 0.0], [-1.0, -1.0, 1.0], [1.0, -2.0, 0.0]])
 def test_wall_near_the_minimiser(method, value, normal):
@@ -96,17 +97,24 @@ def test_a_floor_reached_by_descent_is_a_minimum(method):
     assert result.success or method not in CERTIFYING
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(1e-18, 0), (1e12, 0), (1, 1e3), (1, -1e3)])
-def test_scale_and_shift_of_f(method, factor, shift):
-    plain = [run(cone, method=method, seed=seed)[0] for seed in range(3)]
-    changed = [run(lambda x: factor * cone(x) + shift, method=method, seed=s)[0] for s in range(3)]
-    assert max(cone(result.x) for result in changed) < accuracy(method)
-    assert all(result.success for result in changed) or method not in CERTIFYING
-    assert sum(result.nfev for result in changed) < 2 * sum(result.nfev for result in plain)
-
-
-@pytest.mark.parametrize("given", ["scale", "bounds"])
 @distinct_methods
+def test_scale_and_shift_of_f(method):
+    def runs(fun):
+        budget = None if method in CERTIFYING else 3000
+        return [run(fun, method=method, seed=seed, max_evals=budget)[0] for seed in range(3)]
+
+    plain = sum(result.nfev for result in runs(cone))
+    for factor, shift in [(1e-18, 0), (1e12, 0), (1, 1e3), (1, -1e3)]:
+        changed = runs(lambda x, factor=factor, shift=shift: factor * cone(x) + shift)
+        assert max(cone(result.x) for result in changed) < accuracy(method)
+        assert all(result.success for result in changed) or method not in CERTIFYING
+        assert sum(result.nfev for result in changed) < 2 * plain
+
+
+# Either way, a method sees only the scaled variables.
+@pytest.mark.parametrize(
+    ("method", "given"), [("bundle", "scale"), *((method, "bounds") for method in DISTINCT_METHODS)]
+)
 def test_variables_of_very_different_sizes(method, given):
     sizes = np.array([1e-6, 1.0, 1e6])
     options = {"scale": sizes} if given == "scale" else {"bounds": (-3 * sizes, 3 * sizes)}

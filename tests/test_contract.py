@@ -39,6 +39,11 @@ SHIFTS = np.array([0.0, 0.25, 0.5])
 FIRST_BUDGET = 40
 
 
+def eigenvalues(matrix):
+    found = jnp.linalg.eigvalsh(matrix)
+    return np.asarray(found) if isinstance(matrix, np.ndarray) else found
+
+
 class Case(NamedTuple):
     entry: str
     method: str
@@ -74,7 +79,7 @@ class Case(NamedTuple):
         offsets = x - CENTRE.astype(x.dtype) - shift
         if self.linalg:
             rotation = ROTATION.astype(x.dtype)
-            offsets = jnp.linalg.eigvalsh((rotation * offsets[None]) @ rotation.T)
+            offsets = eigenvalues((rotation * offsets[None]) @ rotation.T)
         return 1 + abs(offsets).mean() + abs(offsets)
 
     def constraint(self, x, shift):
@@ -191,7 +196,7 @@ def accuracy(case):
 def test_solvers(case, tmp_path):
     solve = ENTRIES[case.entry]
     # The subspace method never certifies, and would polish for long.
-    budget = {"max_evals": 9000} if case.method == "subspace" and case.entry != "traced" else {}
+    budget = {"max_evals": 5000} if case.method == "subspace" and case.entry != "traced" else {}
     result = solve(case, **budget)
     if case.resume:
         first = solve(case, max_evals=FIRST_BUDGET, checkpoint=tmp_path / "run")

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import dgjax
-from tests.common import CENTRE, START, cone
+from tests.common import CENTRE, QUICK, START, cone
 
 
 def minimize(fun):
@@ -87,5 +87,5 @@ def test_a_nan_that_the_function_masks_is_no_error():
 
 def test_a_history_can_leave_a_jit_that_forbids_nan():
     with jax.debug_nans(True):
-        result = jax.jit(lambda: dgjax.minimize(clean, START, history=True, max_evals=2000))()
+        result = jax.jit(lambda: dgjax.minimize(clean, START, history=True, target=0.5, **QUICK))()
     assert result.success and result.history.fun[-1] == np.inf

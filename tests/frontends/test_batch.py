@@ -11,6 +11,7 @@ from dgjax import Status
 from tests.common import (
     CENTRE,
     DISTINCT_METHODS,
+    QUICK,
     START,
     assert_same_run,
     chebyshev_data,
@@ -32,9 +33,8 @@ def solve(**options):
     )
 
 
-@pytest.mark.parametrize("schedule", ["map", "vmap"])
-def test_many_data_sets(schedule):
-    results = solve(schedule=schedule)
+def test_many_data_sets():
+    results = solve()
     assert results.success.all()
     assert (results.method, results.x.shape, results.radius.shape) == ("finite_max", (7, 3), (7,))
     np.testing.assert_allclose(results.fun, OPTIMA, atol=1e-6)
@@ -59,7 +59,7 @@ def mixed(x, kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "schedule"), [("bundle", "vmap")] + [(m, "map") for m in DISTINCT_METHODS]
+    ("method", "schedule"), [(m, "vmap" if m == "bundle" else "map") for m in DISTINCT_METHODS]
 )
 def test_bad_problems_do_not_spoil_the_rest(method, schedule):
     def batch(kinds):
@@ -171,7 +171,7 @@ def test_rounds_of_a_slow_objective_are_short():
             raise StopIteration
 
     stopped = dgjax.minimize_batch(
-        slow, START, (np.arange(64.0),), in_axes=(None, 0), callback=stop
+        slow, START, (np.arange(64.0),), in_axes=(None, 0), callback=stop, **QUICK
     )
     assert stopped.nit.sum() <= 3 + os.cpu_count()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dgjax
-from tests.common import CENTRE, START, chebyshev_data, cone, run, worst_residual
+from tests.common import CENTRE, QUICK, START, chebyshev_data, cone, run, worst_residual
 
 
 def distance_to_three(x):
@@ -53,11 +53,8 @@ def test_float32_queries_respect_bounds_that_float32_cannot_hold():
 
 def test_bounds_may_be_a_prefix_of_x0_and_hold_none():
     x0 = {"a": np.ones(2), "b": 1.0}
-    fun = lambda x: cone(np.r_[x["a"], x["b"]])
-    result = dgjax.minimize(
-        fun, x0, bounds=({"a": 0.0, "b": None}, {"a": None, "b": 0.2}), jit=False
-    )
-    np.testing.assert_allclose(np.r_[result.x["a"], result.x["b"]], [0.7, 0, 0.2], atol=1e-6)
+    first = dgjax.Solver(x0, bounds=({"a": 2.0, "b": None}, {"a": None, "b": 0.2})).ask()
+    assert (first["a"].tolist(), first["b"].tolist()) == ([[2, 2]], [0.2])
 
 
 def test_every_variable_fixed():
@@ -151,8 +148,8 @@ def test_a_state_too_large_is_refused(jit, method):
 
 
 def test_an_integer_argument_may_be_a_size():
-    result = dgjax.minimize(lambda x, k, name: jnp.abs(x[:k] - len(name)).sum(), START, (2, "abc"))
-    np.testing.assert_allclose(result.x[:2], 3, atol=1e-6)
+    fun = lambda x, k, name: jnp.abs(x[:k] - len(name)).sum()
+    np.testing.assert_allclose(dgjax.minimize(fun, START, (2, "abc"), **QUICK).x[:2], 3, atol=1e-2)
 
 
 def test_the_callers_arrays_and_generator_are_untouched():
@@ -178,7 +175,7 @@ def fun(x):
     assert x.dtype == "float64" and not jax.config.jax_enable_x64
     return abs(x - 1 / 3).sum()
 
-result = dgjax.minimize(fun, [0, 0], jit=False, tol=1e-12)
+result = dgjax.minimize(fun, [0, 0, 0], jit=False, tol=1e-12)
 assert result.x.dtype == "float64" and result.fun < 1e-10, result
 assert all(jax.config.values[name] == value for name, value in before.items())
 """

@@ -12,6 +12,7 @@ import dgjax
 from dgjax import Status, Step
 from tests.common import (
     METHODS,
+    QUICK,
     START,
     assert_same_run,
     chebyshev_data,
@@ -25,10 +26,10 @@ OPTIMUM = chebyshev_optimum(*DATA)
 PIECES = dgjax.FiniteMax(residuals)
 
 
-@pytest.mark.parametrize("method", ["bundle", "finite_max", "matcsg"])
+@pytest.mark.parametrize("method", ["bundle", "matcsg"])
 def test_ticked_fused_and_traced_runs_agree(method):
     def solve(A, b, **options):
-        return dgjax.minimize(PIECES, START, (A, b), method=method, **options)
+        return dgjax.minimize(worst_residual, START, (A, b), method=method, **options)
 
     fused, ticked, traced = (
         solve(*DATA),
@@ -95,9 +96,10 @@ def test_count_and_aux_match_an_outside_record(chunk_size):
         jax.debug.callback(lambda seen: values.append(float(seen)), value)
         return value, {"x": x}
 
-    for budget in (1, 8, 40):
+    for budget in (1, 31, 100):
         values.clear()
-        result = dgjax.minimize(fun, START, has_aux=True, max_evals=budget, chunk_size=chunk_size)
+        options = QUICK | {"max_evals": budget, "chunk_size": chunk_size}
+        result = dgjax.minimize(fun, START, has_aux=True, **options)
         jax.effects_barrier()
         assert result.nfev == len(values) <= budget
         assert result.fun == min(values)

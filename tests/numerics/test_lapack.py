@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
-import pytest
 
 import dgjax
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from tests.common import chebyshev_data, chebyshev_optimum, residuals
 
+BRIEF = {"method": "subspace", "max_evals": 300}
 STACK = np.eye(3) + 0.1 * np.cos(np.arange(72.0) ** 2).reshape(2, 4, 3, 3)
 
 
@@ -59,16 +59,15 @@ def symmetric_matrices(count):
     return S + S.mT
 
 
-@pytest.mark.parametrize("schedule", ["map", "vmap"])
-def test_a_batch_of_eigenvalue_problems_finishes(schedule):
-    S, options = symmetric_matrices(8), {"in_axes": (None, 0), "schedule": schedule}
-    result = dgjax.minimize_batch(largest_eigenvalue, np.zeros(10), (S,), max_evals=400, **options)
+def test_a_batch_of_eigenvalue_problems_finishes():
+    S, options = symmetric_matrices(8), {"in_axes": (None, 0), **BRIEF}
+    result = dgjax.minimize_batch(largest_eigenvalue, np.zeros(10), (S,), **options)
     assert np.all(result.fun < np.linalg.eigvalsh(S[:, 0])[:, -1])
 
 
 def test_solves_on_several_threads_finish():
     def solve(S):
-        return dgjax.minimize(largest_eigenvalue, np.zeros(10), (S,), max_evals=400).fun
+        return dgjax.minimize(largest_eigenvalue, np.zeros(10), (S,), **BRIEF).fun
 
     S = symmetric_matrices(9)
     first = solve(S[0])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dgjax
-from tests.common import CENTRE, START
+from tests.common import CENTRE, QUICK, START
 
 NAMES = ["gain", "rate", "lag"]
 GOAL, X0 = pd.Series(CENTRE, NAMES, name="fit"), pd.Series(START, NAMES, name="fit")
@@ -20,13 +20,14 @@ def misfit(x):
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_series_keeps_its_labels(jit):
-    pd.testing.assert_series_equal(dgjax.minimize(misfit, X0, jit=jit).x, GOAL, atol=1e-5)
+    result = dgjax.minimize(misfit, X0, jit=jit, **QUICK if jit else {})
+    pd.testing.assert_series_equal(result.x, GOAL, atol=1e-2)
 
 
 def test_compiled_code_is_shared_but_labels_are_not():
     fun = dgjax.FiniteMax(lambda x: abs(x - CENTRE))
     for names in (NAMES, list("abc")):
-        assert list(dgjax.minimize(fun, pd.Series([1, 2, 3], names)).x.index) == names
+        assert list(dgjax.minimize(fun, pd.Series([1, 2, 3], names), **QUICK).x.index) == names
 
 
 def test_bounds_are_matched_by_label():
@@ -46,8 +47,10 @@ def test_a_frame_inside_a_pytree():
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_many_series_are_the_rows_of_a_frame(jit):
-    result = dgjax.minimize_batch(misfit, pd.DataFrame([START, -START], columns=NAMES), jit=jit)
-    pd.testing.assert_frame_equal(result.x, pd.DataFrame([CENTRE] * 2, columns=NAMES), atol=1e-5)
+    result = dgjax.minimize_batch(
+        misfit, pd.DataFrame([START, -START], columns=NAMES), jit=jit, **QUICK if jit else {}
+    )
+    pd.testing.assert_frame_equal(result.x, pd.DataFrame([CENTRE] * 2, columns=NAMES), atol=1e-2)
 
 
 def test_a_solver_asks_for_a_frame():

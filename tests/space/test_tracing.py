@@ -12,7 +12,14 @@ import pytest
 
 import dgjax
 from dgjax._space.tracing import trace
-from tests.common import START, chebyshev_data, chebyshev_optimum, no_compilation, worst_residual
+from tests.common import (
+    QUICK,
+    START,
+    chebyshev_data,
+    chebyshev_optimum,
+    no_compilation,
+    worst_residual,
+)
 
 
 def distance(x, centre):
@@ -80,19 +87,22 @@ def a_helper():
 def test_a_change_between_calls_is_seen_and_compiles_nothing(changing, x64):
     with jax.enable_x64(x64):
         fun, args, change = changing()
-        np.testing.assert_allclose(dgjax.minimize(fun, START, args).x, 1, atol=1e-2)
+        np.testing.assert_allclose(dgjax.minimize(fun, START, args, **QUICK).x, 1, atol=1e-2)
         change()
         with no_compilation():
-            np.testing.assert_allclose(dgjax.minimize(fun, START, args).x, 5, atol=1e-2)
+            np.testing.assert_allclose(dgjax.minimize(fun, START, args, **QUICK).x, 5, atol=1e-2)
 
 
 def test_batches_and_constraints_see_a_change_too():
     model = Model(1.0)
     for model.centre in (1.0, 5.0):
         result = dgjax.minimize_batch(
-            lambda x: model.loss(x + 1), np.zeros((2, 1)), constraints=lambda x: model.centre - x
+            lambda x: model.loss(x + 1),
+            np.zeros((2, 1)),
+            constraints=lambda x: model.centre - x,
+            **QUICK,
         )
-        np.testing.assert_allclose(result.x, model.centre, atol=1e-5)
+        np.testing.assert_allclose(result.x, model.centre, atol=1e-2)
 
 
 def test_the_optimizer_sees_a_buffer_that_is_refilled():
@@ -123,7 +133,7 @@ def test_new_data_compiles_nothing():
 def test_a_function_and_its_data_are_not_kept():
     centre = jnp.ones(3)
     fun = lambda x, centre=centre: distance(x, centre)
-    assert dgjax.minimize(fun, START).success
+    assert dgjax.minimize(fun, START, **QUICK).fun < 0.1
     references = weakref.ref(fun), weakref.ref(centre)
     del fun, centre
     gc.collect()

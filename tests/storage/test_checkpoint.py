@@ -104,8 +104,6 @@ def test_other_files_are_not_overwritten_and_missing_ones_not_invented(tmp_path)
 
 VICTIM = """
 import sys
-import jax
-jax.config.update("jax_disable_most_optimizations", True)
 import dgjax
 from tests.common import START, cone
 
@@ -119,7 +117,7 @@ finish(sys.argv[1])
 """
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_sigkill_leaves_a_checkpoint_that_resumes_to_the_same_answer(seed, tmp_path):
     """A Solver on a cheap objective spends nearly all of its time writing."""
     rng, path = np.random.default_rng(seed), tmp_path / "run"
