@@ -69,7 +69,8 @@ class _Recorder:
         self.scalars: dict[str, list[Any]] = {}
 
     def constant(self, value: Any, aval: Any) -> Source:
-        if aval.dtype == jax.dtypes.float0:  # the derivative of an integer, which holds nothing
+        # A reference is read when the code runs, and the derivative of an integer holds nothing.
+        if isinstance(value, jax.Ref) or aval.dtype == jax.dtypes.float0:
             return "fixed", Static(value)
         if aval.shape or isinstance(value, jax.Array):
             # JAX reuses its float32 copy of a float64 array for as long as anyone holds that copy,

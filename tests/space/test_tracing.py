@@ -65,6 +65,15 @@ def an_array_in_an_inner_jit():
     return lambda x: jax.jit(lambda x: distance(x, centre))(x), (), lambda: centre.fill(5)
 
 
+def a_reference():
+    centre = jax.new_ref(jnp.ones(3))
+    return (
+        lambda x: distance(x, centre[...]),
+        (),
+        lambda: jax.ref.set(centre, ..., jnp.full(3, 5.0)),
+    )
+
+
 def a_helper():
     module = types.SimpleNamespace(helper=lambda x: x - 1)
     fun = lambda x: jnp.abs(module.helper(x)).sum()
@@ -81,6 +90,7 @@ def a_helper():
         an_array,
         an_array_in_args_that_jax_has_copied,
         an_array_in_an_inner_jit,
+        a_reference,
         a_helper,
     ],
 )
