@@ -9,11 +9,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from benchmarks.suites.outside import OutsideProblem
+
 TOLERANCES = (1e-2, 1e-4, 1e-6)
 EVALS_PER_VARIABLE = 5000
 MAX_EVALS = 200_000
 LARGE_MAX_EVALS = 2_000_000
 LARGE_MAX_TIME = 600.0
+OUTSIDE_SWEEPS = 2000
 RESULTS = Path("results")
 
 
@@ -28,6 +31,7 @@ class Task(NamedTuple):
     max_evals: int
     max_time: float | None
     seed: int
+    outside: OutsideProblem | None = None  # then `fun` is NumPy
 
 
 class Outcome(NamedTuple):
@@ -68,6 +72,7 @@ class Record:
     success: bool
     seconds: float
     max_time: float | None
+    held_out: bool | None = None  # None except in the outside suites
 
     def cost(self, tolerance: float) -> float:
         """Return the evaluations to `tolerance`; inf unless the float64 `q` confirms it."""

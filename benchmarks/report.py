@@ -96,8 +96,44 @@ def _stopped_well(run: Record) -> bool:
     return run.success and run.nfev <= TIMELY_STOP * run.cost(FINEST) < np.inf
 
 
+def _ended_within(runs: Runs) -> str:
+    """By the point that each run returned, as a mean over seeds."""
+    seeds = len({run.case.seed for run in runs}) or 1
+    counts = [sum(run.q <= tolerance for run in runs) / seeds for tolerance in TOLERANCES]
+    return f"{_slashed(counts)} of {len(runs) / seeds:g}"
+
+
+def _false_successes(runs: Runs) -> str:
+    count = sum(run.success and not run.q <= TOLERANCES[0] for run in runs)
+    return _slashed([count / len({run.case.seed for run in runs})])
+
+
+def outside_table(runs: Runs) -> str:
+    columns: Columns = {
+        "solved at 1e-2/1e-4/1e-6": _ended_within,
+        "held out": lambda g: _ended_within([run for run in g if run.held_out]),
+        "sweeps to 1e-4": lambda g: _sweeps(g, MIDDLE),
+        "sweeps to 1e-6": _sweeps,
+        "successes above 1e-2": _false_successes,
+        "runs cut by time": _cut,
+    }
+    return _table("Outside suites", runs, columns, ["set", "dtype", "solver"])
+
+
+def misses(runs: Runs) -> str:
+    """Return the outside problems that some seed left above 1e-4, but for the held-out ones."""
+    missed = [run for run in runs if run.held_out is False and not run.q <= MIDDLE]
+    columns: Columns = {
+        "scores": lambda g: ", ".join(f"{run.q:.1e}" for run in g),
+        "statuses": lambda g: ", ".join(run.status for run in g),
+    }
+    return _table("Misses", missed, columns, ["set", "dtype", "solver", "problem"])
+
+
 def tables(runs: Runs) -> str:
     """Return every table that `runs` has records for."""
+    outside = [run for run in runs if run.held_out is not None]
+    runs = [run for run in runs if run.held_out is None]
     standard = [run for run in runs if _is_standard(run.case)]
     by_solver = _grouped(standard, lambda case: case.solver)
 
@@ -151,6 +187,7 @@ def tables(runs: Runs) -> str:
             "float32", [r for r in float32 if r.case.stop_at], single, ["set", "solver", "stop_at"]
         ),
         _table("float32, no target", [r for r in float32 if not r.case.stop_at], single),
+        outside_table(outside),
     ]
     return "\n".join(filter(None, sections))
 
@@ -202,6 +239,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--solvers", nargs="+", help="report only these")
     add("--sets", nargs="+", help="report only these")
     add("--plots", type=Path, help="folder for the profiles; the first of --results by default")
+    add("--misses", action="store_true", help="list the outside problems left unsolved")
     options = parser.parse_args(arguments)
     runs = list(protocol.load(options.results).values())
     if not runs:
@@ -211,7 +249,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if absent := set(wanted or ()) - present:
             parser.error(f"no records of {field} {sorted(absent)}; found {sorted(present)}")
         runs = [run for run in runs if getattr(run.case, field) in (wanted or present)]
-    print(tables(runs))
+    print(misses(runs) if options.misses else tables(runs))
     for path in draw_profiles(runs, options.plots or options.results[0]):
         print(f"![{path.stem.replace('_', ' ')}]({path})")
 

@@ -4,6 +4,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -17,7 +18,9 @@ import dgjax
 from benchmarks import protocol
 from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
 from benchmarks.solvers import peers
-from benchmarks.suites import applied
+from benchmarks.solvers.specialists import SPECIALISTS, specialist_for
+from benchmarks.suites import applied, nist, packaged, raw
+from benchmarks.suites.outside import FEASIBLE, OutsideProblem
 from dgjax import problems
 from dgjax._status import Status
 from dgjax.problems import Problem
@@ -30,6 +33,14 @@ SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "applied": applied.applied,
     "held_out": applied.held_out,
     "large": problems.large,
+    "raw": raw.raw,
+    "nist": nist.nist,
+    "nist_l1": nist.nist_l1,
+    "more_wild": packaged.more_wild,
+    "more_wild_l1": packaged.more_wild_l1,
+    "hs": packaged.hs,
+    "bbob_unimodal": packaged.bbob_unimodal,
+    "bbob_multimodal": packaged.bbob_multimodal,
 }
 
 
@@ -45,9 +56,26 @@ def _vectorized(fun: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
     return lambda *inputs: np.asarray(many(*inputs))
 
 
+def _equalities_as_pairs(problem: OutsideProblem, x: np.ndarray) -> np.ndarray:
+    at_most_zero, zero = problem.constraints(x)
+    return np.r_[at_most_zero, zero, -zero]
+
+
 def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
-    fun = task.pieces if method == "finite_max" else task.fun
-    fun = fun if jit else _vectorized(fun)
+    fun, options = task.pieces if method == "finite_max" else task.fun, {}
+    if task.outside:
+        constraints = task.outside.constraints and partial(_equalities_as_pairs, task.outside)
+        options = {"jit": False, "bounds": task.outside.bounds, "constraints": constraints}
+    elif not jit:
+        fun, options = _vectorized(fun), {"jit": False, "vectorized": True}
+    counts, values = [], []
+
+    def note_if_feasible(result: dgjax.Result) -> None:
+        if result.violation <= FEASIBLE:
+            counts.append(result.nfev)
+            values.append(result.fun)
+
+    constrained = bool(options.get("constraints"))
     result = dgjax.minimize(
         dgjax.FiniteMax(fun) if method == "finite_max" else fun,
         task.x0,
@@ -57,15 +85,17 @@ def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
         max_evals=task.max_evals,
         max_time=task.max_time,
         seed=task.seed,
-        history=True,
-        jit=jit,
-        vectorized=not jit,
+        history=not constrained,
+        callback=note_if_feasible if constrained else None,
         progress=False,
+        **options,
     )
+    if not constrained:
+        counts, values = [*result.history.nfev, result.nfev], [*result.history.fun, result.fun]
     return Outcome(
         x=np.asarray(result.x),
-        counts=np.append(result.history.nfev, result.nfev),
-        values=np.append(result.history.fun, result.fun),
+        counts=np.array(counts),
+        values=np.array(values),
         nfev=int(result.nfev),
         status=Status(int(result.status)).name,
         success=bool(result.success),
@@ -79,32 +109,69 @@ def _float64_value(problem: Problem, x: np.ndarray) -> float:
 
 def applies(solver: str, problem: Problem) -> bool:
     """Return whether the solver is run on this problem."""
+    is_outside = isinstance(problem, OutsideProblem)
+    if solver in SPECIALISTS:
+        return is_outside and solver == specialist_for(problem)
     if solver == "finite_max":
         return problem.pieces is not None
+    if is_outside and problem.constraints:
+        return solver in METHODS
     return solver != "nomad" or problem.x0.size <= peers.NOMAD_MAX_VARIABLES
 
 
+def _task(case: Case, problem: Problem, max_time: float | None, target: float) -> Task:
+    x0, n = problem.x0.astype(case.dtype), problem.x0.size
+    if isinstance(problem, OutsideProblem):
+        # dgjax must stop by itself. A peer would restart for ever, and is spared that.
+        args, budget = (
+            [a.astype(case.dtype) for a in problem.args],
+            protocol.OUTSIDE_SWEEPS * (n + 1),
+        )
+        target = None if case.solver in METHODS else target
+        return Task(
+            problem.fun,
+            problem.pieces,
+            x0,
+            tuple(args),
+            target,
+            budget,
+            max_time,
+            case.seed,
+            problem,
+        )
+    return Task(
+        fun=_scaled(problem.fun),
+        pieces=problem.pieces and _scaled(problem.pieces),
+        x0=x0,
+        args=tuple(jnp.asarray(arg, case.dtype) for arg in (case.f_scale, *problem.args)),
+        target=None if case.stop_at is None else target,
+        max_evals=protocol.budget(case.set, n),
+        max_time=max_time,
+        seed=case.seed,
+    )
+
+
+@np.errstate(all="ignore")  # solvers stray to where these objectives overflow
 def run_case(
     case: Case, problem: Problem, max_time: float | None = None, jit: bool = True
 ) -> Record:
     """Run one solver on one problem and score it."""
-    gap = _float64_value(problem, problem.x0) - problem.optimum
+    is_outside = isinstance(problem, OutsideProblem)
+    unit = problem.unit if is_outside else _float64_value(problem, problem.x0) - problem.optimum
 
     def level(q: float) -> float:
-        return case.f_scale * (problem.optimum + q * gap)
+        return case.f_scale * (problem.optimum + q * unit)
+
+    def score(x: np.ndarray) -> float:
+        return (
+            problem.score(x)
+            if is_outside
+            else (_float64_value(problem, x) - problem.optimum) / unit
+        )
 
     solve = partial(_solve_with_dgjax, jit=jit) if case.solver in METHODS else peers.solve
     with jax.enable_x64(case.dtype == "float64"):
-        task = Task(
-            fun=_scaled(problem.fun),
-            pieces=problem.pieces and _scaled(problem.pieces),
-            x0=problem.x0.astype(case.dtype),
-            args=tuple(jnp.asarray(arg, case.dtype) for arg in (case.f_scale, *problem.args)),
-            target=None if case.stop_at is None else level(case.stop_at),
-            max_evals=protocol.budget(case.set, problem.x0.size),
-            max_time=max_time,
-            seed=case.seed,
-        )
+        task = _task(case, problem, max_time, level(case.stop_at or TOLERANCES[-1]))
         start = time.perf_counter()
         outcome = solve(case.solver, task)
         seconds = time.perf_counter() - start
@@ -115,12 +182,13 @@ def run_case(
         n=problem.x0.size,
         convex=problem.convex,
         reached=[int(counts[0]) if counts.size else None for counts in hits],
-        q=(_float64_value(problem, outcome.x) - problem.optimum) / gap,
+        q=score(outcome.x),
         nfev=outcome.nfev,
         status=outcome.status,
         success=outcome.success,
         seconds=round(seconds, 4),
         max_time=max_time,
+        held_out=problem.held_out if is_outside else None,
     )
 
 
@@ -136,6 +204,8 @@ def _run_set(name: str, chosen: Iterable[Problem], options: argparse.Namespace) 
             options.solvers, options.f_scale, range(options.seeds)
         ):
             case = Case(solver, name, problem.name, seed, options.dtype, f_scale, stop_at)
+            if isinstance(problem, OutsideProblem):  # in its own units, and with no target
+                case = replace(case, f_scale=1.0, stop_at=None)
             if applies(solver, problem) and not _settled(done.get(case), max_time):
                 bar.set_postfix_str(f"{solver} on {problem.name}")
                 protocol.append(
@@ -186,6 +256,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sets = {name: SETS[name]() for name in options.sets}
     except (FileNotFoundError, ValueError) as error:
         parser.error(str(error))
+    except ModuleNotFoundError as error:
+        parser.error(f'{error}. Run pip install -e ".[benchmarks]"')
     for name, chosen in sets.items():
         _run_set(name, chosen, options)
 

@@ -25,6 +25,10 @@ def _compiled(fun: Callable[..., jax.Array]) -> tuple[Callable, Callable]:
     return jax.jit(fun), jax.jit(many)
 
 
+def _plain(fun: Callable[..., float]) -> tuple[Callable, Callable]:
+    return fun, lambda points, *args: [fun(x, *args) for x in points]
+
+
 class Meter:
     """Counts evaluations, keeps the best point and ends the run.
 
@@ -38,7 +42,8 @@ class Meter:
         self.best = math.inf
         self.status: str | None = None
         self._improvements: list[tuple[int, float]] = []
-        self._one, self._many = _compiled(task.fun)
+        self._one, self._many = (_plain if task.outside else _compiled)(task.fun)
+        self._constrained: dict[bytes, tuple[float, np.ndarray, np.ndarray]] = {}
         self._batch_sizes: set[int] = set()
         self._deadline = time.process_time() + (task.max_time or math.inf)
         with self.off_the_clock():
@@ -54,7 +59,7 @@ class Meter:
     def batch(self, points: ArrayLike) -> list[float]:
         """Evaluate rows in one call. They are counted in order, as if evaluated one by one."""
         points = np.asarray(points, dtype=self.task.x0.dtype)
-        if len(points) not in self._batch_sizes:
+        if len(points) not in self._batch_sizes and not self.task.outside:
             self._batch_sizes.add(len(points))
             with self.off_the_clock():
                 self._many(points, *self.task.args)
@@ -62,6 +67,24 @@ class Meter:
         values = [self._count(x, value) for x, value in zip(points, values, strict=True)]
         self._check_time()
         return values
+
+    def residuals(self, x: ArrayLike) -> np.ndarray:
+        """Evaluate one point of a fit."""
+        x = np.asarray(x, dtype=self.task.x0.dtype).ravel()
+        residuals = self.task.outside.residuals(x, *self.task.args)
+        self._count(x, float(self.task.outside.loss(residuals)))
+        self._check_time()
+        return residuals
+
+    def constrained(self, x: ArrayLike) -> tuple[float, np.ndarray, np.ndarray]:
+        """f, the inequalities and the equalities, which count as one evaluation at each point."""
+        x, problem = np.asarray(x, dtype=self.task.x0.dtype), self.task.outside
+        if x.tobytes() not in self._constrained:
+            value, constraints = float(self._one(x)), problem.constraints(x)
+            self._constrained[x.tobytes()] = value, *constraints
+            self._count(x, value if problem.is_feasible(x, constraints) else math.inf)
+            self._check_time()
+        return self._constrained[x.tobytes()]
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
@@ -74,7 +97,7 @@ class Meter:
         """Return the result of a finished run."""
         counts, values = np.reshape(self._improvements, (-1, 2)).T
         success = self.status == "TARGET_REACHED"
-        return Outcome(self.best_x, counts, values, self.nfev, str(self.status), success)
+        return Outcome(self.best_x, counts, values, self.nfev, self.status or "STOPPED", success)
 
     def _count(self, x: np.ndarray, value: float) -> float:
         if self.status:
@@ -84,15 +107,15 @@ class Meter:
             self.best, self.best_x = value, x.copy()
             self._improvements.append((self.nfev, value))
             if self.task.target is not None and value <= self.task.target:
-                self._finish("TARGET_REACHED")
+                self.finish("TARGET_REACHED")
         if self.nfev >= self.task.max_evals:
-            self._finish("MAX_EVALS")
+            self.finish("MAX_EVALS")
         return math.inf if math.isnan(value) else value
 
     def _check_time(self) -> None:
         if time.process_time() > self._deadline:
-            self._finish("MAX_TIME")
+            self.finish("MAX_TIME")
 
-    def _finish(self, status: str) -> None:
+    def finish(self, status: str) -> None:
         self.status = status
         raise Finished

@@ -14,6 +14,7 @@ import scipy.optimize
 
 from benchmarks.protocol import Outcome, Task
 from benchmarks.solvers.meter import Finished, Meter
+from benchmarks.solvers.specialists import SPECIALISTS
 
 # NOMAD's documentation aims it at a few dozen variables at most; its models are slow well before.
 NOMAD_MAX_VARIABLES = 20
@@ -157,6 +158,7 @@ PEERS: dict[str, Callable[[Meter, np.random.Generator], None]] = {
     "cobyqa": partial(_scipy, "COBYQA", final_tr_radius=TIGHT),
     "bfgs": partial(_scipy, "BFGS", gtol=TIGHT),
     "nomad": _nomad,
+    **SPECIALISTS,
 }
 
 

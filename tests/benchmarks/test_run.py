@@ -8,6 +8,7 @@ from benchmarks import protocol, run
 from benchmarks.protocol import Case, Task
 from benchmarks.solvers import peers
 from benchmarks.solvers.meter import Finished, Meter
+from benchmarks.solvers.specialists import SPECIALISTS
 from dgjax.problems import Problem
 
 
@@ -29,7 +30,7 @@ def test_the_meter_counts_a_batch_in_order_and_stops_at_the_target():
     assert (outcome.nfev, outcome.x.tolist(), outcome.success) == (4, [2, 1], True)
 
 
-@pytest.mark.parametrize("peer", peers.PEERS)
+@pytest.mark.parametrize("peer", [peer for peer in peers.PEERS if peer not in SPECIALISTS])
 def test_each_peer_solves_a_bowl_and_keeps_the_budget(peer):
     if package := {"pycma": "cma", "evosax": "evosax", "nomad": "PyNomad"}.get(peer):
         pytest.importorskip(package, reason="needs the benchmarks extra")
