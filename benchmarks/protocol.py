@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     nfev: int
     status: str
     success: bool
+    gap: float = np.inf  # as the solver states it
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Record:
     seconds: float
     max_time: float | None
     held_out: bool | None = None  # None except in the outside suites
+    gap: float = np.inf  # as stated, in the units of q
 
     def cost(self, tolerance: float) -> float:
         """Return the evaluations to `tolerance`; inf unless the float64 `q` confirms it."""

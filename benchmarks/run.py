@@ -20,6 +20,7 @@ from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
 from benchmarks.solvers import peers
 from benchmarks.solvers.specialists import SPECIALISTS, specialist_for
 from benchmarks.suites import applied, nist, packaged, raw
+from benchmarks.suites.distorted import distorted
 from benchmarks.suites.outside import FEASIBLE, OutsideProblem
 from dgjax import problems
 from dgjax._status import Status
@@ -32,6 +33,9 @@ SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "scalable": problems.scalable,
     "applied": applied.applied,
     "held_out": applied.held_out,
+    "real_distorted": partial(distorted, problems.real),
+    "scalable_distorted": partial(distorted, problems.scalable),
+    "applied_distorted": partial(distorted, applied.applied),
     "large": problems.large,
     "raw": raw.raw,
     "nist": nist.nist,
@@ -99,6 +103,7 @@ def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
         nfev=int(result.nfev),
         status=Status(int(result.status)).name,
         success=bool(result.success),
+        gap=float(result.gap),
     )
 
 
@@ -189,6 +194,7 @@ def run_case(
         seconds=round(seconds, 4),
         max_time=max_time,
         held_out=problem.held_out if is_outside else None,
+        gap=outcome.gap / (case.f_scale * unit),
     )
 
 

@@ -10,7 +10,7 @@ from dgjax._status import Status
 
 _MESSAGES = {
     Status.RUNNING: "Still running.",
-    Status.CONVERGED: "Converged: x is stationary to `tol`, or as far as f's precision allows.",
+    Status.CONVERGED: "Converged: fun is within about `gap` of a local minimum.",
     Status.TARGET_REACHED: "Reached the target value.",
     Status.MAX_EVALS: (
         "The evaluation budget ran out. Raise max_evals, and pass resume=result to carry on."
@@ -18,7 +18,11 @@ _MESSAGES = {
     Status.MAX_TIME: "The time limit ran out. Pass resume=result to carry on.",
     Status.STALLED: (
         "Stalled: restarts made no progress, but x could not be certified. f may be noisy, "
-        "discontinuous or not finite near x, or the variables badly scaled: try scale= or bounds=."
+        "discontinuous or not finite near x. Describe its domain with bounds= or constraints=."
+    ),
+    Status.IMPRECISE: (
+        "Rounding errors in f ended the run, and fun may still be far above the minimum; see "
+        "`gap`. Centre and rescale the data, so that no large terms cancel in f."
     ),
     Status.FLAT: (
         "f is flat around x: even wide probes found no lower value. Check that f depends on x and "
@@ -37,6 +41,7 @@ _MESSAGES = {
     Status.CALLBACK_STOP: "Stopped by the callback. Pass resume=result to carry on.",
     Status.INTERRUPTED: "Interrupted; x is the best point so far. Pass resume=result to carry on.",
 }
+_ENDS_OF_PRECISION = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED)
 _MORE_DIGITS = (
     " This run used float32; for more digits use a float64 x0, after "
     "jax.config.update('jax_enable_x64', True)."
@@ -66,6 +71,7 @@ class Info(NamedTuple):
     fun: Any
     nfev: Any
     nit: Any
+    gap: Any
     stationarity: Any
     radius: Any
     violation: Any
@@ -78,7 +84,8 @@ class Info(NamedTuple):
 class Result:
     """The best point of a run, and why the run ended. For a batch, each field has a leading axis.
 
-    `stationarity` is the norm of a convex combination of discrete gradients that were all taken
+    `gap` is how far `fun` may lie above the local minimum, by the cuts; it is infinite if they do
+    not enclose one. `stationarity` is the norm of a convex combination of discrete gradients that were all taken
     within `radius` of `x`; both are infinite when there is no such certificate. `violation` is the
     largest constraint value, or zero. With the method "finite_max", `weights` holds each piece's
     share in that combination, shaped like the pieces.
@@ -98,6 +105,7 @@ class Result:
     method: str = dataclasses.field(metadata={"static": True})
     _float32: bool = dataclasses.field(metadata={"static": True})
     _snapshot: Any = None  # what `resume=` needs
+    gap: Any = dataclasses.field(default=np.inf, kw_only=True)
 
     @property
     def success(self) -> Any:
@@ -118,7 +126,7 @@ class Result:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         lines = [
             _MESSAGES[Status(code)]
-            + _MORE_DIGITS * bool(self._float32 and code == Status.CONVERGED)
+            + _MORE_DIGITS * bool(self._float32 and code in _ENDS_OF_PRECISION)
             for code in codes
         ]
         if np.ndim(self.status) == 0:
@@ -133,7 +141,7 @@ class Result:
         concrete = not isinstance(self.status, jax.core.Tracer) and np.ndim(self.status) == 0
         rows = {"message": self.message, "success": self.success}
         rows["status"] = Status(int(self.status)).name if concrete else self.status
-        for name in ("method", "fun", "x", "nfev", "nit", "stationarity", "radius"):
+        for name in ("method", "fun", "gap", "x", "nfev", "nit", "stationarity", "radius"):
             rows[name] = getattr(self, name)
         if isinstance(self.violation, jax.core.Tracer) or np.any(self.violation):
             rows["violation"] = self.violation

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 11
     CALLBACK_STOP = 12
     INTERRUPTED = 13
+    IMPRECISE = 14
 
 
 class Step(enum.IntEnum):

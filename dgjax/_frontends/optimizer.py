@@ -17,6 +17,7 @@ from dgjax._frontends.parameters import like_params, read_params, require_length
 from dgjax._loops import memory
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import without_flags
+from dgjax._loops.online import stored
 from dgjax._loops.online.online import Online, Settings, State, expecting
 from dgjax._loops.online.traced_loss import TracedLoss
 from dgjax._machine.limits import Stopping, read_seed
@@ -33,13 +34,22 @@ _CACHED_DRIVERS = 16
 _MOST_EVALS = np.iinfo(np.int32).max
 
 
-class OptimizerState(NamedTuple):
+class _Fields(NamedTuple):
     value: Array  # the loss at the parameters that the last update was given
     nfev: Array
     stationarity: Array  # certified if `radius` is finite, else the slope along the probes
     radius: Array
     # Flat, so that `optax.tree.get` finds each field above once, and any checkpointer can store it.
     internal: tuple[Array, ...]
+
+
+class OptimizerState(_Fields):
+    """A state in an older format is upgraded as it is loaded: `scan` lets no shape change later."""
+
+    __slots__ = ()
+
+    def __new__(cls, value: Any, nfev: Any, stationarity: Any, radius: Any, internal: Any) -> Any:
+        return super().__new__(cls, value, nfev, stationarity, radius, stored.upgraded(internal))
 
 
 @functools.lru_cache(_CACHED_DRIVERS)
@@ -53,26 +63,44 @@ def _driver(method: str | Method, layout: Layout) -> Online:
     return Online(layout, Subspace(), machine)
 
 
-def _restore(online: Online, space: Space, x: Array, state: OptimizerState) -> State:
-    """Only its size tells of an empty array, so whatever stands in its place will do."""
-    leaves, structure = jax.tree.flatten(Online.init.eval_shape(online, space, x, np.uint32(0)))
-    stored = getattr(state, "internal", ())
-    pairs = list(zip(leaves, stored, strict=False))
-    if len(leaves) != len(stored) or any(a.size and a.shape != np.shape(b) for a, b in pairs):
+def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[State, Array]:
+    """Also returns whether the machine's part comes from an older format."""
+    like = Online.init.eval_shape(online, space, x, np.uint32(0))
+    leaves, structure = jax.tree.flatten(like._replace(machine=None))
+    pairs, rest = list(zip(leaves, internal, strict=False)), internal[len(leaves) :]
+    # Only its size tells of an empty array, so whatever stands in its place will do.
+    matches = len(pairs) == len(leaves) and all(a.shape == np.shape(b) for a, b in pairs if a.size)
+    if not matches or not (
+        stored.fits(online.machine, like.machine, rest) if online.machine else not rest
+    ):
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
-    return jax.tree.unflatten(
-        structure, [held if like.size else jnp.zeros_like(like) for like, held in pairs]
-    )
+    state = structure.unflatten([held if a.size else jnp.zeros_like(a) for a, held in pairs])
+    if online.machine is None:
+        return state, jnp.array(False)
+    machine, outdated = _unpack(online, space, x, rest[:2])
+    return state._replace(machine=machine), outdated
 
 
-def _flatten(inner: State, before: tuple[Array, ...] | None = None) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=0)
+def _unpack(online: Online, space: Space, x: Array, vectors: Any) -> Any:
+    return stored.unpack(Online.init.eval_shape(online, space, x, np.uint32(0)).machine, vectors)
+
+
+def _flatten(online: Online, inner: State, before: Any = None) -> tuple[Array, ...]:
     """Orbax refuses empty arrays, so a zero stands for each; or what stood for it `before`."""
-    return tuple(
+    leaves = tuple(
         leaf if leaf.size else jnp.zeros((), leaf.dtype) if before is None else before[index]
-        for index, leaf in enumerate(jax.tree.leaves(inner))
+        for index, leaf in enumerate(jax.tree.leaves(inner._replace(machine=None)))
     )
+    if online.machine is None or inner.machine is None:
+        return leaves
+    room = stored.blank(online.machine, inner.machine) if before is None else before[len(leaves) :]
+    return *leaves, *_pack(inner.machine, room[:2]), *room[2:]
+
+
+_pack = jax.jit(stored.pack)
 
 
 @contextlib.contextmanager
@@ -145,7 +173,7 @@ def optimizer(
         with without_flags():
             unknown = [jnp.full((), jnp.inf, x.dtype) for _ in range(3)]
             # Copies, so that no two leaves share a buffer and the state can be donated.
-            internal = tuple(map(jnp.copy, _flatten(online.init(space, x, seed))))
+            internal = tuple(map(jnp.copy, _flatten(online, online.init(space, x, seed))))
         return OptimizerState(unknown[0], jnp.int32(0), unknown[1], unknown[2], internal)
 
     def update(
@@ -178,14 +206,14 @@ def optimizer(
         layout = online.layout
         lengths = (jnp.asarray(0 if v is None else v, x.dtype) for v in (first_step, min_width))
         settings = Settings(stopping.limits(len(x), 1, x.dtype).tol, *lengths)
-        inner, value, outcome = online.tick(
-            space, _restore(online, space, x, state), x, loss, settings
-        )
+        before = stored.upgraded(getattr(state, "internal", ()))
+        inner, outdated = _restore(online, space, x, before)
+        inner, value, outcome = online.tick(space, inner, x, loss, settings, outdated)
 
         old, new = (layout.floats(space.expand(point)) for point in (x, outcome.x))
         steps = [to - start for start, to in zip(old, new, strict=True)]
         reached = layout.flatten([start + step for start, step in zip(old, steps, strict=True)])
-        internal = _flatten(expecting(inner, jnp.asarray(space.enter(reached))), state.internal)
+        internal = _flatten(online, expecting(inner, jnp.asarray(space.enter(reached))), before)
         nfev = jnp.minimum(state.nfev, _MOST_EVALS - outcome.evaluations) + outcome.evaluations
         state = OptimizerState(value, nfev, outcome.stationarity, outcome.radius, internal)
         return like_params(layout, steps, space.rest), state

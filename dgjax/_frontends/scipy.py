@@ -101,7 +101,7 @@ def _as_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
     status = _STOPPED_BY_CALLBACK if result.status == Status.CALLBACK_STOP else int(result.status)
-    shared = ("x", "fun", "success", "nfev", "nit", "stationarity", "radius")
+    shared = ("x", "fun", "success", "nfev", "nit", "gap", "stationarity", "radius")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=0 if result.success else status, maxcv=result.violation)
     answer.message = _MESSAGES.get(result.status, result.message)

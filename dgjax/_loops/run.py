@@ -108,6 +108,7 @@ class Run:
             info = jax.tree.map(jnp.asarray, sharding.fetch(info))
         return info._replace(
             fun=float(info.fun),
+            gap=float(info.gap),
             stationarity=float(info.stationarity),
             radius=float(info.radius),
             violation=float(info.violation),

@@ -36,6 +36,7 @@ class ProblemSpec:
             status=info.status,
             nfev=info.nfev,
             nit=info.nit,
+            gap=info.gap,
             stationarity=info.stationarity,
             radius=info.radius,
             violation=info.violation,
@@ -50,7 +51,7 @@ class ProblemSpec:
         )
 
     def snapshot(self, trees: dict[str, Any], **extra: Any) -> Snapshot:
-        trees = {**trees, "space": self.space._replace(rest=[]), "tol": self.limits.tol}
+        trees = {**trees, "space": self.space.geometry, "tol": self.limits.tol}
         return Snapshot(trees, signature(self.machine, **extra))
 
     def require_match(self, snapshot: Snapshot, **extra: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dgjax._space.layout import is_traced
 
-_DEFAULT_TOL = {np.dtype(np.float64): 1e-7, np.dtype(np.float32): 1e-5}
+_DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # With a target, the user has said how far to go, and the default must not stop the run before.
 _TOL_WITH_TARGET = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
 _MOST_EVALS = np.iinfo(np.int32).max

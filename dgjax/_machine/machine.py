@@ -1,17 +1,19 @@
 """The state machine that every entry point drives: `init`, `state.probes`, `tell`.
 
 A run is a series of episodes. Each begins with an opening, which measures the noise and calibrates
-the penalty, and lasts until the method gives a verdict. The machine then checks that verdict and
-either stops or opens another episode from the best point.
+the variables and the penalty, and lasts until the method gives a verdict. The machine then checks
+that verdict and either stops or opens another episode from the best point.
 """
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import opening
+from dgjax._machine import calibration, opening
+from dgjax._machine.calibration import Calibration
 from dgjax._machine.limits import Limits
 from dgjax._machine.opening import Opening, Outcome
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
@@ -69,6 +71,7 @@ class Machine:
             otherwise=Status.RUNNING,
         )
         weights = jnp.zeros_like(outputs.pieces) if self.method._sees_pieces else None
+        scales, no = Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
             status=status,
             nit=jnp.int32(0),
@@ -80,27 +83,29 @@ class Machine:
             best=start,
             certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights),
             penalty=penalty,
-            scales=Scales.at(x0),
+            scales=scales,
             opening=self._new_opening(),
-            episode=Episode(value, jnp.int32(0), jnp.array(False)),
+            calibration=None,
+            episode=Episode(value, jnp.int32(0), no, jnp.where(pinned, value, -infinity), no),
             method=self.method._init(self.shape),
         )
+        state = state._replace(calibration=self._new_calibration(space, state))
         return state._replace(probes=self._rounded(space, self._opening_probes(space, state)))
 
     def tell(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
         """Advance by one tick, given the outputs at `state.probes`."""
         outputs, was_opening = clean(outputs), state.opening.active
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.tick_size)
-        state = self._calibrate(state, outputs, tol)
+        state = self._weigh_constraints(state, outputs, tol)
         state, outcome = self._assess_opening(
-            self._track_leaders(space, state, outputs), outputs, state.value
+            space, self._track_leaders(space, state, outputs), outputs, state.value
         )
         tick = self._tick(space, state, outputs, was_opening, tol)
-        learnt, (probes, step, verdict, certificate) = self.method._tell(state.method, tick)
+        learnt, (probes, step, verdict, certificate, gap) = self.method._tell(state.method, tick)
 
         # An opening's one gradient is a poorer certificate than the last episode's.
         keep = state.opening.active | (was_opening & (state.certificate.radius < jnp.inf))
-        broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in probes))
+        broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(probes)))
         certificate = certificate._replace(gradient=certificate.gradient * state.scales.unit)
         state = state._replace(
             method=learnt,
@@ -113,7 +118,10 @@ class Machine:
             (was_opening, Verdict.CONTINUE),
             otherwise=verdict,
         )
-        state = judge(state, verdict, outcome, tol, self._new_opening())
+        state, reopen = judge(state, verdict, gap, outcome, tol, self.method._learns_metric)
+        fresh = (self._new_opening(), self._new_calibration(space, state))
+        held = select(reopen, fresh, (state.opening, state.calibration))
+        state = state._replace(opening=held[0], calibration=held[1])
         probes = select(state.opening.active, self._opening_probes(space, state), probes)
         return state._replace(probes=self._rounded(space, probes))
 
@@ -123,6 +131,7 @@ class Machine:
             (state.status <= Status.CONVERGED)
             | (state.status == Status.STALLED)
             | (state.status == Status.FLAT)
+            | (state.status == Status.IMPRECISE)
         )
         reached = (state.best.fun <= limits.target) & state.penalty.feasible(state.best.outputs)
         return first_of(
@@ -150,6 +159,7 @@ class Machine:
             fun=now.fun,
             nfev=now.nfev,
             nit=state.nit,
+            gap=state.gap,
             stationarity=now.stationarity,
             radius=now.radius,
             violation=jnp.max(constraints, initial=0.0),
@@ -160,16 +170,36 @@ class Machine:
     def _new_opening(self) -> Opening:
         return opening.begin(self.layout.spacing(), self.shape.dtype)
 
+    def _spacing(self, space: Space) -> Array:
+        spacing = self.layout.spacing()
+        return jnp.asarray(space.restrict(spacing) if self.layout.mixed else spacing[0])
+
+    def _new_calibration(self, space: Space, state: State) -> Calibration | None:
+        if not self.method._learns_metric:
+            return None
+        x = state.centre.x
+        sizes = jnp.abs(x - state.scales.origin) if space.sized is None else state.extent
+        return calibration.begin(x, sizes, random.fold(state.key, -1 - state.nit))
+
+    def _opening_extent(self, space: Space, state: State) -> Array:
+        extent = state.extent if state.calibration is None else 10 * state.calibration.lengths
+        # Steps of a few ulps would be all rounding.
+        ulps = 16 * self._spacing(space) / self._new_opening().width
+        return jnp.maximum(extent, ulps * jnp.abs(state.centre.x))
+
     def _opening_probes(self, space: Space, state: State) -> Probes:
+        x, extent = state.centre.x, self._opening_extent(space, state)
         key = random.fold(state.key, -1 - state.nit)
-        return opening.probes_near(
-            state.centre.x, state.extent, state.opening, self.batch, space.box, key
-        )
+        probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key)
+        if state.calibration is None:
+            return probes
+        calibrating = calibration.probes(state.calibration, self.batch, space.box)
+        return select(state.calibrating, calibrating, probes.with_paths())
 
     def _rounded(self, space: Space, probes: Probes) -> Probes:
-        return Probes(*(space.round(self.layout, part) for part in probes))
+        return jax.tree.map(lambda part: space.round(self.layout, part), probes)
 
-    def _calibrate(self, state: State, outputs: Outputs, tol: Array) -> State:
+    def _weigh_constraints(self, state: State, outputs: Outputs, tol: Array) -> State:
         """At an opening, weigh the constraints against the slope that f has here."""
         if not self.shape.constraints:
             return state
@@ -180,7 +210,7 @@ class Machine:
         ulps = _FEASIBILITY_ULPS * float(np.max(self.layout.spacing()))
         tol = jnp.maximum(tol, max(ulps, _TIGHTEST_FEASIBILITY))
         penalty = state.penalty.calibrate(opening.unit_for(spread, state.centre.fun), spreads, tol)
-        usable = state.opening.active & jnp.all(jnp.isfinite(state.penalty.merit(outputs)))
+        usable = state.surveying & jnp.all(jnp.isfinite(state.penalty.merit(outputs)))
         return state._replace(penalty=select(usable, penalty, state.penalty))
 
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
@@ -191,30 +221,50 @@ class Machine:
         return state._replace(centre=centre, best=best, scales=scales)
 
     def _assess_opening(
-        self, state: State, outputs: Outputs, value_before: Array
+        self, space: Space, state: State, outputs: Outputs, value_before: Array
     ) -> tuple[State, Outcome]:
         values = state.penalty.merit(outputs)
         seen, finite = survey(state.probes, values, value_before), jnp.all(jnp.isfinite(values))
-        assessed, outcome = opening.assess(state.opening, seen, finite, state.extent)
+        assessed, outcome = opening.assess(
+            state.opening, state.surveying, seen, finite, self._opening_extent(space, state)
+        )
         spread = total_change(state.probes, values) / state.opening.width
+        unit, terms = opening.unit_for(spread, state.value), 0
+        if self.batch[0]:
+            terms = unit * norm(state.probes.quotients(values / unit)[0] * state.centre.x)
         scales = state.scales._replace(
-            unit=opening.unit_for(spread, state.value),
+            unit=unit,
             noise=assessed.noise,
-            magnitude=jnp.abs(state.value) + spread + state.scales.descent,
+            magnitude=jnp.abs(state.value) + spread + terms + state.scales.descent,
         )
         episode = state.episode._replace(start=state.value)
         scales, episode = select(outcome.resolved, (scales, episode), (state.scales, state.episode))
-        return state._replace(opening=assessed, scales=scales, episode=episode), outcome
+        state = state._replace(opening=assessed, scales=scales, episode=episode)
+        return self._calibrate(space, state, outputs, outcome), outcome
+
+    def _calibrate(self, space: Space, state: State, outputs: Outputs, outcome: Outcome) -> State:
+        held, probes, scales = state.calibration, state.probes, state.scales
+        if held is None:
+            return state
+        probed = calibration.advance(
+            held, probes, outputs.pieces, self._spacing(space), scales.fall
+        )
+        weights = (state.penalty.weights / state.penalty.boost)[None]
+        values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
+        limited = calibration.limited_by(held, probes.quotients(values)[0])
+        held = select(held.active, probed, select(outcome.resolved, limited, held))
+        return state._replace(calibration=held)
 
     def _tick(
         self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array
     ) -> Tick:
-        scales, spacing = state.scales, self.layout.spacing()
+        scales, lengths, gain = state.scales, state.extent, jnp.zeros_like(tol)
+        if state.calibration is not None:
+            lengths, gain = calibration.pooled_lengths(state.calibration), state.calibration.gain
         readings = state.penalty.readings(outputs, scales.unit)
-        if space.box is not None:
+        if space.box is not None and state.probes.paths is None:
             distance = outside(state.probes, space.box, state.extent)
             readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
-        spacing = space.restrict(spacing) if self.layout.mixed else spacing[0]
         return Tick(
             probes=state.probes,
             readings=readings,
@@ -223,9 +273,13 @@ class Machine:
             best=state.penalty.readings(state.centre.outputs, scales.unit),
             box=space.box,
             extent=state.extent,
+            lengths=lengths,
+            gain=gain / scales.unit,
+            fall=scales.fall / scales.unit,
             descent=scales.descent / scales.unit,
-            noise=scales.noise_model(jnp.asarray(spacing), tol),
+            noise=scales.noise_model(self._spacing(space)),
             tol=tol,
             unit=scales.unit,
             key=random.fold(state.key, state.nit),
+            number=state.nit,
         )

@@ -62,13 +62,15 @@ def probes_near(
     return Probes(bases[:sweeps], ends[:sweeps], line)
 
 
-def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tuple[Opening, Outcome]:
-    """Accept an opening batch, or set up a wider one. After any other batch nothing changes."""
+def assess(
+    opening: Opening, active: Array, seen: Survey, finite: Array, extent: Array
+) -> tuple[Opening, Outcome]:
+    """Accept an opening batch, or set up a wider one. Nothing changes unless it is `active`."""
     changed = finite & (seen.signal > 0)
     first = changed & (opening.noise < 0)
     noise = jnp.where(first, seen.noise, opening.noise)
     quantised = opening.quantised | (finite & seen.quantised)
-    widest = opening.width * jnp.minimum(jnp.min(extent), 1) >= _WIDEST
+    widest = opening.width * jnp.minimum(jnp.max(extent), 1) >= _WIDEST
     resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * noise) | widest)
     wider = jnp.minimum(
         100 * opening.width, jnp.maximum(jnp.sqrt(opening.width), 4 * opening.width)
@@ -78,10 +80,9 @@ def assess(opening: Opening, seen: Survey, finite: Array, extent: Array) -> tupl
     exhausted = failures > _MOST_FAILURES
     level = (noise < 0) & quantised
     flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
-    active = opening.active
     outcome = Outcome(active & resolved, active & flat, active & blocked, seen.noise)
     assessed = Opening(~resolved, width, failures, noise, quantised)
-    return select(opening.active, assessed, opening), outcome
+    return select(active, assessed, opening), outcome
 
 
 def unit_for(spread: Array, value: Array) -> Array:

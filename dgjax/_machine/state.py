@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._machine.calibration import Calibration
 from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import Noise
-from dgjax._numerics.probes import Probes
+from dgjax._numerics.probes import Box, Probes, clip
 from dgjax._result import History, Info
 
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
@@ -21,49 +22,55 @@ _ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
 class Scales(NamedTuple):
     """The sizes that stand in for absolute constants, in the units of f and of the solver's x."""
 
-    floor: Array  # least extent of a variable: that of the start, or 1 if that is less
+    origin: Array  # from which the extent of x is measured
+    floor: Array  # least extent of each variable: that of the start, or 1 if that is less
     horizon: Array  # beyond this size of x, the run is heading for infinity
-    descent: Array  # fall in merit, forgotten as `trailer` is dragged along
-    trailer: Array  # a point that follows x on a leash as long as the extent
+    fall: Array  # in merit since x0
+    descent: Array  # the same, forgotten as `lagging` is dragged along
+    lagging: Array  # a point that follows x, at no more than its extent
     unit: Array
     noise: Array  # as measured
     magnitude: Array  # of the terms of f where the noise was measured
 
     @staticmethod
-    def at(x0: Array) -> "Scales":
+    def at(x0: Array, box: Box | None, sized: bool) -> "Scales":
+        """`sized` says that the user gave the scale, which is then the extent whatever x is."""
         size, info, zero = largest(x0), jnp.finfo(x0.dtype), jnp.zeros((), x0.dtype)
-        floor = jnp.where(size > float(info.tiny) ** 0.25, jnp.minimum(size, 1), 1)
+        origin = x0 if sized else clip(jnp.zeros_like(x0), box)
+        floor, tiny = jnp.abs(x0 - origin), float(info.tiny) ** 0.25
+        floor = jnp.where(floor > tiny, floor, jnp.where(largest(floor) > tiny, largest(floor), 1))
         horizon = jnp.minimum(jnp.maximum(size, 1) / float(info.eps) ** 2, float(info.max) / 1e3)
-        return Scales(floor, horizon, zero, x0, zero + 1, zero, zero + 1)
+        return Scales(
+            origin, jnp.minimum(floor, 1), horizon, zero, zero, x0, zero + 1, zero, zero + 1
+        )
 
     def extent(self, x: Array) -> Array:
-        return jnp.maximum(jnp.abs(x), self.floor)
+        return jnp.maximum(jnp.abs(x - self.origin), self.floor)
 
     def follow(self, x: Array, fall: Array) -> "Scales":
         """Wandering near the solution forgets no descent; a far start is forgotten altogether."""
-        lag = self.trailer - x
+        lag = self.lagging - x
         strain = jnp.maximum(largest(lag) / jnp.max(self.extent(x)), 1)
-        descent = (self.descent + jnp.where(fall < jnp.inf, fall, 0)) * jnp.exp(1 - strain)
-        return self._replace(descent=descent, trailer=x + lag / strain)
+        fall = jnp.where(fall < jnp.inf, fall, 0)
+        descent = (self.descent + fall) * jnp.exp(1 - strain)
+        return self._replace(fall=self.fall + fall, descent=descent, lagging=x + lag / strain)
 
     @property
     def rounding_only(self) -> Array:
         return self.noise <= _ROUNDING_LIMIT * self.magnitude
 
-    def noise_model(self, spacing: Array, tol: Array) -> Noise:
+    def noise_model(self, spacing: Array) -> Noise:
         measured = jnp.where(self.rounding_only, self.noise / self.magnitude, 0)
         relative = jnp.maximum(measured, jnp.finfo(measured.dtype).eps)
-        # Terms that cancel inside f show in neither f nor its slope, but are as large as its fall.
-        hidden = jnp.minimum(relative, tol) * self.descent
-        return Noise(
-            relative, jnp.where(self.rounding_only, hidden, self.noise) / self.unit, spacing
-        )
+        return Noise(relative, jnp.where(self.rounding_only, 0, self.noise) / self.unit, spacing)
 
 
 class Episode(NamedTuple):
     start: Array  # merit after the opening
     fruitless: Array  # episodes in a row without progress
     certified: Array  # the last one ended with a certificate that awaits its check
+    lower_bound: Array  # on the merit, from the last certificate
+    foreign: Array  # the probes come from a run in an older format, and only their values count
 
 
 class State(NamedTuple):
@@ -79,6 +86,7 @@ class State(NamedTuple):
     penalty: Penalty
     scales: Scales
     opening: Opening
+    calibration: Calibration | None
     episode: Episode
     method: Any
 
@@ -90,6 +98,24 @@ class State(NamedTuple):
     @property
     def extent(self) -> Array:
         return self.scales.extent(self.centre.x)
+
+    @property
+    def calibrating(self) -> Array:
+        return jnp.array(False) if self.calibration is None else self.calibration.active
+
+    @property
+    def surveying(self) -> Array:
+        """The probes are an opening's own."""
+        return self.opening.active & ~self.calibrating & ~self.episode.foreign
+
+    @property
+    def gap(self) -> Array:
+        """A certificate that a lower value has refuted says nothing."""
+        bound = self.episode.lower_bound
+        holds = (
+            (self.value >= bound) & (bound > -jnp.inf) & self.penalty.feasible(self.best.outputs)
+        )
+        return jnp.where(holds, jnp.maximum(self.best.fun, self.value) - bound, jnp.inf)
 
 
 class StateAndInfo(NamedTuple):

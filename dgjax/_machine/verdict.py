@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._machine.opening import Opening, Outcome
+from dgjax._machine.opening import Outcome
 from dgjax._machine.penalty import lower_merit
 from dgjax._machine.state import Episode, State
 from dgjax._methods.protocol import Verdict, first_of
@@ -17,8 +17,12 @@ _NOISE_MARGIN = 10.0
 
 
 def judge(
-    state: State, verdict: Array, outcome: Outcome, tol: Array, new_opening: Opening
-) -> State:
+    state: State, verdict: Array, gap: Array, outcome: Outcome, tol: Array, watches_noise: bool
+) -> tuple[State, Array]:
+    """The state with its status, and whether a new episode opens.
+
+    The certificate of a method that `watches_noise` needs no check by another opening.
+    """
     scales, episode, penalty, value = state.scales, state.episode, state.penalty, state.value
     eps, greatest = float(jnp.finfo(value.dtype).eps), float(jnp.finfo(value.dtype).max)
     feasible, ended = penalty.feasible(state.centre.outputs), verdict != Verdict.CONTINUE
@@ -30,16 +34,20 @@ def judge(
     too_soft = (ended & ~feasible) | runaway
     fruitful = episode.start - value > jnp.maximum(negligible, _NOISE_MARGIN * scales.noise)
     fruitless = jnp.where(fruitful | too_soft, 0, episode.fruitless + ended.astype(jnp.int32))
-    certified = (verdict == Verdict.CERTIFIED) & feasible
+    # A noisy f has no minimum to certify, unless its noise is too small to matter.
+    gap, quiet = gap * scales.unit, scales.rounding_only | (scales.noise <= negligible)
+    certified = (verdict == Verdict.CERTIFIED) & feasible & quiet
     stalled = ended & (fruitless >= _PATIENCE + certified.astype(jnp.int32))
     # Noise can fake a certificate, so one stands only if a new opening finds none to speak of.
-    confirmed = episode.certified & feasible & ~(outcome.noise > negligible)
-    # Short of a certificate, only a whole episode that gains nothing shows the limit of precision.
-    at_precision = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only
+    confirmed = episode.certified & feasible & ~(outcome.noise > jnp.maximum(negligible, state.gap))
+    confirmed = certified if watches_noise else confirmed
+    # Only a whole episode that gains nothing shows the limit of precision.
+    imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only
     coarse = state.opening.quantised & ~scales.rounding_only
     status = first_of(
         (diverged & feasible, Status.UNBOUNDED),
-        (confirmed | at_precision, Status.CONVERGED),
+        (confirmed, Status.CONVERGED),
+        (imprecise, Status.IMPRECISE),
         ((too_soft & penalty.exhausted) | (outcome.flat & ~feasible), Status.INFEASIBLE),
         (outcome.flat | (stalled & coarse), Status.FLAT),
         (stalled | outcome.blocked, Status.STALLED),
@@ -49,13 +57,17 @@ def judge(
     if penalty.weights.size:
         penalty = penalty.stiffen(too_soft)
         centre = select(runaway, state.best, lower_merit(penalty, state.centre, state.best))
-        scales = scales._replace(descent=jnp.where(runaway, 0, scales.descent))
+        scales = select(
+            runaway, scales._replace(fall=0 * scales.unit, descent=0 * scales.unit), scales
+        )
         state = state._replace(centre=centre, penalty=penalty, scales=scales)
     # A new unit keeps the squares of slopes within range, when f changes by many orders.
     outgrown = (size * eps**1.5 > scales.magnitude) | (size < eps**1.5 * jnp.abs(episode.start))
-    reopen = ended | runaway | (outgrown & ~state.opening.active)
-    return state._replace(
-        status=status,
-        opening=select(reopen, new_opening, state.opening),
-        episode=Episode(episode.start, fruitless, certified),
+    reopen = ended | runaway | (outgrown & ~state.opening.active) | episode.foreign
+    bounded = ended & feasible & quiet & (gap < jnp.inf)
+    # The bound is rounded down, or a gap under one ulp would vanish.
+    lower_bound = jnp.where(
+        bounded, value - jnp.maximum(gap, eps * jnp.abs(value)), episode.lower_bound
     )
+    episode = Episode(episode.start, fruitless, certified, lower_bound, jnp.array(False))
+    return state._replace(status=status, episode=episode), reopen

@@ -50,19 +50,28 @@ class Tick(NamedTuple):
     best: Readings
     box: Box | None
     extent: Array  # (n,) typical size of each variable
-    descent: Array  # how far the value has fallen within about `extent` of `best_x`
+    lengths: Array  # (n,) over which each changes the value by about `gain`
+    gain: Array
+    fall: Array  # of the value since x0
+    descent: Array  # the part of it within about `extent` of `best_x`
     noise: Noise
     tol: Array
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
+    number: Array  # of this tick
+
+    @property
+    def outputs(self) -> Array:
+        """The pieces and the constraints at `best_x`."""
+        return jnp.concatenate([self.best.pieces, self.best.constraints])
 
 
 class Verdict(enum.IntEnum):
     """Anything but CONTINUE ends an episode: the machine stops, or opens another."""
 
     CONTINUE = 0
-    CERTIFIED = 1  # stationary to `tol`
-    LIMITED = 2  # as stationary as the noise in the values lets one tell
+    CERTIFIED = 1  # the gap is small enough for a success
+    LIMITED = 2  # the noise in the values leaves a larger gap
     STUCK = 3  # no progress and no certificate
 
 
@@ -80,6 +89,7 @@ class Report(NamedTuple):
     step: Array  # a `Step`, int32
     verdict: Array  # a `Verdict`, int32
     certificate: Certificate
+    gap: Array  # how far the value may lie above the minimum; +inf without a verdict that says
 
 
 class Method(abc.ABC):
@@ -87,6 +97,8 @@ class Method(abc.ABC):
 
     name: ClassVar[str]
     _sees_pieces: ClassVar[bool] = False
+    # It gets calibrated `lengths`, sweeps along `Probes.paths`, and watches the noise itself.
+    _learns_metric: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _batch(self, shape: Shape) -> tuple[int, int]:

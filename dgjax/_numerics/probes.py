@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._numerics.arrays import divide
@@ -34,12 +35,19 @@ class Probes(NamedTuple):
 
     A sweep walks from its base to its end one coordinate at a time, through n + 1 points.
     Holding the end and not the step makes `ends - bases` the step that was really taken.
+    With `paths`, it visits those points after its base instead.
     Points are numbered sweep by sweep, then come the trials.
     """
 
     bases: Array  # (k, n)
     ends: Array  # (k, n)
     trials: Array  # (t, n)
+    paths: Array | None = None  # (k, n, n)
+
+    def with_paths(self) -> "Probes":
+        """The same points, written out."""
+        moved = np.tri(self.bases.shape[-1], dtype=bool)[None]
+        return self._replace(paths=jnp.where(moved, self.ends[:, None], self.bases[:, None]))
 
     @property
     def swept(self) -> int:
@@ -56,8 +64,12 @@ class Probes(NamedTuple):
         if not self.swept:
             return self.trials[index]
         sweep = jnp.minimum(index // (n + 1), len(self.bases) - 1) if len(self.bases) > 1 else 0
-        moved = jnp.arange(n, dtype=index.dtype) < index - sweep * (n + 1)
-        point = jnp.where(moved, self.ends[sweep], self.bases[sweep])
+        steps = index - sweep * (n + 1)
+        if self.paths is None:
+            moved, ends = jnp.arange(n, dtype=index.dtype) < steps, self.ends[sweep]
+        else:
+            moved, ends = steps > 0, self.paths[sweep, jnp.clip(steps - 1, 0, n - 1)]
+        point = jnp.where(moved, ends, self.bases[sweep])
         if not len(self.trials):
             return point
         trial = self.trials[jnp.maximum(index - self.swept, 0)]
@@ -69,7 +81,7 @@ class Probes(NamedTuple):
         return values[: self.swept].reshape(sweeps, n + 1, *values.shape[1:]), values[self.swept :]
 
     def quotients(self, values: Array) -> Array:
-        """Each sweep's difference quotients, (k, n, ...); zero where a coordinate stayed put."""
+        """Each coordinate sweep's quotients, (k, n, ...); zero where a coordinate stayed put."""
         swept, _ = self.split(values)
         steps = jnp.expand_dims(self.ends - self.bases, range(2, swept.ndim))
         return divide(jnp.diff(swept, axis=1), steps)

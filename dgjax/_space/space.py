@@ -32,6 +32,12 @@ class Space(NamedTuple):
     box: Box | None
     fixed: Fixed | None
     rest: list[Any]  # array leaves of x0 that are not floats
+    sized: Any = None  # not None if the user gave the scale
+
+    @property
+    def geometry(self) -> "Space":
+        """What must be the same for a run to be resumed."""
+        return self._replace(rest=[], sized=None)
 
     def expand(self, x: Any) -> Any:
         """From the solver's variables to the user's flat vector, along the last axis."""
@@ -160,7 +166,9 @@ def read_space(x0: Any, bounds: Any, scale: Any) -> tuple[Layout, Space, Any]:
     """
     layout, start, rest = Layout.of(x0)
     box = None if bounds is None else _read_bounds(layout, bounds)
-    space = Space(_read_scale(layout, scale, box), box, None, rest)
+    space = Space(
+        _read_scale(layout, scale, box), box, None, rest, None if scale is None else np.True_
+    )
     if box is not None:
         if namespace(box) is np:
             free = np.flatnonzero(box.lower < box.upper).astype(np.int32)

@@ -1,6 +1,6 @@
 """The file that holds a snapshot.
 
-Format 1 is a NumPy `.npz` archive without pickles: a JSON `header`, and one array for each leaf
+It is a NumPy `.npz` archive without pickles: a JSON `header`, and one array for each leaf
 of the state, under its path. The file is replaced atomically.
 """
 
@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._result import Result
+from dgjax._storage import migrations
 from dgjax._storage.snapshot import Snapshot
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = "dgjax checkpoint"
 # What NumPy and zipfile raise for a damaged archive.
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
@@ -44,14 +45,17 @@ def load(path: Path) -> Snapshot:
             with np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
                 version = int(header["format"]) if header["magic"] == _MAGIC else -1
-                arrays = {name: archive[name] for name in archive.files if version == FORMAT}
+                known = 1 <= version <= FORMAT
+                arrays = {name: archive[name] for name in archive.files if known}
+                if version == 1:
+                    arrays = migrations.from_format_1(arrays)
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged, or not a dgjax checkpoint ({error})."
             ) from None
-    if version != FORMAT:
+    if not known:
         raise ValueError(
-            f"{path} has checkpoint format {version}, and this release reads {FORMAT}. "
+            f"{path} has checkpoint format {version}, and this release reads 1 to {FORMAT}. "
             "Upgrade dgjax."
         )
     del arrays["header"]

@@ -10,6 +10,9 @@ import numpy as np
 
 from dgjax._machine.machine import Machine
 
+# Marks a snapshot from an older format, whose state lacks the parts that may start as zeros.
+INCOMPLETE = "incomplete"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +31,9 @@ class Snapshot:
         stored = self.arrays
         leaves = []
         for path, leaf in _by_path({name: like}).items():
+            if path not in stored and name == "state" and INCOMPLETE in stored:
+                leaves.append(np.zeros(leaf.shape, leaf.dtype))
+                continue
             if path not in stored or np.ndim(stored[path]) != len(leaf.shape):
                 raise ValueError(
                     f"resume: the checkpoint is from another problem; it has no matching {path}."
@@ -73,7 +79,7 @@ def require_match(snapshot: Snapshot, expected: str, space: Any) -> None:
                 f"{stored.get(name)}, and this call has {wanted.get(name)}."
             )
     held = {k: v for k, v in snapshot.arrays.items() if k.startswith("space/")}
-    given = _by_path({"space": space._replace(rest=[])})
+    given = _by_path({"space": space.geometry})
     if any(isinstance(v, jax.core.Tracer) for v in [*held.values(), *given.values()]):
         return
     if held.keys() != given.keys() or not all(np.array_equal(held[k], given[k]) for k in held):

@@ -29,6 +29,7 @@ def unevaluated(like: Info, floats: list[Any]) -> Info:
         floats=floats,
         fun=blank.fun + np.nan,
         violation=blank.fun + np.nan,
+        gap=blank.fun + np.inf,
         stationarity=blank.fun + np.inf,
         radius=blank.fun + np.inf,
     )

@@ -107,6 +107,7 @@ class PythonBatch:
                 status=self._stop,
                 nfev=0,
                 nit=0,
+                gap=np.inf,
                 stationarity=np.inf,
                 radius=np.inf,
                 violation=np.nan,

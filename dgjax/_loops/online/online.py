@@ -117,9 +117,18 @@ class Online:
         return State(detector, walk, yes, machine)
 
     def tick(
-        self, space: Space, state: State, x: Array, loss: TracedLoss, settings: Settings
+        self,
+        space: Space,
+        state: State,
+        x: Array,
+        loss: TracedLoss,
+        settings: Settings,
+        outdated: Array,
     ) -> tuple[State, Array, Outcome]:
-        """The next state, the loss at x, and where to go."""
+        """The next state, the loss at x, and where to go.
+
+        An `outdated` machine starts again from x, unless it had finished.
+        """
         recent = self._recent(state.detector, x)
         values = loss.at_rows(recent)
         state, value, begins = self._notice(state, x, recent, values, fingerprint(loss.data))
@@ -148,9 +157,14 @@ class Online:
             after, outcome = walk()
         else:
             key, held = state.walk.key, state.machine
-            machine = _branch(begins, lambda: self._begin(space, x, value, key), lambda: held)
+            machine = _branch(
+                begins | outdated, lambda: self._begin(space, x, value, key), lambda: held
+            )
+            machine = machine._replace(
+                status=jnp.where(outdated & ~begins, held.status, machine.status)
+            )
             state = state._replace(machine=machine)
-            usable = (machine.status == Status.RUNNING) | (machine.status == Status.CONVERGED)
+            usable = (machine.status <= Status.CONVERGED) | (machine.status == Status.IMPRECISE)
             after, outcome = _branch(state.detector.steady & usable, solve, walk)
         return after, value, outcome._replace(evaluations=outcome.evaluations + _RECENT)
 

@@ -15,7 +15,7 @@ from dgjax._numerics.qp.active_set import Basis, Quadratic, Support
 # Below this size a rebuild costs less than the extra code takes to compile.
 _SMALLEST = 32
 # Rounding errors build up in the updates, and the rows drift away from the lift.
-_LONGEST_LIFE = {"float64": 200, "float32": 25}
+_REBUILD_PERIOD = {"float64": 200, "float32": 25}
 _MOST_DRIFT = 30.0
 
 
@@ -24,7 +24,10 @@ class Carried(NamedTuple):
     factor: Array
     live: Array
     lift: Array
-    life: Array  # ticks until the next rebuild
+    ticks_left: Array  # until the next rebuild
+
+    def outdated_if(self, condition: Array) -> "Carried":
+        return self._replace(ticks_left=jnp.where(condition, 0, self.ticks_left))
 
 
 def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
@@ -37,36 +40,42 @@ def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
 
 
 def follow(
-    carried: Carried, support: Support, change: Change, moves: Moves, cuts: Cuts, root: Array
+    carried: Carried, support: Support, change: Change, moves: Moves, latest: Array
 ) -> Carried:
-    """Follow a change of metric, then the arrival of `cuts`. `support` is from before both."""
+    """Follow a change of metric, then the arrival of the `latest` rows. `support` is from before both."""
     products = carried.rows @ jnp.stack([change.left, change.right], axis=1)
     factor = active_set.shear_factor(
         carried.factor, active_set.gather(products, support), norm(change.right)
     )
     rows = (carried.rows + jnp.outer(products[:, 0], change.right)) * change.scale
-    rows = moves.apply(rows).at[cuts.memory :].set(cuts.gradients[cuts.memory :] @ root)
+    rows = moves.apply(rows).at[-len(latest) :].set(latest)
     return Carried(
-        rows, factor / change.scale, carried.live, carried.lift * change.scale, carried.life - 1
+        rows,
+        factor / change.scale,
+        carried.live,
+        carried.lift * change.scale,
+        carried.ticks_left - 1,
     )
 
 
 def resume(
     carried: Carried, support: Support, errors: Array, cuts: Cuts, root: Array
 ) -> tuple[Quadratic, Basis, Array]:
-    """The QP, a basis to start from, and its remaining life."""
+    """The QP, a basis to start from, and the ticks until its rebuild."""
     kept = Quadratic(carried.rows, errors, jnp.ones_like(errors))
     vectors = active_set.gather(carried.rows, support)
     drift = jnp.abs(jnp.log(support.weights @ norm(vectors) / carried.lift))
     usable = (
-        active_set.is_feasible(kept, support) & (carried.life > 0) & (drift < jnp.log(_MOST_DRIFT))
+        active_set.is_feasible(kept, support)
+        & (carried.ticks_left > 0)
+        & (drift < jnp.log(_MOST_DRIFT))
     )
 
     def rebuild(_: tuple[Array, Basis, Array]) -> tuple[Array, Basis, Array]:
         fresh = kept._replace(vectors=cuts.gradients @ root)
         basis = active_set.factorise(fresh, active_set.feasible_support(fresh, support))
-        return fresh.vectors, basis, jnp.int32(_LONGEST_LIFE[root.dtype.name])
+        return fresh.vectors, basis, jnp.int32(_REBUILD_PERIOD[root.dtype.name])
 
     basis = Basis(support, vectors, carried.factor, carried.live, carried.lift)
-    rows, basis, life = when(~usable, rebuild, (carried.rows, basis, carried.life))
-    return kept._replace(vectors=rows), basis, life
+    rows, basis, ticks_left = when(~usable, rebuild, (carried.rows, basis, carried.ticks_left))
+    return kept._replace(vectors=rows), basis, ticks_left

@@ -1,9 +1,12 @@
 """How far each cut is taken to lie below its output at the centre.
 
-For a convex f that is the linearisation error. A negative error, beyond what the cut's own
-inaccuracy explains, is evidence of nonconvexity, and then every cut is lowered: by the square of
-its height above the centre, which convexifies a concave transform of a convex function, and by
-the square of its distance for whatever that leaves unexplained.
+For a convex f that is the linearisation error a. A negative one, beyond what the cut's own
+inaccuracy explains, shows that f is not convex. Every cut then gets the locality measure
+
+    max(|a|, by_height * height^2, by_distance * distance^2).
+
+The height above the centre convexifies a concave transform of a convex function; the distance
+covers whatever that leaves unexplained (Kiwiel, 1985).
 """
 
 from typing import NamedTuple
@@ -15,14 +18,14 @@ from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide
 
-# Evidence needs this margin over the noise and over the errors of the difference quotients.
-_DOUBT = 10.0
-_TRUNCATION = 1e-5
-# Penalties are this multiple of the least that would explain the evidence, and fade at this rate.
-_CAUTION = 2.0
-_MEMORY = 0.9
-# A transform that bends more than this over the descent so far is not a plausible explanation.
-_MOST_BEND = 5.0
+# A difference counts as evidence from this many times its error.
+SIGNIFICANT = 3.0
+# Evidence fades at this rate, since it may have come from a region that the run has left.
+MEMORY = 0.9
+# Lowered by more than the proximal term itself, even the newest cut would say nothing.
+_MOST_BY_DISTANCE = 0.25
+# A certificate allows that f bends by its own size over this many times its size, seen or not.
+_UNSEEN_BEND = 20.0
 
 
 class Nonconvexity(NamedTuple):
@@ -31,44 +34,38 @@ class Nonconvexity(NamedTuple):
 
 
 class Errors(NamedTuple):
-    errors: Array  # +inf for an empty row
-    distances: Array  # from the centre to each cut's anchor
-    nonconvexity: Nonconvexity
+    """Both are +inf for an empty row."""
+
+    for_steps: Array
+    for_certificates: Array  # with all that a far or inexact cut could hide
 
 
 def assess(
-    cuts: Cuts, tick: Tick, widths: Array, slopes: Array, noise: Array, before: Nonconvexity
-) -> Errors:
-    """`widths` is the metric's diagonal and `slopes` the size of the gradient, by variable."""
-    outputs = jnp.concatenate([tick.best.pieces, tick.best.constraints])
-    heights = cuts.values - (outputs[cuts.owners] if len(outputs) > 1 else outputs[0])
-    valid = jnp.isfinite(heights)
-    heights, changes = (
-        jnp.where(valid, heights, 0),
-        jnp.where(valid, cuts.change_to(tick.best_x), 0),
+    cuts: Cuts, tick: Tick, noise: Array, size: Array, before: Nonconvexity
+) -> tuple[Errors, Nonconvexity]:
+    heights = cuts.values - (
+        tick.outputs[cuts.owners] if len(tick.outputs) > 1 else tick.outputs[0]
     )
-    errors = -heights - changes
+    valid = jnp.isfinite(heights + cuts.changes)
+    linearisation, inexactness = -heights - cuts.changes, cuts.slope_errors * cuts.distances
+    evidence = jnp.where(valid, -linearisation - SIGNIFICANT * (noise + inexactness), 0)
+    high, far = jnp.where(valid, heights**2, 0), jnp.where(valid, cuts.distances**2, 0)
 
-    stiffness = jnp.max(widths) / widths
-    weightings = jnp.stack(
-        [jnp.ones_like(widths), stiffness / jnp.mean(stiffness), slopes**2], axis=1
+    def least_explaining(held: Array, evidence: Array, measure: Array, most: Array) -> Array:
+        kept = jnp.where(tick.opening, 0, MEMORY * held)
+        return jnp.minimum(jnp.maximum(kept, jnp.max(divide(evidence, measure))), most)
+
+    by_height = least_explaining(before.by_height, evidence, high, 1 / (tick.descent + tick.gain))
+    unexplained = evidence - by_height * high
+    by_distance = least_explaining(
+        before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
-    plain, scaled, steep = ((tick.best_x - cuts.anchors) ** 2 @ weightings).T
-    doubt = _DOUBT * (noise + cuts.per_row(cuts.blur * jnp.sqrt(steep)))
-    doubt += _TRUNCATION * (jnp.abs(changes) + jnp.abs(heights))
-    evidence, far = jnp.where(valid, -errors - doubt, 0), jnp.where(valid, cuts.per_row(scaled), 0)
-
-    def least_explaining(held: Array, evidence: Array, measure: Array) -> Array:
-        kept = jnp.where(tick.opening, 0, _MEMORY * held)
-        return jnp.maximum(kept, _CAUTION * jnp.max(divide(evidence, measure)))
-
-    by_height = least_explaining(before.by_height, evidence, heights**2)
-    by_height = jnp.minimum(by_height, divide(_MOST_BEND, tick.descent))
-    by_distance = least_explaining(before.by_distance, evidence - by_height * heights**2, far)
-    lowered = jnp.maximum(by_height * heights**2, by_distance * far)
-    errors = jnp.maximum(jnp.maximum(errors, -_CAUTION * errors), lowered)
-    return Errors(
-        jnp.where(valid & (errors >= 0), errors, jnp.inf),
-        cuts.per_row(jnp.sqrt(plain)),
-        Nonconvexity(by_height, by_distance),
+    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(by_height * high, by_distance * far))
+    strict = (
+        jnp.maximum(
+            lowered, divide(high, _UNSEEN_BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))
+        )
+        + inexactness
     )
+    errors = (jnp.where(valid & (error >= 0), error, jnp.inf) for error in (lowered, strict))
+    return Errors(*errors), Nonconvexity(by_height, by_distance)

@@ -20,18 +20,18 @@ class Bundle(Method):
     """
 
     name: ClassVar[str] = "bundle"
+    _learns_metric: ClassVar[bool] = True
     directions: int = 1
 
     def __post_init__(self) -> None:
         require_count("directions", self.directions)
 
     def _style(self, dtype: np.dtype) -> Style:
-        # Only float32 needs steps so long that a sweep often crosses a kink.
-        return BLACK_BOX._replace(witnessed=dtype == np.float32)
+        # In float32 every sweep is in doubt, so its check gets a trial of its own.
+        return BLACK_BOX._replace(check_slot=len(BLACK_BOX.ladder) if dtype == np.float32 else 1)
 
     def _batch(self, shape: Shape) -> tuple[int, int]:
-        style = self._style(shape.dtype)
-        return self.directions, len(style.ladder) + style.witnessed
+        return self.directions, self._style(shape.dtype).trials
 
     def _init(self, shape: Shape) -> iteration.State:
         return iteration.blank(shape, self.directions)

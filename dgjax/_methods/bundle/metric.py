@@ -1,6 +1,7 @@
 """The metric H = BB', held as its root B so that it stays positive definite in float32.
 
-Steps and gradients here are in the metric's own coordinates, where it is the identity.
+Steps and gradients here are in the metric's own coordinates, where it is the identity. A secant
+gives the metric its shape, and the outcome of the step its size.
 """
 
 from typing import NamedTuple
@@ -8,14 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._methods.bundle.style import Style
+from dgjax._numerics.arrays import divide, norm
 
-# Powell's damping: one update may stretch the metric along the step by at most its inverse.
-_LEAST_CURVATURE = 0.1
+# One update changes the metric along a direction by at most this factor, or its inverse.
+_MOST_RESHAPING = 0.1
 # Above this curvature y'y / s'y, the change in gradient is taken to come from a kink.
-_KINK = 1.5
-_STRONGEST_CONTRACTION = 0.25
+_KINK = 2.0
+# Reduction ratios that make a step serious, and that show the model to be right.
+_SERIOUS, _FORESEEN = 0.01, 0.3
+# Halves the step.
+_BACKTRACK = 0.25
+# Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
+_LEAST_SHARE = 1e-4
 
 
 class Change(NamedTuple):
@@ -29,29 +35,70 @@ class Change(NamedTuple):
         return (matrix + jnp.outer(matrix @ self.left, self.right)) * self.scale
 
 
-def initial_diagonal(tick: Tick, gradient: Array) -> Array:
-    """A first step as long as x is large, and longer than the opening's own steps.
+class Outcome(NamedTuple):
+    """What became of a step."""
 
-    A restart looks just as far: only long steps give gradients exact enough for a shallow valley.
+    step: Array
+    turn: Array  # in the gradient of the Lagrangian, over the step
+    predicted: Array  # decrease
+    ratio: Array  # of the decrease at the step to the predicted one
+    best_ratio: Array  # the same for the best point of the batch
+    longest_won: Array  # of the trials
+    informative: Array  # the new cuts rule the step out, and do not lie above f at the centre
+    finite: Array  # the sweep was
+    truncated: Array  # by the trust region
+
+    @property
+    def serious(self) -> Array:
+        return self.best_ratio > _SERIOUS
+
+
+def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
+    """`certifying` says that the metric has been enlarged on purpose."""
+    step, turn = outcome.step, outcome.turn
+    # The trust region, and not a lack of curvature, ended a truncated step.
+    usable = outcome.finite & (~outcome.truncated | (step @ turn > step @ step))
+    factor = jnp.where(outcome.serious, _growth(outcome, style), _retreat(outcome, style))
+    limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
+    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _MOST_RESHAPING)
+    return Change(*secant(step, turn, usable), jnp.sqrt(factor))
+
+
+def _growth(outcome: Outcome, style: Style) -> Array:
+    """Towards twice the inverse curvature after a foreseen step, and further after a longer won."""
+    curvature = divide(outcome.step @ outcome.turn, outcome.step @ outcome.step)
+    room = 2 / jnp.clip(curvature, 2 / style.growth, 2)
+    growth = jnp.where(outcome.ratio > _FORESEEN, room, 1)
+    return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, style.growth, 1) * growth)
+
+
+def _retreat(outcome: Outcome, style: Style) -> Array:
+    """Proximity control: a null step that teaches nothing must lead to a shorter one.
+
+    So a smooth f always gets a descent step in the end, whatever cuts are in memory.
     """
-    width = largest((tick.probes.ends[0] - tick.probes.bases[0]) / tick.extent)
-    reach = jnp.maximum(norm(tick.extent) / jnp.max(tick.extent), 10 * width)
-    return tick.extent * jnp.sqrt(divide(reach, norm(gradient * tick.extent), reach))
+    return jnp.where(outcome.informative, style.retreat, jnp.full_like(outcome.ratio, _BACKTRACK))
+
+
+def _conditioning_limit(outcome: Outcome) -> Array:
+    share = divide(outcome.step @ outcome.step, outcome.predicted)
+    return jnp.maximum(share / _LEAST_SHARE, _BACKTRACK)
 
 
 def secant(step: Array, turn: Array, usable: Array) -> tuple[Array, Array]:
     """The rank-one factor for a step s and the turn y in the gradient over it.
 
-    Mild curvature gets the BFGS update. Across a kink that update is an oblique projection, which
-    inflates the metric along the step and makes the QP hard; Shor's contraction along y is used.
+    Mild curvature gets the BFGS update with Powell's damping. Across a kink that update is an
+    oblique projection, which inflates the metric along the step and makes the QP hard; there the
+    metric contracts along y by s'y / y'y, as in Shor's r-algorithm.
     """
     ss, sy = step @ step, step @ turn
     usable &= sy > 1e-6 * jnp.sqrt(ss) * norm(turn)
-    blend = jnp.where(sy < _LEAST_CURVATURE * ss, (1 - _LEAST_CURVATURE) * ss / (ss - sy), 1)
+    blend = jnp.where(sy < _MOST_RESHAPING * ss, (1 - _MOST_RESHAPING) * ss / (ss - sy), 1)
     turn = blend * turn + (1 - blend) * step
     sy, yy = step @ turn, turn @ turn
     kink = yy > _KINK * sy
-    contraction = jnp.sqrt(jnp.clip(sy / yy, _STRONGEST_CONTRACTION, 1))
+    contraction = jnp.sqrt(jnp.maximum(sy / yy, _MOST_RESHAPING))
     bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - turn / sy
     left, right = jnp.where(kink, turn, step), jnp.where(kink, (contraction - 1) * turn / yy, bfgs)
     return jnp.where(usable, left, 0), jnp.where(usable, right, 0)

@@ -1,8 +1,12 @@
 """Where the next sweeps go, and how long their steps are.
 
 A step must change f by far more than the noise, or its quotient is inexact, and by far less than
-the predicted decrease, or the sweep crosses a kink. The geometric mean of the two serves at any
-precision and scale.
+the predicted decrease, or the sweep crosses a kink. Its change is a share of the prediction,
+
+    fineness = (noise / predicted)^0.4,
+
+which serves at any precision and scale. Once that share is large, trials are spent on checks: one
+tests the gradient, and one measures the noise.
 """
 
 from typing import NamedTuple
@@ -11,20 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._methods.bundle import axes as axes_of
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.probes import Probes, clip, step_inside
 
+_POWER = 0.4
 _LEAST_SIGNAL_TO_NOISE = 10.0
-_LEAST_ULPS = 8.0
-# Offsets from the step, in units of its length: the first sweep's at most, and the others'.
-_LARGEST_OFFSET = 0.3
-_SCATTER = 0.5
-# Each crossing shortens the steps and widens the offset; a third of the sweeps may cross.
-_ON_CROSSING, _ON_CLEAN, _MOST_CARE = 2.0, 0.8, 100.0
-_WITNESS_TOLERANCE = 0.1
+# The trial that measures the noise lies this near the centre, and a sweep's steps are twice as long.
+NUDGE_ULPS = 4.0
+# Offsets from the step, in units of its length: the first sweep's, before its factors, and the most.
+_OFFSET, _LARGEST_OFFSET = 0.2, 0.3
+# Finer sweeps than this hardly ever cross a kink, nor mind if the noise is misjudged.
+_SAFE_FINENESS = 1e-5
 
 
 class Aim(NamedTuple):
@@ -32,68 +37,81 @@ class Aim(NamedTuple):
 
     step: Array  # in the metric's coordinates
     predicted: Array  # decrease
-    slopes: Array  # typical size of the active gradients, by variable
-    steepness: Array  # their typical norm in the metric
+    steepness: Array  # typical norm of the active gradients in the metric
 
 
 class Sample(NamedTuple):
-    move: Array  # to the first sweep's base, in the metric's coordinates
-    blur: Array  # relative error to expect in the quotients
-    care: Array  # grows while sweeps cross kinks
+    """What is needed to read the batch."""
 
-
-def crossed_kink(tick: Tick, gradient: Array) -> Array:
-    """Whether the first sweep's gradient fails to predict the witness, which is the last trial."""
-    values, base = tick.readings.value, tick.probes.bases[0]
-    terms = gradient * (tick.probes.trials[-1] - base)
-    noise = len(base) ** 0.5 * tick.noise.level(values[0], gradient, base)
-    return jnp.abs(values[-1] - values[0] - terms.sum()) > _WITNESS_TOLERANCE * norm(terms) + noise
-
-
-def adapt_care(care: Array, crossed: Array) -> Array:
-    return jnp.clip(jnp.where(crossed, _ON_CROSSING * care, _ON_CLEAN * care), 1, _MOST_CARE)
+    moves: Array  # (sweeps, n) to each base, in the metric's coordinates
+    length: Array  # of the sweeps' steps, in the metric
+    noise: Array  # expected in their values
+    order: Array | None  # of the axes
+    checks_gradient: Array
+    checks_noise: Array  # in place of the ladder's last rung
 
 
 def next_probes(
-    tick: Tick,
-    style: Style,
-    root: Array,
-    widths: Array,
-    aim: Aim,
-    noise: Array,
-    care: Array,
-    within: Array,
+    tick: Tick, style: Style, root: Array, aim: Aim, margin: Array, noise: Array, crossings: Array
 ) -> tuple[Probes, Sample]:
-    """Sweeps just off the end of the step, or as far along it as `within` allows."""
-    x, shape, dtype = tick.best_x, tick.probes.bases.shape, root.dtype
+    """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
+
+    `crossings` grows from 1 while sweeps cross kinks.
+    """
+    x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
-    margin = jnp.maximum(aim.predicted, noise)
-    signal = jnp.maximum(jnp.sqrt(noise / care) * jnp.sqrt(margin), _LEAST_SIGNAL_TO_NOISE * noise)
-    fineness = divide(signal, margin, 1.0)
+    margin = jnp.maximum(jnp.maximum(aim.predicted, margin), _LEAST_SIGNAL_TO_NOISE**2 * noise)
+    fineness = (noise / crossings / margin) ** _POWER
+    fineness = jnp.maximum(fineness, _LEAST_SIGNAL_TO_NOISE * noise / margin)
     # At a vertex of the model the step can vanish; the sweep must still stand clear of it.
-    span = jnp.maximum(norm(aim.step), divide(margin, aim.steepness))
-
-    offset = jnp.minimum(style.offset * jnp.sqrt(care) * fineness**0.4, _LARGEST_OFFSET)
-    offsets = span * jnp.where(np.arange(shape[0]) == 0, offset, _SCATTER)
-    draws = random.uniform(tick.key, shape, dtype)
-    moves = aim.step + (offsets / norm(draws))[:, None] * draws
-    ways = jnp.concatenate([aim.step[None], moves]) @ root.T
-    shortening = jnp.minimum(1, divide(within, norm(ways[1]), 1.0))
-    bases = clip(x + shortening * ways[1:], tick.box)
-
-    steps = jnp.minimum(divide(signal, aim.slopes, jnp.inf), fineness * span * jnp.sqrt(widths))
-    ulps = _LEAST_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)
-    steps = jnp.maximum(
-        steps, ulps * jnp.maximum(jnp.abs(bases), jnp.finfo(dtype).eps * tick.extent)
+    span = jnp.maximum(norm(aim.step), divide(margin, aim.steepness, jnp.sqrt(margin)))
+    length = fineness * jnp.minimum(span, divide(n**0.5 * margin, aim.steepness, jnp.inf))
+    outward = jnp.minimum(
+        jnp.sqrt(divide(margin, aim.predicted, 1.0)), divide(span, norm(aim.step))
     )
-    ends = step_inside(
-        bases, steps * random.signs(random.fold(tick.key, 1), shape, dtype), tick.box
-    )
+    offset = jnp.minimum(_OFFSET * jnp.sqrt(crossings) * fineness**_POWER, _LARGEST_OFFSET)
+    offsets = span * jnp.where(np.arange(sweeps) == 0, offset, _LARGEST_OFFSET)
 
-    trials = x + jnp.asarray(style.ladder, dtype)[:, None] * ways[0]
-    if style.witnessed:
-        flips = random.signs(random.fold(tick.key, 2), x.shape, dtype)
-        witness = step_inside(bases[0], (ends[0] - bases[0]) * flips / 2, tick.box)
-        trials = jnp.concatenate([trials, witness[None]])
-    sample = Sample(shortening * moves[0], divide(noise, signal, 1.0), care)
-    return Probes(bases, ends, clip(trials, tick.box)), sample
+    way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)
+    signs, flips = jnp.sign(draws[:, ::-1]), random.signs(random.fold(tick.key, 1), (2, n), dtype)
+    if tick.box is None:
+        axes = axes_of.of_metric(root, None)
+    else:
+        below, above = x + outward * way - tick.box.lower, tick.box.upper - x - outward * way
+        at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * norm(root)
+        axes = axes_of.of_metric(root, at_bound)
+        held = axes.by_axis(at_bound)
+        inward = jnp.where(axes.by_axis(below < above), 1, -1) * jnp.sign(axes.diagonal)
+        draws = jnp.where(held[None], jnp.abs(draws) * inward[None], draws) @ axes.in_metric
+        flips = jnp.where(held[None], 1, flips)
+    moves = outward * aim.step[None] + (offsets / norm(draws))[:, None] * draws
+    bases = clip(x[None] + moves @ root.T, tick.box)
+
+    ulps = NUDGE_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)
+    least = 2 * jnp.broadcast_to(ulps, (n,))[None] * jnp.abs(bases)
+    steps = _steps_along(axes, bases, length * signs, least, tick)
+    paths = clip(bases[:, None] + steps, tick.box)
+
+    in_doubt = fineness > _SAFE_FINENESS
+    checks_noise = in_doubt & (tick.number % 2 == 0)
+    trials = list(x[None] + jnp.asarray(style.ladder, dtype)[:, None] * way[None])
+    nudge = ulps * jnp.maximum(jnp.abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
+    trials[-1] = jnp.where(checks_noise, step_inside(x, nudge, tick.box), trials[-1])
+    if (slot := style.check_slot) is not None:
+        check = bases[0] + flips[1] @ steps[0] / n**0.5
+        in_doubt |= slot == len(trials)
+        trials[slot : slot + 1] = [jnp.where(in_doubt, check, trials[min(slot, len(trials) - 1)])]
+    sample = Sample(moves, length, noise, axes.order, in_doubt & (slot is not None), checks_noise)
+    return Probes(bases, paths[:, -1], clip(jnp.stack(trials), tick.box), paths), sample
+
+
+def _steps_along(
+    axes: axes_of.Axes, bases: Array, lengths: Array, least: Array, tick: Tick
+) -> Array:
+    """(sweeps, n, n). Each step moves its own variable by at least `least`, and inside the box."""
+    own = jnp.maximum(jnp.abs(lengths * axes.diagonal[None]), axes.by_axis(least))
+    own *= jnp.sign(lengths)
+    if tick.box is not None:
+        starts = axes.by_axis(bases)
+        own = step_inside(starts, own, type(tick.box)(*map(axes.by_axis, tick.box))) - starts
+    return (own / axes.diagonal[None])[..., None] * axes.directions[None]

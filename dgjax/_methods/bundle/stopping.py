@@ -1,10 +1,20 @@
-"""The stopping test, and the two nudges that make it decidable.
+"""The stopping test: do the cuts enclose a minimiser?
 
-With V the fall in f near x and L the extent of x, a point is certified when the predicted decrease
-is at most tol * V, the aggregate gradient is at most sqrt(tol) * V / 10L, and every cut in it
-was taken within 20 sqrt(tol) * L. Once the first holds, the metric is inflated until the second
-does, since a small metric would hide a slope. Far cuts are lowered until near ones replace them,
-since on a nonconvex f a stale cut can fake stationarity.
+A small predicted decrease proves nothing, since a metric that is too small along a valley hides
+its slope. So once the step promises next to nothing, it is tested against Dikin's ellipsoid of the
+cuts, within which their model stays under a level a little above f:
+
+    M = sum_i w_i g_i g_i' / level,    w_i proportional to 1 / (error_i + level)^2.
+
+If the aggregate gradient and the gradients' own errors are both small in the norm of M^-1, the
+cuts rise in every direction. For a convex f the gap is then at most
+
+    aggregate error + (|aggregate gradient| + |gradient error|) * sqrt(level).
+
+Otherwise the metric takes the ellipsoid's shape, and the run goes on: the next sweeps measure the
+open directions over longer steps. Closing every direction of a smooth minimum would take n sweeps
+or more, so a point that outlasts enough such growth passes too. The variables' units and origins
+play no part.
 """
 
 from typing import NamedTuple
@@ -12,95 +22,124 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.bundle.sampling import Aim
-from dgjax._methods.protocol import Tick, Verdict, first_of
-from dgjax._numerics.arrays import divide, norm
+from dgjax._methods.bundle.errors import SIGNIFICANT
+from dgjax._methods.bundle.subproblem import Answer
+from dgjax._methods.protocol import Tick
+from dgjax._numerics.arrays import norm
 
-_SLOPE = 0.1
-# A valley this steep, relative to V / L, can still hide a gap that matters at any default tol.
-_STEEPEST_STATIONARY = 2e-4
-_RADIUS = 10.0
-_LEAST_INFLATION, _MOST_INFLATION = 4.0, 100.0
-_FIRST_LOWERING, _LOWERING_GROWTH, _LOWERING_MEMORY = 100.0, 4.0, 0.9
-# Inexact gradients can surround zero by their errors alone, so blurrier ones certify nothing.
-_MOST_BLUR = 3e-3
-_NOISE_MARGIN = 3.0
-_CANCELLATION = 0.01
+# The level, in negligible decreases. Gaps come to about this, so `tol` covers a little more.
+_LEVEL, _TOLERANCE = 30.0, 40.0
+# The new metric is this much wider than the ellipsoid, but at most this much wider than the last.
+_STRETCH = 10.0
+# Larger errors than this, beside gradients of size 1, could enclose a point by themselves.
+_MOST_SLOPE_ERROR = 0.15
+# Cuts that are exact enough to enclose anything come from this many times the noise above f.
+_CLEARANCE = 1000.0
+# A valley must be worse conditioned than this to outlast the growth of the metric.
+_MOST_CONDITION = 1e15
+# Ticks to test for at least. They stretch a flat direction to its end, since nothing pushes back.
+_LEAST_TESTING = 10
+# An episode is stuck after this many ticks per variable without a fall that matters.
+_PATIENCE = 5
 
 
-class Settling(NamedTuple):
-    inflation: Array  # wanted of the metric at the next tick, or 0
-    lowering: Array  # of cuts far outside the radius
+class Goal(NamedTuple):
+    size: Array  # of f
+    noise: Array
+    negligible: Array  # decrease
+
+    @staticmethod
+    def of(tol: Array, size: Array, noise: Array) -> "Goal":
+        return Goal(size, noise, jnp.maximum(tol * size / _TOLERANCE, SIGNIFICANT * noise))
+
+    @property
+    def largest_error(self) -> Array:
+        """Of the aggregate cut. Where noise sets the limit, it is kept to a few digits of f."""
+        carried = jnp.clip(
+            self.size / _CLEARANCE / SIGNIFICANT,
+            10 * SIGNIFICANT * self.noise,
+            _CLEARANCE * self.noise,
+        )
+        return jnp.maximum(SIGNIFICANT * self.negligible, carried)
+
+    @property
+    def margin(self) -> Array:
+        """How far above f to sweep while testing."""
+        return jnp.maximum(_LEVEL / SIGNIFICANT * self.negligible, self.largest_error)
+
+
+class Progress(NamedTuple):
     mark: Array  # the value after the last fall that mattered
     idle: Array  # ticks since then
-    quiet: Array  # those of them that predicted nothing that matters
+    testing: Array  # those of them since the first test
+    growth: Array  # of the metric by failed tests since then
+
+    def after(self, tick: Tick, goal: Goal, finite: Array) -> "Progress":
+        """A sweep that was not `finite` shrinks the metric, so its growth so far is void."""
+        fell = tick.opening | (tick.best.value < self.mark - SIGNIFICANT * goal.negligible)
+        return Progress(
+            jnp.where(fell, tick.best.value, self.mark),
+            jnp.where(fell, 0, self.idle + 1),
+            jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
+            jnp.where(fell | ~finite, 1, self.growth),
+        )
+
+    def is_stuck(self, n: int) -> Array:
+        return self.idle > _PATIENCE * (n + 10)
+
+    def is_settled(self, answer: Answer, goal: Goal) -> Array:
+        again = (answer.step @ answer.step <= SIGNIFICANT * goal.negligible) & (
+            answer.error <= goal.largest_error
+        )
+        return jnp.where(self.testing > 0, again, answer.predicted <= goal.negligible)
 
 
-class Evidence(NamedTuple):
-    """The aggregate of the cuts that have weight."""
-
-    gradient: Array
-    radius: Array
-    blur: Array
-
-
-def radius(tick: Tick) -> Array:
-    return _RADIUS * jnp.sqrt(tick.tol) * jnp.max(tick.extent)
+class Enclosure(NamedTuple):
+    transform: Array  # takes the metric's root to the next
+    stretches: Array  # its singular values, in rising order
+    unreliable: Array  # for each cut: its errors could fake an enclosure
+    progress: Progress
+    gap: Array  # +inf unless the test was passed
 
 
-def lowering(settling: Settling, tick: Tick, distances: Array) -> Array:
-    outside = jnp.maximum(1 - divide(radius(tick), distances, 1.0), 0)
-    return jnp.where(tick.opening, 0, settling.lowering * outside)
+def enclose(
+    answer: Answer, extra: Array, slope_errors: Array, far: Array, progress: Progress, goal: Goal
+) -> Enclosure:
+    """`extra` is what a certificate adds to the errors that the subproblem was given.
 
-
-def sampling_radius(settling: Settling, tick: Tick) -> Array:
-    """While far cuts are being replaced, new ones must be near."""
-    replacing = ~tick.opening & (settling.lowering > tick.tol * tick.descent / 10)
-    return jnp.where(replacing, radius(tick), jnp.inf)
-
-
-def judge(
-    settling: Settling, tick: Tick, aim: Aim, found: Evidence, noise: Array, steps: Array
-) -> tuple[Settling, Array]:
-    """The next nudges and the verdict; `steps` are those of the next sweep."""
-    n, goal = len(steps), tick.tol * tick.descent
-    slope = jnp.maximum(
-        10 * tick.tol, jnp.minimum(_SLOPE * jnp.sqrt(tick.tol), _STEEPEST_STATIONARY)
+    The rows of `far` measure a step against the size of each variable. A direction that is flat
+    over `_STRETCH` times that counts as closed.
+    """
+    cuts, settled = len(extra), progress.is_settled(answer, goal)
+    extra, slope_errors = (
+        jnp.pad(v, (0, len(answer.offsets) - cuts)) for v in (extra, slope_errors)
     )
-    matters = jnp.maximum(goal, _NOISE_MARGIN * noise)
-    settled = aim.predicted <= matters
-    level = norm(found.gradient) * jnp.max(tick.extent) <= slope * tick.descent
-    near = found.radius <= 2 * radius(tick)
-    certified = settled & level & near & (noise <= goal)
+    slope_errors = jnp.where(answer.offsets < jnp.inf, slope_errors, 0)
+    level = jnp.where(settled, _LEVEL * goal.negligible + answer.error, answer.predicted)
+    weights = (level / (answer.offsets + extra + level)) ** 2
+    weights /= jnp.sum(weights)
+    rows = [jnp.sqrt(weights / level)[:, None] * answer.vectors, jnp.sqrt(level) / _STRETCH * far]
+    _, firmness, axes = jnp.linalg.svd(jnp.nan_to_num(jnp.concatenate(rows)), full_matrices=False)
 
-    inflation = jnp.clip(
-        divide(_NOISE_MARGIN * matters, aim.step @ aim.step, jnp.inf),
-        _LEAST_INFLATION,
-        _MOST_INFLATION,
-    )
-    held = jnp.where(tick.opening, 0, settling.lowering)
-    raised = jnp.maximum(_LOWERING_GROWTH * held, _FIRST_LOWERING * matters)
-    fell = tick.opening | (tick.best.value < settling.mark - matters)
-    drowned = aim.predicted <= _NOISE_MARGIN * matters
-    settling = Settling(
-        inflation=jnp.where(settled & ~level, inflation, 0),
-        lowering=jnp.where(settled & ~near, raised, _LOWERING_MEMORY * held),
-        mark=jnp.where(fell, tick.best.value, settling.mark),
-        idle=jnp.where(fell, 0, settling.idle + 1),
-        quiet=jnp.where(fell, 0, settling.quiet + drowned.astype(jnp.int32)),
-    )
+    typical_error = jnp.sqrt(weights @ slope_errors**2 / level)
+    slope = norm(axes @ answer.step / firmness)
+    # The ellipsoid is symmetric and the cuts are not, so the slope must be small even in it.
+    closed = (slope * _STRETCH) ** 2 <= level * SIGNIFICANT / _LEVEL
+    closed &= typical_error < _MOST_SLOPE_ERROR * firmness[-1]
+    bound = (slope + answer.mean(slope_errors) / firmness[-1]) * jnp.sqrt(level)
 
-    # Collecting the cuts of one vertex can take some multiple of n null steps.
-    patience = 10 + n // 2
-    resolution = jnp.maximum(noise * n**0.5, _CANCELLATION * norm(aim.slopes * steps))
-    unresolved = (
-        (settling.quiet > patience) & drowned & (norm(found.gradient * steps) <= resolution)
+    widening = jnp.minimum(1 / firmness[-1], _STRETCH)
+    growth = progress.growth * jnp.where(settled, jnp.maximum(widening, 1) ** 2, 1)
+    outlasted = growth * jnp.maximum(goal.size, level) >= _MOST_CONDITION * goal.negligible
+    outlasted &= progress.testing > _LEAST_TESTING
+    error = answer.error + answer.mean(extra)
+    passed = settled & (error <= goal.largest_error) & (closed | outlasted)
+    inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
+    stretches = _STRETCH / jnp.maximum(firmness, 1)
+    return Enclosure(
+        transform=axes.T * stretches[None],
+        stretches=stretches,
+        unreliable=inexact & (typical_error * widening > _MOST_SLOPE_ERROR),
+        progress=progress._replace(testing=jnp.maximum(progress.testing, settled), growth=growth),
+        gap=jnp.where(passed, error + goal.noise + jnp.where(closed, bound, level), jnp.inf),
     )
-    stuck = (settling.idle > 3 * n + 30) | (settling.quiet > 2 * patience)
-    verdict = first_of(
-        (certified & (found.blur <= _MOST_BLUR), Verdict.CERTIFIED),
-        (certified | unresolved, Verdict.LIMITED),
-        (stuck, Verdict.STUCK),
-        otherwise=Verdict.CONTINUE,
-    )
-    return settling, verdict

@@ -1,17 +1,23 @@
 """What differs between a black box and visible pieces."""
 
+import math
 from typing import NamedTuple
 
 
 class Style(NamedTuple):
     ladder: tuple[float, ...]  # multiples of the step to try; the first is 1, the second shorter
     growth: float  # of the metric, at most, after a step that the model foresaw
-    retreat: float  # of the metric, at least, after a null step
-    offset: float  # how far a sweep stands off the kink that the step aims at
+    retreat: float  # of the metric after a null step
+    trust_radius: float  # no variable moves by more than this share of its size
     gap: float  # relative duality gap of the QP: a rougher step takes fewer pivots
-    witnessed: bool = False  # spend one probe to learn whether the sweep crossed a kink
+    check_slot: int | None = None  # the trial that tests the sweep's gradient, when it is in doubt
+
+    @property
+    def trials(self) -> int:
+        return max(len(self.ladder), (self.check_slot or 0) + 1)
 
 
-BLACK_BOX = Style(ladder=(1.0, 0.3, 3.0), growth=2.0, retreat=0.7, offset=0.5, gap=0.03)
+# A null step adds a cut that was missing, which is no reason to shrink the metric.
+BLACK_BOX = Style((1.0, 0.3, 3.0), growth=2.0, retreat=1.0, trust_radius=0.4, gap=0.03)
 # With every piece in it, the model deserves more trust, and the kinks of the max do no harm.
-VISIBLE_PIECES = Style(ladder=(1.0, 0.3), growth=10.0, retreat=0.5, offset=0.2, gap=0.003)
+VISIBLE_PIECES = Style((1.0, 0.3), growth=10.0, retreat=0.5, trust_radius=math.inf, gap=0.003)

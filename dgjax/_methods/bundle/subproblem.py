@@ -31,6 +31,16 @@ class Answer(NamedTuple):
     reaction: Array | float  # what the bounds add to the aggregate gradient
     support: Support
     carried: Carried | None
+    vectors: Array  # every row of the QP, in the metric's coordinates
+    offsets: Array
+
+    @property
+    def error(self) -> Array:
+        """Of the aggregate cut."""
+        return jnp.maximum(self.predicted - self.step @ self.step, 0)
+
+    def mean(self, per_row: Array) -> Array:
+        return self.support.weights @ active_set.gather(per_row, self.support)
 
     def cut_support(self, cuts: int) -> Support:
         """The support without the rows of bounds and of the penalty."""
@@ -94,7 +104,7 @@ def solve(
         quadratic, box_scale = _build(tick, root, cuts.gradients @ root, cuts.owners, errors)
         basis = active_set.factorise(quadratic, active_set.feasible_support(quadratic, support))
     else:
-        (quadratic, basis, life), box_scale = (
+        (quadratic, basis, ticks_left), box_scale = (
             carrying.resume(carried, support, errors, cuts, root),
             None,
         )
@@ -107,7 +117,7 @@ def solve(
             basis.factor,
             basis.live,
             basis.lift,
-            jnp.where(solution.solved, life, 0),
+            jnp.where(solution.solved, ticks_left, 0),
         )
     if box_scale is not None:
         upper, lower = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(
@@ -115,5 +125,12 @@ def solve(
         )
         reaction = box_scale * (upper - lower)
     return Answer(
-        -solution.point[:n], solution.level, solution.steepness, reaction, basis.support, carried
+        -solution.point[:n],
+        solution.level,
+        solution.steepness,
+        reaction,
+        basis.support,
+        carried,
+        quadratic.vectors[:, :n],
+        quadratic.offsets,
     )

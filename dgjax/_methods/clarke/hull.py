@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.qp.active_set import Basis
 from dgjax._numerics.qp.min_norm import blank_basis, min_norm
 
@@ -14,6 +15,9 @@ _LEAST_CAPACITY = 25
 _GAP = 1e-3
 # A capped solve is continued at the next tick, from its weights.
 _LEAST_QP_ITERATIONS = 200
+# A valley that is flatter than this, beside its walls, is taken to be flat.
+FLATTEST_VALLEY = 1e-6
+_CLEAR_SPREAD = 5.0
 
 
 class Hull(NamedTuple):
@@ -36,6 +40,20 @@ class Hull(NamedTuple):
     def slopes(self) -> Array:
         """The typical size of each component."""
         return self.weights @ jnp.abs(self.gradients)
+
+
+def encloses(hull: Hull, v: Array, error: Array) -> Array:
+    """Whether no valley can hide behind the `error` in each component of the gradients.
+
+    Each variable is measured by its own slope. Either the gradients spread in every
+    direction by far more than their errors and v, or those two are next to nothing.
+    """
+    slopes = hull.slopes
+    live = hull.live.astype(v.dtype)
+    unsure = norm(divide(v, slopes, jnp.inf)) + jnp.max(divide(error, slopes, jnp.inf))
+    rows = jnp.sqrt(live / jnp.sum(live))[:, None] * divide(hull.gradients, slopes[None])
+    spread = jnp.linalg.svd(jnp.nan_to_num(rows), compute_uv=False)[-1]
+    return jnp.any(hull.live) & (unsure < jnp.maximum(spread / _CLEAR_SPREAD, FLATTEST_VALLEY))
 
 
 def blank(n: int, directions: int, dtype: Any, solver: str) -> Hull:

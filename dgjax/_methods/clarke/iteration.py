@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods import accuracy
 from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
 from dgjax._methods.clarke.direction import Memory
 from dgjax._methods.clarke.hull import Hull
@@ -16,11 +17,14 @@ from dgjax._methods.clarke.line_search import Exit, Search
 from dgjax._methods.clarke.sampling import Samples
 from dgjax._methods.clarke.scales import Scales, measure
 from dgjax._methods.clarke.schedule import Evidence, Stage
-from dgjax._methods.protocol import Certificate, Report, Shape, Tick, first_of
+from dgjax._methods.protocol import Certificate, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.noise import survey
 from dgjax._status import Step
+
+# The least of many noisy values is low by a few times the noise.
+_NOISE_IN_GAP = 3.0
 
 
 class Variant(NamedTuple):
@@ -74,7 +78,9 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
     state, events = _search(_note_noise(state, tick), samples, tick)
     state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
     scales = measure(state.slopes, state.least_noise, tick)
-    state, over, verdict = _follow_schedule(state, events, scales, tick, variant.stage_iterations)
+    state, over, verdict, gap = _follow_schedule(
+        state, events, scales, tick, variant.stage_iterations
+    )
     radius = state.stage.tolerance * scales.length
     state = _aim(state, events, over, radius, scales, tick, variant.depth)
     step = first_of(
@@ -84,7 +90,7 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
         otherwise=Step.SEARCH,
     )
     probes = sampling.probes(state.x, state.search, radius, scales, tick)
-    return state, Report(probes, step, verdict, state.certificate)
+    return state, Report(probes, step, verdict, state.certificate, gap)
 
 
 def _note_noise(state: State, tick: Tick) -> State:
@@ -154,18 +160,32 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
 
 def _follow_schedule(
     state: State, events: Events, scales: Scales, tick: Tick, iterations: int | None
-) -> tuple[State, Array, Array]:
-    """The state in its stage or the next, whether it is the next, and the verdict."""
+) -> tuple[State, Array, Array, Array]:
+    """The state in its stage or the next, whether it is the next, the verdict and the gap."""
     _, v, radius, _ = state.certificate
-    shown = Evidence(norm(v), radius * norm(state.slopes))
+    shown = Evidence(norm(v), radius * norm(state.slopes), norm(state.slopes))
     evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
     stage = schedule.count(state.stage, events.serious, events.null | events.blocked)
     stage = schedule.note(stage, evidence, scales)
     stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
+    error = scales.error(stage.tolerance) * evidence.slope
+    enclosed = when(
+        over & stage.checking & ~stage.enclosed,
+        lambda _: hull.encloses(state.hull, v, error),
+        stage.enclosed,
+    )
+    stage = stage._replace(enclosed=enclosed)
     verdict = schedule.judge(stage, over, evidence, scales, tick)
+    # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
+    gap = 2 * shown.variation + _NOISE_IN_GAP * scales.noise
+    precise = accuracy.judge_gap(tick, gap, state.slopes)
+    verdict = jnp.where((verdict == Verdict.LIMITED) & enclosed, precise, verdict)
+    gap = jnp.where(
+        (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED)), gap, jnp.inf
+    )
     stage = schedule.advance(stage, over, verdict, hurry=iterations is None)
-    return _move(state._replace(stage=stage), tick, over), over, verdict
+    return _move(state._replace(stage=stage), tick, over), over, verdict, gap
 
 
 def _aim(

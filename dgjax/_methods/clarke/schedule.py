@@ -2,7 +2,8 @@
 
 Errors in the discrete gradients can make any point look stationary once the radius is small. So
 the first stop is not believed: a second pass starts from the widest radius, where gradients are
-most accurate, and holds every stage to the final delta.
+most accurate, and holds every stage to the final delta. Nor is a short v enough, since it may
+be the slope of a long valley: one of those stages must also rule that out.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.clarke.hull import FLATTEST_VALLEY
 from dgjax._methods.clarke.scales import Scales
 from dgjax._methods.protocol import Tick, Verdict, first_of
 from dgjax._numerics.arrays import select
@@ -41,6 +43,7 @@ class Stage(NamedTuple):
     start: Array  # the value at which this pass began
     checking: Array  # an earlier pass has come to a stop
     drowned: Array  # close to the finest radius, v has been lost in the gradients' errors
+    enclosed: Array  # a bundle of this checking pass has left no room for a hidden valley
 
 
 class Evidence(NamedTuple):
@@ -48,12 +51,13 @@ class Evidence(NamedTuple):
 
     stationarity: Array  # |v|
     variation: Array  # how much f can change within the distance of its gradients
+    slope: Array | float = jnp.inf  # their typical norm
 
 
 def blank(dtype: Any) -> Stage:
     zero, one = jnp.int32(0), jnp.ones((), dtype)
     no = jnp.array(False)
-    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, no, no)
+    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, no, no, no)
 
 
 def restart(stage: Stage, value: Array, scales: Scales) -> Stage:
@@ -90,6 +94,8 @@ def is_over(
         return stage.iterations >= iterations
     delta = jnp.minimum(stage.tolerance, _FIRST_TOLERANCE) * scales.slope
     delta = jnp.where(stage.checking, jnp.minimum(delta, _final_delta(scales, tick)), delta)
+    exact = jnp.maximum(FLATTEST_VALLEY / 10, scales.error(stage.tolerance)) * evidence.slope
+    delta = jnp.where(stage.checking & ~stage.enclosed, jnp.minimum(delta, exact), delta)
     rounding = _ROUNDING * jnp.finfo(delta.dtype).eps * scales.slope
     # n + 1 gradients can surround zero, so far more null steps than that lead nowhere.
     return (evidence.stationarity <= jnp.maximum(delta, rounding)) | (
@@ -116,7 +122,7 @@ def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: T
     stationary = (evidence.stationarity <= _final_delta(scales, tick)) & (
         jnp.maximum(evidence.variation, scales.noise) <= goal
     )
-    confirmed = stage.checking & (stage.start - tick.best.value <= goal)
+    confirmed = stage.enclosed & (stage.start - tick.best.value <= goal)
     # On a floor every gradient is exactly zero, so there are no errors to distrust.
     confirmed |= evidence.variation == 0
     finest = over & (stage.tolerance * scales.length <= _FINEST * scales.resolution)

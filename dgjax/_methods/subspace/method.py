@@ -112,6 +112,7 @@ class Subspace(Method):
             first_of((lower, Step.SERIOUS), (shorter, Step.SHRINK), otherwise=Step.NULL),
             first_of((stuck, Verdict.STUCK), otherwise=Verdict.CONTINUE),
             Certificate(x, jnp.full_like(x, jnp.inf), jnp.full_like(best, jnp.inf)),
+            jnp.full_like(best, jnp.inf),
         )
 
 

@@ -68,7 +68,7 @@ def test_serious_step_ends_a_run_of_null_steps():
         ({}, (1e-7, 1e-11), 1e-16, Verdict.CONTINUE),
         ({}, (1e-9, 1e-9), 1e-16, Verdict.CONTINUE),
         ({}, (1e-9, 1e-11), 1e-9, Verdict.CONTINUE),
-        ({"checking": NO}, (1e-9, 1e-11), 1e-16, Verdict.STUCK),
+        ({"enclosed": NO}, (1e-9, 1e-11), 1e-16, Verdict.STUCK),
         ({"start": 1.001}, (1e-9, 1e-11), 1e-16, Verdict.STUCK),
         ({"tolerance": 2e-15}, (1e-3, 1e-9), 1e-16, Verdict.LIMITED),
         ({"tolerance": 2e-15, "drowned": YES}, (1.0, 1e-9), 1e-16, Verdict.LIMITED),
@@ -77,7 +77,10 @@ def test_serious_step_ends_a_run_of_null_steps():
     ],
 )
 def test_success_needs_every_piece_of_evidence(changes, evidence, noise, verdict):
-    now, scales = stage(**{"checking": YES} | changes), SCALES._replace(noise=noise)
+    now, scales = (
+        stage(**{"checking": YES, "enclosed": YES} | changes),
+        SCALES._replace(noise=noise),
+    )
     now = schedule.note(now, Evidence(*evidence), scales)
     assert schedule.judge(now, YES, Evidence(*evidence), scales, TICK) == verdict
 

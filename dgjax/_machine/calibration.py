@@ -1,0 +1,185 @@
+"""The length over which each variable changes f as much as any other, so that units do not matter.
+
+Each variable is probed alone, on alternate sides of x. The last two probes give a slope s and a
+curvature c, and the length l solves
+
+    s l / 10 + c l^2 / 2 = gain,
+
+where the gain is the largest fall that one variable has brought. The slope counts for little, since
+it depends on where x happens to be. Where pieces are visible, one probe is enough: l is the length
+that changes a typical piece by the gain.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._numerics import random
+from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.probes import Box, Probes, clip, step_inside
+
+# Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
+_FIRST_STEP = 0.05
+_SLOPE_WEIGHT = 0.1
+# A step is rescaled by at most this in a round, and a parabola is trusted this far from its probes.
+_MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
+_MOST_ROUNDS = 7
+# Variables in like units get lengths whose logarithms scatter by about this much.
+_SCATTER = 1.2
+# How much likelier, as a logarithm, equal lengths must be than lengths in proportion to x.
+_EVIDENCE_FOR_EQUAL = 3.0
+# A parameter of little influence gets a shorter length than its due, by up to this factor; left
+# free, it runs off to where it has none (Transtrum and Sethna, 2012).
+_RESTRAINT = 3.0
+
+
+class Calibration(NamedTuple):
+    rounds_left: Array  # probing goes on while this is positive
+    x: Array
+    sizes: Array  # of the variables before any probe; zero where x gives no hint
+    steps: Array  # of the next round
+    last_steps: Array
+    last_changes: Array  # in f
+    best_fall: Array
+    gain: Array
+    lengths: Array
+
+    @property
+    def active(self) -> Array:
+        return self.rounds_left > 0
+
+
+def begin(x: Array, sizes: Array, key: Array) -> Calibration:
+    steps = _FIRST_STEP * _or_one(sizes) * random.signs(key, x.shape, x.dtype)
+    zeros = jnp.zeros_like(x)
+    return Calibration(
+        jnp.int32(_MOST_ROUNDS), x, sizes, steps, zeros, zeros, zeros[0], zeros[0], abs(steps)
+    )
+
+
+def probes(calibration: Calibration, batch: tuple[int, int], box: Box | None) -> Probes:
+    """Each variable's step alone. The trials move all at once, to the side that looks lower."""
+    (sweeps, trials), x = batch, calibration.x
+    ends = step_inside(x, calibration.steps, box)
+    # A bound can turn a step back onto the last one, and a parabola needs two.
+    ends = jnp.where((ends - x) * calibration.last_steps > 0, (x + ends) / 2, ends)
+    downhill = jnp.where(calibration.last_changes < 0, calibration.last_steps, ends - x)
+    shares = np.arange(1, trials + 1) / trials / len(x) ** 0.5
+    star = jnp.where(np.eye(len(x), dtype=bool), ends[None], x[None])
+    return Probes(
+        *(jnp.broadcast_to(point, (sweeps, len(x))) for point in (x, ends)),
+        clip(x[None] + jnp.asarray(shares, x.dtype)[:, None] * downhill[None], box),
+        jnp.broadcast_to(star, (sweeps, *star.shape)),
+    )
+
+
+def advance(
+    calibration: Calibration, probed: Probes, pieces: Array, spacing: Array, fall: Array
+) -> Calibration:
+    """Take in one round of `probes`. `fall` is that of f since x0."""
+    swept, steps = probed.split(pieces)[0][0], probed.ends[0] - probed.bases[0]
+    value, first = jnp.max(swept[0]), calibration.rounds_left == _MOST_ROUNDS
+    if visible := pieces.shape[1] > 1:
+        present = swept[0] > -jnp.inf
+        changes = _root_mean_square(jnp.where(present[None], swept[1:] - swept[:1], 0))
+        seen, lead = changes[None], value - jnp.mean(swept[0], where=present)
+    else:
+        changes = swept[1:, 0] - value
+        seen, lead = jnp.abs(jnp.stack([changes, calibration.last_changes])), 0 * value
+    response = jnp.max(jnp.where(seen < jnp.inf, seen, 0), axis=0)
+    responds = response > 10 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+    # At a kink or a minimum no variable gains alone. A probe may have risen by any amount.
+    guess = jnp.where(
+        lead > 0, lead / _RESTRAINT, _SLOPE_WEIGHT * _geometric_mean(response, responds)
+    )
+    guess = jnp.minimum(guess, jnp.where(jnp.abs(value) + fall > 0, jnp.abs(value) + fall, jnp.inf))
+    best_fall = jnp.maximum(calibration.best_fall, value - jnp.min(jnp.max(swept[1:], axis=1)))
+    gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
+    if visible:
+        rescaling = jnp.nan_to_num(gain / changes)
+    else:
+        last = calibration.last_changes / gain, calibration.last_steps / steps
+        rescaling = jnp.where(first, 1, _due_length(changes / gain, *last))
+
+    # A variable without influence is given up once it has been moved further than it is large.
+    size = jnp.maximum(calibration.sizes, 1)
+    idle = ~responds & jnp.all(seen < jnp.inf, axis=0) & (jnp.abs(steps) > size)
+    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, _MOST_RESCALING)
+    due = jnp.maximum(jnp.abs(steps) * rescaling, 8 * spacing * jnp.abs(calibration.x))
+    near = jnp.abs(jnp.log(due / jnp.abs(steps))) < jnp.log(_MOST_EXTRAPOLATION)
+    near |= visible & responds & (rescaling > 1)
+    # A step that a bound has cut short cannot grow.
+    fixed = (
+        idle | (steps == 0) | ((rescaling > 1) & (jnp.abs(steps) < jnp.abs(calibration.steps) / 3))
+    )
+    settled = (visible | ~first) & jnp.all(near | fixed)
+    due = jnp.where(fixed, jnp.abs(steps), due)
+    return calibration._replace(
+        rounds_left=jnp.where(settled, 0, calibration.rounds_left - 1),
+        steps=-jnp.sign(steps) * due,
+        last_steps=steps,
+        last_changes=changes,
+        best_fall=best_fall,
+        gain=gain,
+        lengths=jnp.where(idle | (due == 0), _FIRST_STEP * size, due),
+    )
+
+
+def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
+    """The length l, in units of the latest step; changes are in units of the gain."""
+    last_slope = last_change / last_step
+    bend = (change - last_slope) / (1 - last_step)
+    slope = jnp.where(jnp.abs(last_step) > 1, change - bend, last_slope - bend * last_step)
+    slope = _SLOPE_WEIGHT * jnp.abs(slope)
+    length = 2 / (slope + jnp.sqrt(slope**2 + 4 * jnp.abs(bend)))
+    # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
+    probes, changes = (
+        jnp.abs(jnp.stack([1 + 0 * last_step, last_step])),
+        jnp.stack([change, last_change]),
+    )
+    harmless = jnp.max(probes / jnp.maximum(jnp.abs(changes), 1), axis=0)
+    return jnp.fmax(length, harmless)
+
+
+def limited_by(calibration: Calibration, slopes: Array) -> Calibration:
+    """Given the slopes at x, (n, outputs), which long probes can miss: they step over narrow peaks."""
+    slopes = _root_mean_square(jnp.where(jnp.isfinite(slopes), slopes, 0))
+    most = divide(calibration.gain / _SLOPE_WEIGHT, slopes, jnp.inf)
+    return calibration._replace(lengths=jnp.minimum(calibration.lengths, most))
+
+
+def pooled_lengths(calibration: Calibration) -> Array:
+    """The lengths, shrunk as by James and Stein towards being equal, or in proportion to x.
+
+    Their scatter would spoil variables that were well scaled; those that were not are left alone.
+    """
+    lengths, size = calibration.lengths, _or_one(calibration.sizes)
+    logarithms = jnp.log(jnp.stack([lengths, lengths / size]))
+    deviations = logarithms - jnp.mean(logarithms, axis=1, keepdims=True)
+    variances = jnp.mean(deviations**2, axis=1)
+    equal = len(size) / 2 * jnp.log((variances[1] + 0.1) / (variances[0] + 0.1))
+    equal = equal > _EVIDENCE_FOR_EQUAL
+    shrinkage = _SCATTER**2 / jnp.maximum(jnp.where(equal, *variances), _SCATTER**2)
+    lengths *= jnp.exp(-shrinkage * jnp.where(equal, *deviations))
+    restrained = jnp.clip(2 * _FIRST_STEP * size, lengths / _RESTRAINT, lengths)
+    return jnp.where(equal | (calibration.sizes == 0), lengths, restrained)
+
+
+def _root_mean_square(rows: Array) -> Array:
+    """Of each row, safe from overflow; +inf for one that is not finite."""
+    size = largest(rows, axis=1)
+    mean = size * norm(divide(rows, size[:, None])) / rows.shape[1] ** 0.5
+    return jnp.where(jnp.isnan(mean), jnp.inf, mean)
+
+
+def _or_one(sizes: Array) -> Array:
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def _geometric_mean(values: Array, mask: Array) -> Array:
+    """1 for no values."""
+    logarithms = jnp.log(jnp.where(mask, values, 1))
+    return jnp.exp(jnp.sum(logarithms) / jnp.maximum(jnp.sum(mask, dtype=values.dtype), 1))

@@ -1,0 +1,36 @@
+"""What `tol` is relative to, and which gaps count as a success."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.protocol import Tick, Verdict, first_of
+from dgjax._numerics.arrays import norm
+
+# Short of `tol`, a success still needs three digits of f, or of its change if f is zero.
+_LARGEST_GAP = 1e-3
+# This share of f's change over the variables' lengths stands in for a minimum of zero.
+_NEAR_ZERO = 0.3
+
+
+def _change(tick: Tick, slopes: Array) -> Array:
+    change = _NEAR_ZERO * norm(slopes * jnp.minimum(tick.lengths, tick.extent))
+    return jnp.minimum(change, tick.fall)
+
+
+def size_of_f(tick: Tick, slopes: Array) -> Array:
+    """|f|, or the fall from the start if that is less. So a bad start does not loosen the stop."""
+    value, change = jnp.abs(tick.best.value), _change(tick, slopes)
+    return jnp.where(value <= tick.tol * change, change, jnp.minimum(value, tick.fall))
+
+
+def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
+    """The verdict on a gap that the method can narrow no further, or need not."""
+    value, eps = jnp.abs(tick.best.value), jnp.finfo(gap.dtype).eps
+    small = gap <= jnp.maximum(tick.tol * size_of_f(tick, slopes), _LARGEST_GAP * value)
+    # An exact fit leaves f no digits to keep. It may also have been exact from the start.
+    change = jnp.minimum(_change(tick, slopes), tick.fall / 10)
+    exact = gap <= jnp.maximum(_LARGEST_GAP * change, eps * tick.fall)
+    exact |= value + tick.fall <= norm(tick.noise.spacing * slopes * tick.best_x) / _LARGEST_GAP
+    return first_of(
+        (small | (exact & (value <= gap)), Verdict.CERTIFIED), otherwise=Verdict.LIMITED
+    )

@@ -1,0 +1,51 @@
+"""From the arrays of an older checkpoint format to those of the current one.
+
+A migration works on names and NumPy arrays alone. Every run in a file has its arrays under a prefix:
+none, or the problem's number in a batch with `jit=False`. In a compiled batch they are stacked
+along a first axis. Parts of a state that a migration leaves out are restored as zeros.
+"""
+
+import numpy as np
+
+from dgjax._storage.snapshot import INCOMPLETE
+
+Arrays = dict[str, np.ndarray]
+
+
+def from_format_1(arrays: Arrays) -> Arrays:
+    """Format 2 measures in the variables' own units, and knows the gap."""
+    arrays = dict(arrays)
+    for prefix in [name.removesuffix("state/status") for name in arrays if _is_status(name)]:
+        run = {k.removeprefix(prefix): arrays.pop(k) for k in list(arrays) if k.startswith(prefix)}
+        arrays |= {prefix + name: array for name, array in _run_from_format_1(run).items()}
+    return arrays
+
+
+def _is_status(name: str) -> bool:
+    return name.endswith("state/status")
+
+
+def _run_from_format_1(run: Arrays) -> Arrays:
+    x, descent = run["state/centre/x"], run["state/scales/descent"]
+    run |= {
+        INCOMPLETE: np.array(True),
+        # A finished run stays finished, though the default is now ten times smaller.
+        "tol": run["tol"] / 16,
+        "state/scales/floor": np.broadcast_to(run["state/scales/floor"][..., None], x.shape),
+        "state/scales/fall": descent,
+        "state/scales/lagging": run.pop("state/scales/trailer"),
+        "state/episode/lower_bound": np.full_like(descent, -np.inf),
+        "state/episode/certified": np.zeros(descent.shape, bool),
+    }
+    if "summary/fun" in run:
+        run["summary/gap"] = np.full_like(run["summary/fun"], np.inf)
+    if "state/method/root" not in run:
+        return run
+
+    # The bundle method takes in the values at the outstanding points, then starts an episode.
+    bases, ends = run["state/probes/bases"][..., None, :], run["state/probes/ends"][..., None, :]
+    return {name: array for name, array in run.items() if not name.startswith("state/method/")} | {
+        "state/probes/paths": np.where(np.tri(x.shape[-1], dtype=bool), ends, bases),
+        "state/opening/active": np.ones(descent.shape, bool),
+        "state/episode/foreign": np.ones(descent.shape, bool),
+    }
