@@ -19,6 +19,8 @@ BASELINE = "bundle"
 MIDDLE, FINEST = TOLERANCES[1:]
 # A stop is timely within this factor of the evaluations that reaching FINEST took.
 TIMELY_STOP = 2
+# The optima themselves are known no better than this.
+ROUNDING = 1e-11
 NOTHING = "-"
 
 Runs = list[Record]
@@ -66,9 +68,9 @@ def _problem_count(runs: Runs) -> str:
     return str(counts[0]) if len(set(counts)) == 1 else f"{min(counts)} to {max(counts)}"
 
 
-def _sweeps(runs: Runs, tolerance: float = FINEST) -> str:
+def _sweeps(runs: Runs, tolerance: float = FINEST, digits: int = 0) -> str:
     sweeps = [run.cost(tolerance) / (run.n + 1) for run in _solved(runs, tolerance)]
-    return f"{geometric_mean(sweeps):.0f}" if sweeps else NOTHING
+    return f"{geometric_mean(sweeps):.{digits}f}" if sweeps else NOTHING
 
 
 def _cut(runs: Runs) -> str:
@@ -96,6 +98,16 @@ def _stopped_well(run: Record) -> bool:
     return run.success and run.nfev <= TIMELY_STOP * run.cost(FINEST) < np.inf
 
 
+def _stop_ratio(runs: Runs) -> str:
+    ratios = [run.nfev / run.cost(FINEST) for run in _solved(runs, FINEST)]
+    return f"{geometric_mean(ratios):.2f}" if ratios else NOTHING
+
+
+def _gaps_exceeded(runs: Runs) -> int:
+    """Convex successes that lie over ten stated gaps above the optimum, rounding aside."""
+    return sum(r.success and r.convex and r.q > max(10 * r.gap, ROUNDING) for r in runs)
+
+
 def _ended_within(runs: Runs) -> str:
     """By the point that each run returned, as a mean over seeds."""
     seeds = len({run.case.seed for run in runs}) or 1
@@ -115,6 +127,7 @@ def outside_table(runs: Runs) -> str:
         "sweeps to 1e-4": lambda g: _sweeps(g, MIDDLE),
         "sweeps to 1e-6": _sweeps,
         "successes above 1e-2": _false_successes,
+        "gaps exceeded": _gaps_exceeded,
         "runs cut by time": _cut,
     }
     return _table("Outside suites", runs, columns, ["set", "dtype", "solver"])
@@ -157,6 +170,9 @@ def tables(runs: Runs) -> str:
     stopping: Columns = {
         "success with q <= 1e-6": lambda g: _share(sum(r.success for r in _solved(g, FINEST)), g),
         "and within twice the evaluations": lambda g: _share(sum(map(_stopped_well, g)), g),
+        "sweeps to 1e-6": lambda g: _sweeps(g, digits=1),
+        "evaluations to stop, over those": _stop_ratio,
+        "gaps exceeded": _gaps_exceeded,
         "convex successes with q > 1e-4": lambda g: sum(
             run.success and run.convex and not run.q <= MIDDLE for run in g
         ),

@@ -85,8 +85,8 @@ class Result:
     """The best point of a run, and why the run ended. For a batch, each field has a leading axis.
 
     `gap` is how far `fun` may lie above the local minimum, by the cuts; it is infinite if they do
-    not enclose one. `stationarity` is the norm of a convex combination of discrete gradients that were all taken
-    within `radius` of `x`; both are infinite when there is no such certificate. `violation` is the
+    not enclose one. `stationarity` is the norm of a convex combination of discrete gradients that
+    were all taken within `radius` of `x`; both are infinite when there is none. `violation` is the
     largest constraint value, or zero. With the method "finite_max", `weights` holds each piece's
     share in that combination, shaped like the pieces.
     """

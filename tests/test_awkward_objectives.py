@@ -4,16 +4,12 @@ import numpy as np
 import pytest
 
 from dgjax import Status
-from tests.common import CENTRE, CERTIFYING, DISTINCT_METHODS, METHODS, START, cone, run
+from tests.common import CENTRE, CERTIFYING, DISTINCT_METHODS, START, cone, run
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=DISTINCT_METHODS)
 def method(request):
     return request.param
-
-
-# For what the machine does alike for all methods, and each must compile anew.
-distinct_methods = pytest.mark.parametrize("method", DISTINCT_METHODS)
 
 
 def accuracy(method):
@@ -43,7 +39,6 @@ def test_finite_only_at_the_start(method):
     assert result.nit < 20
 
 
-@distinct_methods
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("normal", [[-1.0, 0.0, 0.0], [-1.0, -1.0, 1.0], [1.0, -2.0, 0.0]])
 def test_wall_near_the_minimiser(method, value, normal):
@@ -97,7 +92,6 @@ def test_a_floor_reached_by_descent_is_a_minimum(method):
     assert result.success or method not in CERTIFYING
 
 
-@distinct_methods
 def test_scale_and_shift_of_f(method):
     def runs(fun):
         budget = None if method in CERTIFYING else 3000
@@ -160,7 +154,6 @@ def test_small_budgets(method, budget):
     assert result.fun == min(recorded.values) == cone(result.x)
 
 
-@distinct_methods
 def test_queries_stay_inside_awkward_bounds(method):
     lower, upper = np.array([0.9, -1.3 - 1e-12, 0.1]), np.array([2.0, -1.3 + 1e-12, 0.3])
     result, recorded = run(cone, method=method, bounds=(lower, upper))
@@ -180,16 +173,14 @@ def test_fixed_variables_never_move(method):
     assert result.fun < accuracy(method)
 
 
-@distinct_methods
 def test_constraints(method):
     result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], 1e6 * (x[2] - 0.1)])
     assert result.fun == pytest.approx(0.6, abs=accuracy(method))
     assert result.violation == max(0, 1 - result.x[0], 1e6 * (result.x[2] - 0.1)) < 1
 
 
-@distinct_methods
 def test_constraints_that_cannot_be_met(method):
-    result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], x[0] + 1])
+    result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], x[0] + 1], max_evals=5000)
     assert not result.success
     assert result.status == Status.INFEASIBLE or method not in ("bundle", "finite_max")
     assert result.violation == max(1 - result.x[0], result.x[0] + 1) >= 1

@@ -141,5 +141,5 @@ def test_a_filter_in_float32_costs_little_more_than_in_float64():
     ripples = dgjax.FiniteMax(lambda x, A, b: jnp.abs(A @ x - b))
     narrow = [array.astype(np.float32) for array in (np.zeros(31), A, b)]
     result = dgjax.minimize(ripples, narrow[0], tuple(narrow[1:]))
-    assert result.success and result.nfev < 3000
+    assert result.success and result.nfev < 2000
     assert result.fun == pytest.approx(chebyshev_optimum(A, b), rel=1e-3)

@@ -76,7 +76,9 @@ def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[Sta
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
-    state = structure.unflatten([held if a.size else jnp.zeros_like(a) for a, held in pairs])
+    state = jax.tree.unflatten(
+        structure, [held if a.size else jnp.zeros_like(a) for a, held in pairs]
+    )
     if online.machine is None:
         return state, jnp.array(False)
     machine, outdated = _unpack(online, space, x, rest[:2])

@@ -69,7 +69,8 @@ def probes(calibration: Calibration, batch: tuple[int, int], box: Box | None) ->
     shares = np.arange(1, trials + 1) / trials / len(x) ** 0.5
     star = jnp.where(np.eye(len(x), dtype=bool), ends[None], x[None])
     return Probes(
-        *(jnp.broadcast_to(point, (sweeps, len(x))) for point in (x, ends)),
+        jnp.broadcast_to(x, (sweeps, len(x))),
+        jnp.broadcast_to(ends, (sweeps, len(x))),
         clip(x[None] + jnp.asarray(shares, x.dtype)[:, None] * downhill[None], box),
         jnp.broadcast_to(star, (sweeps, *star.shape)),
     )
@@ -91,11 +92,15 @@ def advance(
     response = jnp.max(jnp.where(seen < jnp.inf, seen, 0), axis=0)
     responds = response > 10 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
-    # At a kink or a minimum no variable gains alone. A probe may have risen by any amount.
+    # At a kink or a minimum no variable gains alone. A probe may have risen by any amount, so f
+    # itself limits the guess, unless it is as good as zero.
     guess = jnp.where(
         lead > 0, lead / _RESTRAINT, _SLOPE_WEIGHT * _geometric_mean(response, responds)
     )
-    guess = jnp.minimum(guess, jnp.where(jnp.abs(value) + fall > 0, jnp.abs(value) + fall, jnp.inf))
+    whole, least = jnp.abs(value) + fall, jnp.min(jnp.where(responds, response, jnp.inf))
+    guess = jnp.where(
+        whole > least * jnp.finfo(value.dtype).eps ** 0.5, jnp.minimum(guess, whole), guess
+    )
     best_fall = jnp.maximum(calibration.best_fall, value - jnp.min(jnp.max(swept[1:], axis=1)))
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
     if visible:
@@ -145,7 +150,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
 
 
 def limited_by(calibration: Calibration, slopes: Array) -> Calibration:
-    """Given the slopes at x, (n, outputs), which long probes can miss: they step over narrow peaks."""
+    """Long probes can step over a narrow peak, which the `slopes` at x, (n, outputs), reveal."""
     slopes = _root_mean_square(jnp.where(jnp.isfinite(slopes), slopes, 0))
     most = divide(calibration.gain / _SLOPE_WEIGHT, slopes, jnp.inf)
     return calibration._replace(lengths=jnp.minimum(calibration.lengths, most))
@@ -162,8 +167,9 @@ def pooled_lengths(calibration: Calibration) -> Array:
     variances = jnp.mean(deviations**2, axis=1)
     equal = len(size) / 2 * jnp.log((variances[1] + 0.1) / (variances[0] + 0.1))
     equal = equal > _EVIDENCE_FOR_EQUAL
-    shrinkage = _SCATTER**2 / jnp.maximum(jnp.where(equal, *variances), _SCATTER**2)
-    lengths *= jnp.exp(-shrinkage * jnp.where(equal, *deviations))
+    prior = jnp.where(equal, 0, 1)
+    shrinkage = _SCATTER**2 / jnp.maximum(variances[prior], _SCATTER**2)
+    lengths *= jnp.exp(-shrinkage * deviations[prior])
     restrained = jnp.clip(2 * _FIRST_STEP * size, lengths / _RESTRAINT, lengths)
     return jnp.where(equal | (calibration.sizes == 0), lengths, restrained)
 

@@ -229,7 +229,7 @@ class Machine:
             state.opening, state.surveying, seen, finite, self._opening_extent(space, state)
         )
         spread = total_change(state.probes, values) / state.opening.width
-        unit, terms = opening.unit_for(spread, state.value), 0
+        unit, terms = opening.unit_for(spread, state.value), jnp.zeros_like(spread)
         if self.batch[0]:
             terms = unit * norm(state.probes.quotients(values / unit)[0] * state.centre.x)
         scales = state.scales._replace(

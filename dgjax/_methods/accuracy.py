@@ -14,13 +14,14 @@ _NEAR_ZERO = 0.3
 
 def _change(tick: Tick, slopes: Array) -> Array:
     change = _NEAR_ZERO * norm(slopes * jnp.minimum(tick.lengths, tick.extent))
-    return jnp.minimum(change, tick.fall)
+    return jnp.minimum(change, jnp.maximum(tick.fall, tick.gain))
 
 
 def size_of_f(tick: Tick, slopes: Array) -> Array:
     """|f|, or the fall from the start if that is less. So a bad start does not loosen the stop."""
     value, change = jnp.abs(tick.best.value), _change(tick, slopes)
-    return jnp.where(value <= tick.tol * change, change, jnp.minimum(value, tick.fall))
+    fall = jnp.maximum(tick.fall, tick.gain)
+    return jnp.where(value <= tick.tol * change, change, jnp.minimum(value, fall))
 
 
 def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
@@ -32,5 +33,5 @@ def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
     exact = gap <= jnp.maximum(_LARGEST_GAP * change, eps * tick.fall)
     exact |= value + tick.fall <= norm(tick.noise.spacing * slopes * tick.best_x) / _LARGEST_GAP
     return first_of(
-        (small | (exact & (value <= gap)), Verdict.CERTIFIED), otherwise=Verdict.LIMITED
+        (small | (exact & (value <= 3 * gap)), Verdict.CERTIFIED), otherwise=Verdict.LIMITED
     )

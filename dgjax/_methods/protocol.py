@@ -65,6 +65,13 @@ class Tick(NamedTuple):
         """The pieces and the constraints at `best_x`."""
         return jnp.concatenate([self.best.pieces, self.best.constraints])
 
+    @property
+    def slacks(self) -> Array:
+        """How far each of the `outputs` lies under the largest piece, or under the penalty."""
+        pieces, constraints = self.best.pieces, self.best.constraints
+        penalty = jnp.max(constraints, initial=0.0)
+        return jnp.concatenate([jnp.max(pieces) - pieces, penalty - constraints])
+
 
 class Verdict(enum.IntEnum):
     """Anything but CONTINUE ends an episode: the machine stops, or opens another."""

@@ -1,6 +1,6 @@
 """From the arrays of an older checkpoint format to those of the current one.
 
-A migration works on names and NumPy arrays alone. Every run in a file has its arrays under a prefix:
+A migration works on names and NumPy arrays alone. Each run in a file has its arrays under a prefix:
 none, or the problem's number in a batch with `jit=False`. In a compiled batch they are stacked
 along a first axis. Parts of a state that a migration leaves out are restored as zeros.
 """

@@ -86,7 +86,7 @@ def test_a_dgjax_history_is_scored_within_the_budget(monkeypatch):
         assert (target, max_evals) == (pytest.approx(2 * (3 + 13e-6)), 10_000)
         history = SimpleNamespace(nfev=[3, 6, 9], fun=2 * (3 + 13 * np.array([1, 1e-3, 1e-5])))
         fields = {"x": np.ones(2), "fun": 6.0, "nfev": 10_001, "status": 1, "success": True}
-        return SimpleNamespace(history=history, **fields)
+        return SimpleNamespace(history=history, gap=np.inf, **fields)
 
     monkeypatch.setattr(run.dgjax, "minimize", minimize, raising=False)
     record = run.run_case(Case("bundle", "test", "bowl", f_scale=2.0), BOWL)

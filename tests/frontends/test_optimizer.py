@@ -102,7 +102,8 @@ class TestOnAChebyshevFit:
     def test_follows_a_sudden_change_in_the_batches(self, method):
         noise = 0.01 * RNG.normal(size=(1600, 40))
         x, _ = run(method, 1600, b=lambda i: B + noise[i] + (i >= 1000) * A @ np.ones(N))
-        assert gap(x, B + A @ np.ones(N)) < 0.05
+        moved = B + A @ np.ones(N)
+        assert gap(x, moved) < 0.05 * gap(converged(method)[0], moved)
 
 
 def test_a_converged_run_is_certified_and_only_watches_for_change():

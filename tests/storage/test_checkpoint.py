@@ -76,7 +76,7 @@ def flip_bytes(path):
         (lambda path: path.write_bytes(b""), {}, "truncated"),
         (lambda path: path.write_text("my thesis"), {}, "not a dgjax checkpoint"),
         (flip_bytes, {}, "damaged"),
-        (lambda path: rewrite_format(path, 2), {}, "Upgrade dgjax"),
+        (lambda path: rewrite_format(path, 99), {}, "Upgrade dgjax"),
         (id, {"x0": np.zeros(4)}, "shapes of x0"),
         (id, {"x0": np.float32(START)}, "dtypes of x0"),
         (id, {"method": "matcsg"}, "method"),

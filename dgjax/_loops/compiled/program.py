@@ -29,6 +29,9 @@ from dgjax._status import Status
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
 
+# Traced once for all objectives of one shape.
+_tell = jax.jit(Machine.tell, static_argnums=0)
+
 
 @dataclasses.dataclass(frozen=True)
 class ProgramKey:
@@ -78,7 +81,7 @@ class Program:
         return sharding.share_out(in_chunks, self.machine.tick_size, self.key.mesh)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
-        return self.machine.tell(inputs.space, state, self.evaluate(inputs, state), tol)
+        return _tell(self.machine, inputs.space, state, self.evaluate(inputs, state), tol)
 
     def advance(
         self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int

@@ -157,6 +157,7 @@ class Online:
             after, outcome = walk()
         else:
             key, held = state.walk.key, state.machine
+            assert held is not None
             machine = _branch(
                 begins | outdated, lambda: self._begin(space, x, value, key), lambda: held
             )

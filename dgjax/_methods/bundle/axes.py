@@ -1,8 +1,8 @@
 """The directions of a sweep: orthonormal in the metric, so that they follow a valley.
 
 Steps along the coordinates would give a valley's slope as a small difference of steep ones. Of all
-orthonormal sets, the triangular one is taken. Rounding and clipping then leave the steps triangular,
-and one substitution gives the gradient from the steps that were really taken.
+orthonormal sets, the triangular one is taken. Rounding and clipping leave the steps triangular,
+so one substitution gives the gradient from the steps that were really taken.
 """
 
 from typing import NamedTuple
@@ -52,7 +52,7 @@ def of_metric(root: Array, at_bound: Array | None) -> Axes:
 
 
 def gradients(probes: Probes, outputs: Array, order: Array | None) -> Array:
-    """Each sweep's gradient of each output, (sweeps, outputs, n); zero along a step of no length."""
+    """The gradients as (sweeps, outputs, n); zero along a step of no length."""
     assert probes.paths is not None
     steps, swept = probes.paths - probes.bases[:, None], probes.split(outputs)[0]
     steps = steps if order is None else steps[..., order]

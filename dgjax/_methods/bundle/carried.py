@@ -42,7 +42,7 @@ def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
 def follow(
     carried: Carried, support: Support, change: Change, moves: Moves, latest: Array
 ) -> Carried:
-    """Follow a change of metric, then the arrival of the `latest` rows. `support` is from before both."""
+    """Follow a change of metric, then the `latest` rows. `support` is from before both."""
     products = carried.rows @ jnp.stack([change.left, change.right], axis=1)
     factor = active_set.shear_factor(
         carried.factor, active_set.gather(products, support), norm(change.right)

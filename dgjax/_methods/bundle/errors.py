@@ -48,7 +48,9 @@ def assess(
     )
     valid = jnp.isfinite(heights + cuts.changes)
     linearisation, inexactness = -heights - cuts.changes, cuts.slope_errors * cuts.distances
-    evidence = jnp.where(valid, -linearisation - SIGNIFICANT * (noise + inexactness), 0)
+    # A cut that is too high does no harm while its output is far from active.
+    slack = tick.slacks[cuts.owners] if len(tick.outputs) > 1 else 0
+    evidence = jnp.where(valid, -linearisation - slack - SIGNIFICANT * (noise + inexactness), 0)
     high, far = jnp.where(valid, heights**2, 0), jnp.where(valid, cuts.distances**2, 0)
 
     def least_explaining(held: Array, evidence: Array, measure: Array, most: Array) -> Array:

@@ -58,7 +58,9 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
     step, turn = outcome.step, outcome.turn
     # The trust region, and not a lack of curvature, ended a truncated step.
     usable = outcome.finite & (~outcome.truncated | (step @ turn > step @ step))
-    factor = jnp.where(outcome.serious, _growth(outcome, style), _retreat(outcome, style))
+    factor = jnp.where(
+        outcome.serious, _growth(outcome, style), _retreat(outcome, style, certifying)
+    )
     limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
     factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _MOST_RESHAPING)
     return Change(*secant(step, turn, usable), jnp.sqrt(factor))
@@ -72,12 +74,13 @@ def _growth(outcome: Outcome, style: Style) -> Array:
     return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, style.growth, 1) * growth)
 
 
-def _retreat(outcome: Outcome, style: Style) -> Array:
+def _retreat(outcome: Outcome, style: Style, certifying: Array) -> Array:
     """Proximity control: a null step that teaches nothing must lead to a shorter one.
 
     So a smooth f always gets a descent step in the end, whatever cuts are in memory.
     """
-    return jnp.where(outcome.informative, style.retreat, jnp.full_like(outcome.ratio, _BACKTRACK))
+    retreat = jnp.where(certifying, jnp.ones_like(outcome.ratio), style.retreat)
+    return jnp.where(outcome.informative, retreat, _BACKTRACK)
 
 
 def _conditioning_limit(outcome: Outcome) -> Array:

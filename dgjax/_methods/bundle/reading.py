@@ -46,6 +46,7 @@ def read(
     A sweep that met a non-finite value gives no cut; nor does an output that is -inf.
     """
     probes, readings = tick.probes, tick.readings
+    assert probes.paths is not None
     outputs = jnp.concatenate([readings.pieces, readings.constraints], axis=1)
     gradients, (swept, trials) = (
         axes.gradients(probes, outputs, sample.order),

@@ -24,9 +24,9 @@ from dgjax._numerics.probes import Probes, clip, step_inside
 
 _POWER = 0.4
 _LEAST_SIGNAL_TO_NOISE = 10.0
-# The trial that measures the noise lies this near the centre, and a sweep's steps are twice as long.
+# The trial that measures the noise lies this near the centre. Steps are at least twice as long.
 NUDGE_ULPS = 4.0
-# Offsets from the step, in units of its length: the first sweep's, before its factors, and the most.
+# Offsets from the step, in units of its length: a factor of the first sweep's, and the others'.
 _OFFSET, _LARGEST_OFFSET = 0.2, 0.3
 # Finer sweeps than this hardly ever cross a kink, nor mind if the noise is misjudged.
 _SAFE_FINENESS = 1e-5
@@ -80,6 +80,7 @@ def next_probes(
         below, above = x + outward * way - tick.box.lower, tick.box.upper - x - outward * way
         at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * norm(root)
         axes = axes_of.of_metric(root, at_bound)
+        assert axes.in_metric is not None
         held = axes.by_axis(at_bound)
         inward = jnp.where(axes.by_axis(below < above), 1, -1) * jnp.sign(axes.diagonal)
         draws = jnp.where(held[None], jnp.abs(draws) * inward[None], draws) @ axes.in_metric

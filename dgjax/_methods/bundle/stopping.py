@@ -91,7 +91,9 @@ class Progress(NamedTuple):
         again = (answer.step @ answer.step <= SIGNIFICANT * goal.negligible) & (
             answer.error <= goal.largest_error
         )
-        return jnp.where(self.testing > 0, again, answer.predicted <= goal.negligible)
+        # Noise can keep the cuts' errors above a negligible decrease for ever.
+        waited = (self.testing > 0) | (self.idle > _PATIENCE)
+        return jnp.where(waited, again, answer.predicted <= goal.negligible)
 
 
 class Enclosure(NamedTuple):
@@ -140,6 +142,8 @@ def enclose(
         transform=axes.T * stretches[None],
         stretches=stretches,
         unreliable=inexact & (typical_error * widening > _MOST_SLOPE_ERROR),
-        progress=progress._replace(testing=jnp.maximum(progress.testing, settled), growth=growth),
+        progress=progress._replace(
+            testing=jnp.maximum(progress.testing, settled.astype(jnp.int32)), growth=growth
+        ),
         gap=jnp.where(passed, error + goal.noise + jnp.where(closed, bound, level), jnp.inf),
     )

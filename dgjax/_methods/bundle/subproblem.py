@@ -60,7 +60,7 @@ def _build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) -
     """`rows` are the cuts' gradients times `root`; `errors` how far each lies under its output."""
     pieces, constraints = tick.best.pieces, tick.best.constraints
     penalty = jnp.max(constraints, initial=0.0)
-    slack = jnp.concatenate([jnp.max(pieces) - pieces, penalty - constraints])
+    slack = tick.slacks
     offsets = (
         jnp.where(errors < jnp.inf, errors + slack[owners], errors) if len(slack) > 1 else errors
     )

@@ -42,16 +42,20 @@ class Hull(NamedTuple):
         return self.weights @ jnp.abs(self.gradients)
 
 
-def encloses(hull: Hull, v: Array, error: Array) -> Array:
+def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) -> Array:
     """Whether no valley can hide behind the `error` in each component of the gradients.
 
-    Each variable is measured by its own slope. Either the gradients spread in every
-    direction by far more than their errors and v, or those two are next to nothing.
+    Each variable is measured by its own slope. Either the gradients spread in every direction by
+    far more than their errors and v, or those two are next to nothing. A variable on which no
+    gradient depends is flat, provided that its `steepest` slope so far would have shown. The
+    gradients of the last `ticks` ticks count, also those of earlier stages.
     """
-    slopes = hull.slopes
-    live = hull.live.astype(v.dtype)
+    recent = (hull.live | (hull.ages < ticks)).astype(v.dtype)
+    rows = jnp.sqrt(recent / jnp.sum(recent))[:, None] * hull.gradients
+    flat = norm(rows, axis=0) == 0
+    slopes = jnp.where(flat, steepest, norm(rows, axis=0))
     unsure = norm(divide(v, slopes, jnp.inf)) + jnp.max(divide(error, slopes, jnp.inf))
-    rows = jnp.sqrt(live / jnp.sum(live))[:, None] * divide(hull.gradients, slopes[None])
+    rows = jnp.concatenate([divide(rows, slopes[None]), jnp.diag(flat.astype(v.dtype))])
     spread = jnp.linalg.svd(jnp.nan_to_num(rows), compute_uv=False)[-1]
     return jnp.any(hull.live) & (unsure < jnp.maximum(spread / _CLEAR_SPREAD, FLATTEST_VALLEY))
 

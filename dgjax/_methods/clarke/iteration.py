@@ -19,7 +19,7 @@ from dgjax._methods.clarke.scales import Scales, measure
 from dgjax._methods.clarke.schedule import Evidence, Stage
 from dgjax._methods.protocol import Certificate, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select, when
+from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.noise import survey
 from dgjax._status import Step
 
@@ -38,6 +38,7 @@ class State(NamedTuple):
     value: Array
     last_step: Array  # the length of the last serious step
     slopes: Array  # the typical size of each component of a gradient near x
+    steepest: Array  # the largest so far, in the user's units of f
     least_noise: Array
     hull: Hull
     search: Search
@@ -64,6 +65,7 @@ def blank(shape: Shape, directions: int, solver: str) -> State:
         value=zero,
         last_step=zero,
         slopes=vector,
+        steepest=vector,
         least_noise=zero,
         hull=hull.blank(n, directions, dtype, solver),
         search=line_search.begin(vector, zero, zero + 1, zero, zero + 1),
@@ -78,7 +80,7 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
     state, events = _search(_note_noise(state, tick), samples, tick)
     state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
     scales = measure(state.slopes, state.least_noise, tick)
-    state, over, verdict, gap = _follow_schedule(
+    state, events, over, verdict, gap = _follow_schedule(
         state, events, scales, tick, variant.stage_iterations
     )
     radius = state.stage.tolerance * scales.length
@@ -154,14 +156,15 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     return state._replace(
         hull=bundle,
         slopes=jnp.where(filled, bundle.slopes, slopes),
+        steepest=jnp.maximum(state.steepest, tick.unit * largest(samples.gradients, axis=0)),
         certificate=select(filled, Certificate(state.x, v, bundle.radius), kept),
     )
 
 
 def _follow_schedule(
     state: State, events: Events, scales: Scales, tick: Tick, iterations: int | None
-) -> tuple[State, Array, Array, Array]:
-    """The state in its stage or the next, whether it is the next, the verdict and the gap."""
+) -> tuple[State, Events, Array, Array, Array]:
+    """The state in its stage or the next, the events, whether it is the next, verdict and gap."""
     _, v, radius, _ = state.certificate
     shown = Evidence(norm(v), radius * norm(state.slopes), norm(state.slopes))
     evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
@@ -172,10 +175,13 @@ def _follow_schedule(
     error = scales.error(stage.tolerance) * evidence.slope
     enclosed = when(
         over & stage.checking & ~stage.enclosed,
-        lambda _: hull.encloses(state.hull, v, error),
+        lambda _: hull.encloses(state.hull, v, error, state.steepest / tick.unit, stage.ticks),
         stage.enclosed,
     )
     stage = stage._replace(enclosed=enclosed)
+    explores = over & ~events.exhausted & schedule.wants_more_gradients(stage, len(v))
+    over &= ~explores
+    events = events._replace(blocked=events.blocked | explores)
     verdict = schedule.judge(stage, over, evidence, scales, tick)
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
     gap = 2 * shown.variation + _NOISE_IN_GAP * scales.noise
@@ -185,7 +191,7 @@ def _follow_schedule(
         (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED)), gap, jnp.inf
     )
     stage = schedule.advance(stage, over, verdict, hurry=iterations is None)
-    return _move(state._replace(stage=stage), tick, over), over, verdict, gap
+    return _move(state._replace(stage=stage), tick, over), events, over, verdict, gap
 
 
 def _aim(
@@ -196,6 +202,7 @@ def _aim(
     turns = filled & (events.moves | events.null | events.blocked)
     heading, memory = direction.choose(direction.remember(state.memory, state.x, v), scales, depth)
     # The edge of f's domain has no gradient to learn from; some random descent direction clears it.
+    # Such directions also bring the gradients that an enclosure lacks.
     draw = random.uniform(random.fold(tick.key, -1), v.shape, v.dtype)
     heading = jnp.where(events.blocked, jnp.where(draw @ v > 0, -draw, draw) / norm(draw), heading)
     heading, slope = select(

@@ -40,6 +40,7 @@ class Stage(NamedTuple):
     haste: Array  # how many shrinks will follow this stage if it has no serious step
     iterations: Array
     nulls: Array  # in a row
+    ticks: Array  # of this pass
     start: Array  # the value at which this pass began
     checking: Array  # an earlier pass has come to a stop
     drowned: Array  # close to the finest radius, v has been lost in the gradients' errors
@@ -57,7 +58,7 @@ class Evidence(NamedTuple):
 def blank(dtype: Any) -> Stage:
     zero, one = jnp.int32(0), jnp.ones((), dtype)
     no = jnp.array(False)
-    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, one, no, no, no)
+    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, 0 * one, one, no, no, no)
 
 
 def restart(stage: Stage, value: Array, scales: Scales) -> Stage:
@@ -68,6 +69,7 @@ def restart(stage: Stage, value: Array, scales: Scales) -> Stage:
 
 def count(stage: Stage, serious: Array, null: Array) -> Stage:
     return stage._replace(
+        ticks=stage.ticks + 1,
         iterations=stage.iterations + (serious | null).astype(jnp.int32),
         nulls=jnp.where(serious, 0, stage.nulls + null.astype(jnp.int32)),
     )
@@ -97,10 +99,19 @@ def is_over(
     exact = jnp.maximum(FLATTEST_VALLEY / 10, scales.error(stage.tolerance)) * evidence.slope
     delta = jnp.where(stage.checking & ~stage.enclosed, jnp.minimum(delta, exact), delta)
     rounding = _ROUNDING * jnp.finfo(delta.dtype).eps * scales.slope
-    # n + 1 gradients can surround zero, so far more null steps than that lead nowhere.
     return (evidence.stationarity <= jnp.maximum(delta, rounding)) | (
-        stage.nulls >= 3 * len(tick.best_x) + 30
+        stage.nulls >= _most_nulls(len(tick.best_x))
     )
+
+
+def wants_more_gradients(stage: Stage, n: int) -> Array:
+    """Two opposite gradients make v zero, and show nothing of the other directions."""
+    return stage.checking & ~stage.enclosed & (stage.number == 0) & (stage.ticks < _most_nulls(n))
+
+
+def _most_nulls(n: int) -> int:
+    """n + 1 gradients can surround zero, so far more null steps than that lead nowhere."""
+    return 3 * n + 30
 
 
 def following(stage: Stage, hurry: bool) -> Stage:
