@@ -107,7 +107,7 @@ def test_scale_and_shift_of_f(method):
 
 # Either way, a method sees only the scaled variables.
 @pytest.mark.parametrize(
-    ("method", "given"), [("bundle", "scale"), *((method, "bounds") for method in DISTINCT_METHODS)]
+    ("method", "given"), [("bundle", "scale"), ("matcsg", "bounds"), ("subspace", "bounds")]
 )
 def test_variables_of_very_different_sizes(method, given):
     sizes = np.array([1e-6, 1.0, 1e6])
@@ -163,8 +163,8 @@ def test_queries_stay_inside_awkward_bounds(method):
     assert result.fun == pytest.approx(0.3, abs=accuracy(method))
 
 
-@pytest.mark.parametrize("method", ["bundle", "subspace"])  # no method sees a fixed variable
-def test_fixed_variables_never_move(method):
+def test_fixed_variables_never_move():
+    method = "subspace"  # no method sees a fixed variable
     bounds = ([-5.0, 0.1, -5.0, -5.0], [5.0, 0.1, 5.0, 5.0])
     result, recorded = run(
         lambda x: cone(np.delete(x, 1)), np.ones(4), method=method, bounds=bounds

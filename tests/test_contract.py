@@ -71,6 +71,11 @@ class Case(NamedTuple):
         outside = self.entry in ("python", "python_batch", "solver", "scipy")
         return (self.method, self.dtype, self.bounds, self.constraints) if outside else self
 
+    @property
+    def cost(self):
+        """Of compiling it, roughly."""
+        return {"subspace": 0.4, "matcsg": 0.8}.get(self.method, 1) * (1 + 0.3 * self.bounds)
+
     def __str__(self):
         return "-".join(v if isinstance(v, str) else k for k, v in self._asdict().items() if v)
 
@@ -117,7 +122,10 @@ def covering_cases():
     pairs, compiled = {case: case.pairs for case in cases}, set()
     unmet = set().union(*pairs.values())
     while unmet:
-        best = max(cases, key=lambda c: len(pairs[c] & unmet) * (1 + 9 * (c.program in compiled)))
+        best = max(
+            cases,
+            key=lambda c: len(pairs[c] & unmet) * (10 if c.program in compiled else 1 / c.cost),
+        )
         unmet -= pairs[best]
         compiled.add(best.program)
         yield best

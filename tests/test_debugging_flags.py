@@ -11,14 +11,17 @@ from tests.common import CENTRE, QUICK, START, cone
 
 
 def minimize(fun):
-    return dgjax.minimize(fun, START, history=True, target=0.5).x
+    return dgjax.minimize(fun, START, history=True, target=0.5, **QUICK).x
 
 
 def batch(fun):
-    return dgjax.minimize_batch(fun, np.stack([START, -START]), history=True, target=0.5).x[1]
+    return dgjax.minimize_batch(
+        fun, np.stack([START, -START]), history=True, target=0.5, **QUICK
+    ).x[1]
 
 
 def python(fun):
+    """With the default method, whose own code makes the most of NaN."""
     jax_fun = lambda x: fun(jnp.asarray(x))
     return dgjax.minimize(jax_fun, START, history=True, target=0.5, jit=False).x
 

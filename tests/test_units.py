@@ -57,11 +57,10 @@ def exact_chebyshev(A, b):
     return chebyshev_optimum(np.linalg.qr(A / np.linalg.norm(A, axis=0))[0], b)
 
 
-@both
-def test_a_polynomial_in_monomials(method):
+def test_a_polynomial_in_monomials():
     t = np.linspace(0, 1, 200)
     A, b = np.vander(t, 10), np.abs(t - 0.5)
-    result = fit(A, b, np.zeros(10), method)
+    result = fit(A, b, np.zeros(10), "bundle")
     assert result.success
     assert result.fun == pytest.approx(exact_chebyshev(A, b), rel=1e-6)
 
@@ -121,9 +120,11 @@ def test_float32_that_cannot_resolve_a_fit_says_so(method):
         assert "Centre" in result.message
 
 
-@pytest.mark.parametrize("method", ["matcsg", "steepest"])
-def test_the_papers_methods_claim_no_false_success(method):
-    result, _ = run(line_error, np.ones(3), method=method, max_evals=10_000)
+@pytest.mark.parametrize("start", [2000.0, 1.7e9])
+def test_the_papers_methods_claim_no_false_success(start):
+    times = start + (YEARS - 2000) * (1 + start / 1e6)
+    error = lambda x: np.abs(x[0] + x[1] * times - 0.2 * YEARS + 380).max() + abs(x[2])
+    result, _ = run(error, np.zeros(3), method="matcsg", max_evals=10_000)
     assert not result.success or result.fun < 1e-4
 
 

@@ -10,7 +10,6 @@ import dgjax
 from dgjax import Status
 from tests.common import (
     CENTRE,
-    DISTINCT_METHODS,
     QUICK,
     START,
     assert_same_run,
@@ -59,7 +58,7 @@ def mixed(x, kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "schedule"), [(m, "vmap" if m == "bundle" else "map") for m in DISTINCT_METHODS]
+    ("method", "schedule"), [("bundle", "vmap"), ("matcsg", "map"), ("subspace", "map")]
 )
 def test_bad_problems_do_not_spoil_the_rest(method, schedule):
     def batch(kinds):

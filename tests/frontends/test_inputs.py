@@ -11,6 +11,8 @@ import pytest
 import dgjax
 from tests.common import CENTRE, QUICK, START, chebyshev_data, cone, run, worst_residual
 
+EXACT = {"target": 1e-6}
+
 
 def distance_to_three(x):
     return jnp.abs(jnp.asarray(x) - 3).sum()
@@ -18,7 +20,7 @@ def distance_to_three(x):
 
 @pytest.mark.parametrize("x0", [1, 1.0, [1], [1.0], np.array([1]), jnp.array([1]), np.float64(1)])
 def test_numbers_are_promoted(x0):
-    result = dgjax.minimize(distance_to_three, x0)
+    result = dgjax.minimize(distance_to_three, x0, **{} if np.ndim(x0) else QUICK | EXACT)
     assert result.success
     assert (result.x.shape, result.x.dtype) == (np.shape(x0), np.float64)
     np.testing.assert_allclose(result.x, 3, atol=1e-6)
@@ -37,7 +39,7 @@ def test_pytree_with_mixed_leaves(jit):
         assert (x["single"].dtype, x["rest"][:4]) == (np.float32, (abs, "name", None, 7))
         return abs(x["double"] - x["rest"][4]).sum() + abs(x["single"] - 0.3).sum()
 
-    result = dgjax.minimize(fun, x0, jit=jit)
+    result = dgjax.minimize(fun, x0, jit=jit, **{} if jit else QUICK)
     assert result.fun < 1e-4
     assert (result.x["double"].dtype, result.x["single"].dtype) == (np.float64, np.float32)
     assert result.x["rest"][:4] == (abs, "name", None, 7)
@@ -160,7 +162,7 @@ def test_the_callers_arrays_and_generator_are_untouched():
         return value
 
     assert dgjax.minimize(vandal, x0, jit=False).fun < 1e-6
-    dgjax.minimize(worst_residual, x0, (A, b))
+    dgjax.minimize(worst_residual, x0, (A, b), max_evals=50)
     np.testing.assert_array_equal(x0, START)
     np.testing.assert_array_equal(np.random.get_state()[1], generator)
 
@@ -175,7 +177,7 @@ def fun(x):
     assert x.dtype == "float64" and not jax.config.jax_enable_x64
     return abs(x - 1 / 3).sum()
 
-result = dgjax.minimize(fun, [0, 0, 0], jit=False, tol=1e-12)
+result = dgjax.minimize(fun, [0, 0, 0], jit=False, method="subspace", target=1e-11)
 assert result.x.dtype == "float64" and result.fun < 1e-10, result
 assert all(jax.config.values[name] == value for name, value in before.items())
 """

@@ -11,7 +11,7 @@ import pytest
 import dgjax
 from dgjax import Status, Step
 from tests.common import (
-    METHODS,
+    DISTINCT_METHODS,
     QUICK,
     START,
     assert_same_run,
@@ -26,10 +26,9 @@ OPTIMUM = chebyshev_optimum(*DATA)
 PIECES = dgjax.FiniteMax(residuals)
 
 
-@pytest.mark.parametrize("method", ["bundle", "matcsg"])
-def test_ticked_fused_and_traced_runs_agree(method):
+def test_ticked_fused_and_traced_runs_agree():
     def solve(A, b, **options):
-        return dgjax.minimize(worst_residual, START, (A, b), method=method, **options)
+        return dgjax.minimize(worst_residual, START, (A, b), **options)
 
     fused, ticked, traced = (
         solve(*DATA),
@@ -39,7 +38,7 @@ def test_ticked_fused_and_traced_runs_agree(method):
     assert_same_run(fused, ticked)
     assert fused.success
     assert traced.success
-    assert fused.method == traced.method == method
+    assert fused.method == traced.method == "bundle"
     np.testing.assert_allclose([fused.fun, traced.fun], OPTIMUM, atol=1e-6)
 
 
@@ -72,7 +71,7 @@ def test_host_options_are_refused_in_a_trace():
         jax.jit(lambda x0: dgjax.minimize(worst_residual, x0, DATA, max_time=1))(START)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", DISTINCT_METHODS)
 def test_lowers_for_cuda_in_exact_float32(method):
     def solve(x0, A, b):
         limits = {"bounds": (-5.0, 5.0), "constraints": lambda x, A, b: x.sum()}

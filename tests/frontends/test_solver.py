@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dgjax
-from tests.common import CENTRE, METHODS, START, assert_same_run, cone, run
+from tests.common import CENTRE, DISTINCT_METHODS, START, assert_same_run, cone, run
 
 
 def finish(solver, fun=cone):
@@ -11,7 +11,7 @@ def finish(solver, fun=cone):
     return solver.result()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", DISTINCT_METHODS)
 def test_matches_minimize(method):
     options = {"method": method, "max_evals": 300, "seed": 3}
     assert_same_run(finish(dgjax.Solver(START, **options)), run(cone, **options)[0])

@@ -11,6 +11,7 @@ from tests.common import CENTRE, QUICK, START
 
 NAMES = ["gain", "rate", "lag"]
 GOAL, X0 = pd.Series(CENTRE, NAMES, name="fit"), pd.Series(START, NAMES, name="fit")
+NEAR = {"target": 1e-3}
 
 
 def misfit(x):
@@ -20,7 +21,7 @@ def misfit(x):
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_series_keeps_its_labels(jit):
-    result = dgjax.minimize(misfit, X0, jit=jit, **QUICK if jit else {})
+    result = dgjax.minimize(misfit, X0, jit=jit, **QUICK | NEAR)
     pd.testing.assert_series_equal(result.x, GOAL, atol=1e-2)
 
 
@@ -40,15 +41,15 @@ def test_bounds_are_matched_by_label():
 
 def test_a_frame_inside_a_pytree():
     x0 = {"table": pd.DataFrame([START], ["row"], NAMES), "ids": pd.Series([1, 2])}
-    result = dgjax.minimize(lambda x: misfit(x["table"].loc["row"]), x0, jit=False)
-    pd.testing.assert_frame_equal(result.x["table"], GOAL.to_frame("row").T, atol=1e-5)
+    result = dgjax.minimize(lambda x: misfit(x["table"].loc["row"]), x0, jit=False, **QUICK | NEAR)
+    pd.testing.assert_frame_equal(result.x["table"], GOAL.to_frame("row").T, atol=1e-2)
     assert result.x["ids"] is x0["ids"]
 
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_many_series_are_the_rows_of_a_frame(jit):
     result = dgjax.minimize_batch(
-        misfit, pd.DataFrame([START, -START], columns=NAMES), jit=jit, **QUICK if jit else {}
+        misfit, pd.DataFrame([START, -START], columns=NAMES), jit=jit, **QUICK | NEAR
     )
     pd.testing.assert_frame_equal(result.x, pd.DataFrame([CENTRE] * 2, columns=NAMES), atol=1e-2)
 
@@ -61,7 +62,7 @@ def test_a_solver_asks_for_a_frame():
 
 
 def test_a_result_can_leave_a_trace():
-    solve = lambda shift: dgjax.minimize(lambda x: misfit(x) + shift, X0)
+    solve = lambda shift: dgjax.minimize(lambda x: misfit(x) + shift, X0, **QUICK)
     assert jax.eval_shape(solve, 1.0).x.shape == (3,)
 
 

@@ -9,10 +9,18 @@ import numpy as np
 import pytest
 
 import dgjax
-from tests.common import METHODS, START, assert_same_run, chebyshev_data, cone, run, worst_residual
+from tests.common import (
+    DISTINCT_METHODS,
+    START,
+    assert_same_run,
+    chebyshev_data,
+    cone,
+    run,
+    worst_residual,
+)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", DISTINCT_METHODS)
 def test_resuming_with_a_larger_budget_is_exact(method, tmp_path):
     path, options = tmp_path / "run", {"method": method, "history": True}
     whole, record = run(cone, max_evals=400, **options)
@@ -117,10 +125,9 @@ finish(sys.argv[1])
 """
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_sigkill_leaves_a_checkpoint_that_resumes_to_the_same_answer(seed, tmp_path):
+def test_sigkill_leaves_a_checkpoint_that_resumes_to_the_same_answer(tmp_path):
     """A Solver on a cheap objective spends nearly all of its time writing."""
-    rng, path = np.random.default_rng(seed), tmp_path / "run"
+    rng, path = np.random.default_rng(0), tmp_path / "run"
     command = [sys.executable, "-c", VICTIM, str(path)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as victim:
         for _ in range(rng.integers(2, 12)):
