@@ -12,17 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import calibration, opening
-from dgjax._machine.calibration import Calibration
+from dgjax._machine import calibration
 from dgjax._machine.limits import Limits
-from dgjax._machine.opening import Opening, Outcome
+from dgjax._machine.opener import Opener
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
 from dgjax._machine.state import Episode, Scales, State
 from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import Certificate, Method, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
-from dgjax._numerics.noise import survey, total_change
 from dgjax._numerics.probes import Probes
 from dgjax._result import History, Info
 from dgjax._space.layout import Layout
@@ -32,9 +30,6 @@ from dgjax._status import Status, Step
 
 # The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
 _BOX_SLOPE = 2.0
-# A smaller `tol` asks more of the value, but not of the constraints.
-_TIGHTEST_FEASIBILITY = 1e-9
-_FEASIBILITY_ULPS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +48,10 @@ class Machine:
     def tick_size(self) -> int:
         sweeps, trials = self.batch
         return sweeps * (self.shape.n + 1) + trials
+
+    @property
+    def opener(self) -> Opener:
+        return Opener(self.layout, self.shape, self.batch, self.method._learns_metric)
 
     def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         """The state after one evaluation, at x0."""
@@ -84,20 +83,20 @@ class Machine:
             certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights),
             penalty=penalty,
             scales=scales,
-            opening=self._new_opening(),
+            opening=self.opener.new_opening(),
             calibration=None,
             episode=Episode(value, jnp.int32(0), no, jnp.where(pinned, value, -infinity), no),
             method=self.method._init(self.shape),
         )
-        state = state._replace(calibration=self._new_calibration(space, state))
-        return state._replace(probes=self._rounded(space, self._opening_probes(space, state)))
+        state = state._replace(calibration=self.opener.new_calibration(space, state))
+        return state._replace(probes=self._rounded(space, self.opener.probes(space, state)))
 
     def tell(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
         """Advance by one tick, given the outputs at `state.probes`."""
         outputs, was_opening = clean(outputs), state.opening.active
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.tick_size)
-        state = self._weigh_constraints(state, outputs, tol)
-        state, outcome = self._assess_opening(
+        state = self.opener.weigh_constraints(state, outputs, tol)
+        state, outcome = self.opener.assess(
             space, self._track_leaders(space, state, outputs), outputs, state.value
         )
         tick = self._tick(space, state, outputs, was_opening, tol)
@@ -119,10 +118,10 @@ class Machine:
             otherwise=verdict,
         )
         state, reopen = judge(state, verdict, gap, outcome, tol, self.method._learns_metric)
-        fresh = (self._new_opening(), self._new_calibration(space, state))
+        fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
-        probes = select(state.opening.active, self._opening_probes(space, state), probes)
+        probes = select(state.opening.active, self.opener.probes(space, state), probes)
         return state._replace(probes=self._rounded(space, probes))
 
     def status(self, state: State, limits: Limits) -> Array:
@@ -167,51 +166,8 @@ class Machine:
             aux=aux,
         )
 
-    def _new_opening(self) -> Opening:
-        return opening.begin(self.layout.spacing(), self.shape.dtype)
-
-    def _spacing(self, space: Space) -> Array:
-        spacing = self.layout.spacing()
-        return jnp.asarray(space.restrict(spacing) if self.layout.mixed else spacing[0])
-
-    def _new_calibration(self, space: Space, state: State) -> Calibration | None:
-        if not self.method._learns_metric:
-            return None
-        x = state.centre.x
-        sizes = jnp.abs(x - state.scales.origin) if space.sized is None else state.extent
-        return calibration.begin(x, sizes, random.fold(state.key, -1 - state.nit))
-
-    def _opening_extent(self, space: Space, state: State) -> Array:
-        extent = state.extent if state.calibration is None else 10 * state.calibration.lengths
-        # Steps of a few ulps would be all rounding.
-        ulps = 16 * self._spacing(space) / self._new_opening().width
-        return jnp.maximum(extent, ulps * jnp.abs(state.centre.x))
-
-    def _opening_probes(self, space: Space, state: State) -> Probes:
-        x, extent = state.centre.x, self._opening_extent(space, state)
-        key = random.fold(state.key, -1 - state.nit)
-        probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key)
-        if state.calibration is None:
-            return probes
-        calibrating = calibration.probes(state.calibration, self.batch, space.box)
-        return select(state.calibrating, calibrating, probes.with_paths())
-
     def _rounded(self, space: Space, probes: Probes) -> Probes:
         return jax.tree.map(lambda part: space.round(self.layout, part), probes)
-
-    def _weigh_constraints(self, state: State, outputs: Outputs, tol: Array) -> State:
-        """At an opening, weigh the constraints against the slope that f has here."""
-        if not self.shape.constraints:
-            return state
-        width, value = state.opening.width, outputs.pieces.max(axis=1)
-        spread = jnp.maximum(total_change(state.probes, value) / width, state.scales.descent)
-        spreads = total_change(state.probes, outputs.constraints) / width
-        spreads = jnp.maximum(spreads, jnp.abs(state.centre.outputs.constraints))
-        ulps = _FEASIBILITY_ULPS * float(np.max(self.layout.spacing()))
-        tol = jnp.maximum(tol, max(ulps, _TIGHTEST_FEASIBILITY))
-        penalty = state.penalty.calibrate(opening.unit_for(spread, state.centre.fun), spreads, tol)
-        usable = state.surveying & jnp.all(jnp.isfinite(state.penalty.merit(outputs)))
-        return state._replace(penalty=select(usable, penalty, state.penalty))
 
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
         centre, best = update_leaders(
@@ -219,41 +175,6 @@ class Machine:
         )
         scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
         return state._replace(centre=centre, best=best, scales=scales)
-
-    def _assess_opening(
-        self, space: Space, state: State, outputs: Outputs, value_before: Array
-    ) -> tuple[State, Outcome]:
-        values = state.penalty.merit(outputs)
-        seen, finite = survey(state.probes, values, value_before), jnp.all(jnp.isfinite(values))
-        assessed, outcome = opening.assess(
-            state.opening, state.surveying, seen, finite, self._opening_extent(space, state)
-        )
-        spread = total_change(state.probes, values) / state.opening.width
-        unit, terms = opening.unit_for(spread, state.value), jnp.zeros_like(spread)
-        if self.batch[0]:
-            terms = unit * norm(state.probes.quotients(values / unit)[0] * state.centre.x)
-        scales = state.scales._replace(
-            unit=unit,
-            noise=assessed.noise,
-            magnitude=jnp.abs(state.value) + spread + terms + state.scales.descent,
-        )
-        episode = state.episode._replace(start=state.value)
-        scales, episode = select(outcome.resolved, (scales, episode), (state.scales, state.episode))
-        state = state._replace(opening=assessed, scales=scales, episode=episode)
-        return self._calibrate(space, state, outputs, outcome), outcome
-
-    def _calibrate(self, space: Space, state: State, outputs: Outputs, outcome: Outcome) -> State:
-        held, probes, scales = state.calibration, state.probes, state.scales
-        if held is None:
-            return state
-        probed = calibration.advance(
-            held, probes, outputs.pieces, self._spacing(space), scales.fall
-        )
-        weights = (state.penalty.weights / state.penalty.boost)[None]
-        values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
-        limited = calibration.limited_by(held, probes.quotients(values)[0])
-        held = select(held.active, probed, select(outcome.resolved, limited, held))
-        return state._replace(calibration=held)
 
     def _tick(
         self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array
@@ -277,7 +198,7 @@ class Machine:
             gain=gain / scales.unit,
             fall=scales.fall / scales.unit,
             descent=scales.descent / scales.unit,
-            noise=scales.noise_model(self._spacing(space)),
+            noise=scales.noise_model(self.opener.spacing(space)),
             tol=tol,
             unit=scales.unit,
             key=random.fold(state.key, state.nit),

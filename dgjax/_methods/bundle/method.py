@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dgjax._methods.bundle import iteration
+from dgjax._methods.bundle.state import State, blank
 from dgjax._methods.bundle.style import BLACK_BOX, VISIBLE_PIECES, Style
 from dgjax._methods.protocol import Method, Report, Shape, Tick, require_count
 
@@ -33,10 +34,10 @@ class Bundle(Method):
     def _batch(self, shape: Shape) -> tuple[int, int]:
         return self.directions, self._style(shape.dtype).trials
 
-    def _init(self, shape: Shape) -> iteration.State:
-        return iteration.blank(shape, self.directions)
+    def _init(self, shape: Shape) -> State:
+        return blank(shape, self.directions)
 
-    def _tell(self, state: iteration.State, tick: Tick) -> tuple[iteration.State, Report]:
+    def _tell(self, state: State, tick: Tick) -> tuple[State, Report]:
         return iteration.tell(state, tick, self._style(tick.best_x.dtype), self._sees_pieces)
 
 

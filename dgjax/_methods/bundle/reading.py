@@ -16,7 +16,7 @@ from dgjax._numerics.arrays import norm
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
 # Each crossing shortens the steps and widens the offset; a quarter of the sweeps may cross.
-_ON_CROSSING, _ON_CLEAN, _MOST_CROSSINGS = 2.0, 0.8, 100.0
+_ON_CROSSING, _MOST_CROSSINGS = 2.0, 100.0
 
 
 class Checks(NamedTuple):
@@ -71,7 +71,7 @@ def read(
         crossed = error > 2 * SIGNIFICANT * sample.noise
         signal = norm(swept[0, 1:, 0] - swept[0, 0, 0]) / len(tick.best_x) ** 0.5
         credible = ~crossed | (error <= _LARGEST_MISPREDICTION * signal)
-        crossings *= jnp.where(crossed, _ON_CROSSING, _ON_CLEAN)
+        crossings *= jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
 
     def per_output(per_sweep: Array) -> Array:
         return jnp.broadcast_to(per_sweep[..., None], valid.shape)

@@ -26,8 +26,8 @@ _POWER = 0.4
 _LEAST_SIGNAL_TO_NOISE = 10.0
 # The trial that measures the noise lies this near the centre. Steps are at least twice as long.
 NUDGE_ULPS = 4.0
-# Offsets from the step, in units of its length: a factor of the first sweep's, and the others'.
-_OFFSET, _LARGEST_OFFSET = 0.2, 0.3
+# From the step, in units of its length: the first sweep's at most, and the others'.
+_OFFSET = 0.25
 # Finer sweeps than this hardly ever cross a kink, nor mind if the noise is misjudged.
 _SAFE_FINENESS = 1e-5
 
@@ -69,8 +69,8 @@ def next_probes(
     outward = jnp.minimum(
         jnp.sqrt(divide(margin, aim.predicted, 1.0)), divide(span, norm(aim.step))
     )
-    offset = jnp.minimum(_OFFSET * jnp.sqrt(crossings) * fineness**_POWER, _LARGEST_OFFSET)
-    offsets = span * jnp.where(np.arange(sweeps) == 0, offset, _LARGEST_OFFSET)
+    offset = jnp.minimum(jnp.sqrt(crossings) * fineness**_POWER, 1)
+    offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
 
     way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)
     signs, flips = jnp.sign(draws[:, ::-1]), random.signs(random.fold(tick.key, 1), (2, n), dtype)

@@ -27,8 +27,8 @@ from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import norm
 
-# The level, in negligible decreases. Gaps come to about this, so `tol` covers a little more.
-_LEVEL, _TOLERANCE = 30.0, 40.0
+# The level, in negligible decreases.
+_LEVEL = 30.0
 # The new metric is this much wider than the ellipsoid, but at most this much wider than the last.
 _STRETCH = 10.0
 # Larger errors than this, beside gradients of size 1, could enclose a point by themselves.
@@ -50,7 +50,9 @@ class Goal(NamedTuple):
 
     @staticmethod
     def of(tol: Array, size: Array, noise: Array) -> "Goal":
-        return Goal(size, noise, jnp.maximum(tol * size / _TOLERANCE, SIGNIFICANT * noise))
+        """`tol` must cover the level, and the aggregate error twice."""
+        negligible = tol * size / (_LEVEL + 3 * SIGNIFICANT)
+        return Goal(size, noise, jnp.maximum(negligible, SIGNIFICANT * noise))
 
     @property
     def largest_error(self) -> Array:

@@ -1,0 +1,108 @@
+"""The first ticks of an episode: calibration, where the method asks for it, then the opening."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._machine import calibration, opening
+from dgjax._machine.calibration import Calibration
+from dgjax._machine.opening import Opening, Outcome
+from dgjax._machine.state import State
+from dgjax._methods.protocol import Shape
+from dgjax._numerics import random
+from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.noise import survey, total_change
+from dgjax._numerics.probes import Probes
+from dgjax._space.layout import Layout
+from dgjax._space.objective import Outputs
+from dgjax._space.space import Space
+
+# A smaller `tol` asks more of the value, but not of the constraints.
+_TIGHTEST_FEASIBILITY = 1e-9
+_FEASIBILITY_ULPS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Opener:
+    layout: Layout
+    shape: Shape
+    batch: tuple[int, int]
+    calibrates: bool
+
+    def new_opening(self) -> Opening:
+        return opening.begin(self.layout.spacing(), self.shape.dtype)
+
+    def spacing(self, space: Space) -> Array:
+        spacing = self.layout.spacing()
+        return jnp.asarray(space.restrict(spacing) if self.layout.mixed else spacing[0])
+
+    def new_calibration(self, space: Space, state: State) -> Calibration | None:
+        if not self.calibrates:
+            return None
+        x = state.centre.x
+        sizes = jnp.abs(x - state.scales.origin) if space.sized is None else state.extent
+        return calibration.begin(x, sizes, random.fold(state.key, -1 - state.nit))
+
+    def _extent(self, space: Space, state: State) -> Array:
+        extent = state.extent if state.calibration is None else 10 * state.calibration.lengths
+        # Steps of a few ulps would be all rounding.
+        ulps = 16 * self.spacing(space) / self.new_opening().width
+        return jnp.maximum(extent, ulps * jnp.abs(state.centre.x))
+
+    def probes(self, space: Space, state: State) -> Probes:
+        x, extent = state.centre.x, self._extent(space, state)
+        key = random.fold(state.key, -1 - state.nit)
+        probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key)
+        if state.calibration is None:
+            return probes
+        calibrating = calibration.probes(state.calibration, self.batch, space.box)
+        return select(state.calibrating, calibrating, probes.with_paths())
+
+    def weigh_constraints(self, state: State, outputs: Outputs, tol: Array) -> State:
+        """At an opening, weigh the constraints against the slope that f has here."""
+        if not self.shape.constraints:
+            return state
+        width, value = state.opening.width, outputs.pieces.max(axis=1)
+        spread = jnp.maximum(total_change(state.probes, value) / width, state.scales.descent)
+        spreads = total_change(state.probes, outputs.constraints) / width
+        spreads = jnp.maximum(spreads, jnp.abs(state.centre.outputs.constraints))
+        ulps = _FEASIBILITY_ULPS * float(np.max(self.layout.spacing()))
+        tol = jnp.maximum(tol, max(ulps, _TIGHTEST_FEASIBILITY))
+        penalty = state.penalty.calibrate(opening.unit_for(spread, state.centre.fun), spreads, tol)
+        usable = state.surveying & jnp.all(jnp.isfinite(state.penalty.merit(outputs)))
+        return state._replace(penalty=select(usable, penalty, state.penalty))
+
+    def assess(
+        self, space: Space, state: State, outputs: Outputs, value_before: Array
+    ) -> tuple[State, Outcome]:
+        values = state.penalty.merit(outputs)
+        seen, finite = survey(state.probes, values, value_before), jnp.all(jnp.isfinite(values))
+        assessed, outcome = opening.assess(
+            state.opening, state.surveying, seen, finite, self._extent(space, state)
+        )
+        spread = total_change(state.probes, values) / state.opening.width
+        unit, terms = opening.unit_for(spread, state.value), jnp.zeros_like(spread)
+        if self.batch[0]:
+            terms = unit * norm(state.probes.quotients(values / unit)[0] * state.centre.x)
+        scales = state.scales._replace(
+            unit=unit,
+            noise=assessed.noise,
+            magnitude=jnp.abs(state.value) + spread + terms + state.scales.descent,
+        )
+        episode = state.episode._replace(start=state.value)
+        scales, episode = select(outcome.resolved, (scales, episode), (state.scales, state.episode))
+        state = state._replace(opening=assessed, scales=scales, episode=episode)
+        return self._calibrate(space, state, outputs, outcome), outcome
+
+    def _calibrate(self, space: Space, state: State, outputs: Outputs, outcome: Outcome) -> State:
+        held, probes, scales = state.calibration, state.probes, state.scales
+        if held is None:
+            return state
+        probed = calibration.advance(held, probes, outputs.pieces, self.spacing(space), scales.fall)
+        weights = (state.penalty.weights / state.penalty.boost)[None]
+        values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
+        limited = calibration.limited_by(held, probes.quotients(values)[0])
+        held = select(held.active, probed, select(outcome.resolved, limited, held))
+        return state._replace(calibration=held)

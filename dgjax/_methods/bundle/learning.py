@@ -1,0 +1,104 @@
+"""The first half of a tick: the batch goes into the metric and the cuts.
+
+The centre is always the best point seen, so a serious step and a null step differ only in what
+they say about the metric.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.bundle import carried as carrying
+from dgjax._methods.bundle import cuts as cutting
+from dgjax._methods.bundle import metric, reading
+from dgjax._methods.bundle.errors import SIGNIFICANT
+from dgjax._methods.bundle.reading import Checks, Reading
+from dgjax._methods.bundle.sampling import Sample
+from dgjax._methods.bundle.state import State
+from dgjax._methods.bundle.style import Style
+from dgjax._methods.protocol import Tick
+from dgjax._numerics.arrays import divide, norm, select
+
+
+def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
+    """An opening's sweeps follow the coordinates, along which the new metric has these `axes`."""
+    probes, order, no = tick.probes, state.sample.order, jnp.array(False)
+    slopes = probes.quotients(tick.readings.value)[0]
+    return Sample(
+        moves=(probes.bases - tick.best_x[None]) / axes[None],
+        length=jnp.mean(jnp.abs(probes.ends[0] - probes.bases[0]) / axes),
+        noise=tick.noise.level(tick.best.value, slopes, tick.best_x),
+        order=None if order is None else jnp.arange(len(order), dtype=order.dtype),
+        checks_gradient=no,
+        checks_noise=no,
+    )
+
+
+def _outcome(state: State, tick: Tick, style: Style, seen: Reading) -> metric.Outcome:
+    plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
+    falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(style.ladder)]
+    pieces, at_centre = len(tick.best.pieces), new.values + new.changes
+    above = jnp.where(new.values > -jnp.inf, at_centre - tick.outputs, 0)
+    at_step = at_centre - 2 * jnp.maximum(above, 0) + new.gradients @ plan.way
+    modelled = jnp.max(at_step[:pieces]) + jnp.max(at_step[pieces:], initial=0.0)
+    return metric.Outcome(
+        step=sample.moves[0],
+        turn=(plan.shares @ new.gradients - plan.aggregate) @ state.model.root,
+        predicted=plan.predicted,
+        ratio=falls[0] / plan.predicted,
+        best_ratio=(plan.value - tick.best.value) / plan.predicted,
+        longest_won=(style.ladder[-1] > 1)
+        & ~sample.checks_noise
+        & (falls[-1] > jnp.max(falls[:-1])),
+        informative=(modelled > plan.value - plan.predicted / 2)
+        & (plan.shares @ above <= SIGNIFICANT * sample.noise),
+        finite=seen.finite,
+        truncated=plan.truncated,
+    )
+
+
+def learn(state: State, tick: Tick, style: Style) -> tuple[State, metric.Outcome]:
+    """Take the batch into the metric and the cuts. An opening starts both afresh."""
+    opening, model, plan = tick.opening, state.model, state.plan
+    first_axes = tick.lengths / jnp.sqrt(tick.gain)
+    sample = select(opening, _opening_sample(state, tick, first_axes), state.sample)
+    # The centre has moved along the step, if at all.
+    move = tick.best_x - plan.centre
+    share = divide(
+        norm(move / tick.lengths), norm((tick.probes.bases[0] - plan.centre) / tick.lengths)
+    )
+    moved = jnp.where(opening, 0, jnp.minimum(share, max(style.ladder)) * sample.moves[0])
+    # Noise falls with f, where that is made of terms which vanish together.
+    fading = jnp.minimum(jnp.abs(divide(tick.best.value, plan.value, 1.0)), 1)
+    checks = Checks(
+        jnp.where(opening, 0, fading * state.checks.noise),
+        jnp.where(opening, 1, state.checks.crossings),
+    )
+    seen = reading.read(
+        tick, style, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
+    )
+
+    outcome = _outcome(state, tick, style, seen)
+    change = metric.change_after(outcome, style, state.progress.testing > 0)
+    root = jnp.where(opening, jnp.diag(first_axes), change.apply(model.root))
+    cuts, ages, support, moves = cutting.add(
+        model.cuts.moved(move, norm(moved)).without(opening),
+        state.ages,
+        state.support,
+        seen.cuts,
+        len(tick.best.pieces),
+        opening | (seen.finite & seen.credible),
+    )
+    scale = jnp.where(opening, 1, change.scale)
+    carried = state.carried and carrying.follow(
+        state.carried, state.support, change, moves, cuts.gradients[len(ages) :] @ root
+    )
+    first_slopes = jnp.abs(seen.cuts.gradients[0, jnp.argmax(tick.best.pieces)])
+    return state._replace(
+        model=model._replace(cuts=cuts).stretched(root, scale, scale),
+        ages=ages,
+        support=support._replace(weights=jnp.where(opening, 0, support.weights)),
+        carried=carried,
+        plan=plan._replace(slopes=jnp.where(opening, first_slopes, plan.slopes)),
+        checks=seen.checks,
+    ), outcome

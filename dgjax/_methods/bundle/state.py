@@ -1,0 +1,77 @@
+"""What the bundle method carries from tick to tick."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.bundle import carried as carrying
+from dgjax._methods.bundle import cuts as cutting
+from dgjax._methods.bundle import subproblem
+from dgjax._methods.bundle.carried import Carried
+from dgjax._methods.bundle.cuts import Cuts
+from dgjax._methods.bundle.errors import Nonconvexity
+from dgjax._methods.bundle.reading import Checks
+from dgjax._methods.bundle.sampling import Sample
+from dgjax._methods.bundle.stopping import Progress
+from dgjax._methods.protocol import Shape
+from dgjax._numerics.qp import active_set
+from dgjax._numerics.qp.active_set import Support
+
+
+class Model(NamedTuple):
+    """The cuts and the metric, and all that is measured in it."""
+
+    cuts: Cuts
+    root: Array
+    nonconvexity: Nonconvexity
+
+    def stretched(self, root: Array, typical: Array, most: Array) -> "Model":
+        by_height, by_distance = self.nonconvexity
+        nonconvexity = Nonconvexity(by_height, by_distance * typical**2)
+        return Model(self.cuts.stretched(typical, most), root, nonconvexity)
+
+
+class Plan(NamedTuple):
+    """The step under trial, and what was known when it was chosen."""
+
+    centre: Array
+    value: Array
+    outputs: Array
+    way: Array  # the step, in the variables
+    predicted: Array  # decrease
+    truncated: Array  # by the trust region
+    aggregate: Array  # of the cuts' gradients
+    shares: Array  # of each output in it
+    slopes: Array  # typical size of those gradients, by variable
+
+
+class State(NamedTuple):
+    model: Model
+    ages: Array  # of the cuts in memory
+    support: Support
+    carried: Carried | None
+    plan: Plan
+    sample: Sample
+    checks: Checks
+    progress: Progress
+
+
+def blank(shape: Shape, sweeps: int) -> State:
+    # A vertex needs n + 1 cuts, and as many again keep the near misses.
+    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, shape.pieces + shape.constraints
+    cuts = cutting.empty(shape, memory + sweeps * outputs)
+    support = active_set.empty_support(*subproblem.size(shape, len(cuts.values)), shape.dtype)
+    zero, vector, no = jnp.zeros((), shape.dtype), jnp.zeros(n, shape.dtype), jnp.array(False)
+    per_output = jnp.zeros(outputs, shape.dtype)
+    order = jnp.arange(n, dtype=jnp.int32) if shape.bounded else None
+    return State(
+        model=Model(cuts, jnp.zeros((n, n), shape.dtype), Nonconvexity(zero, zero)),
+        ages=jnp.zeros(memory, jnp.int32),
+        support=support,
+        carried=carrying.blank(shape, cuts, support),
+        plan=Plan(vector, zero, per_output, vector, zero, no, vector, per_output, vector),
+        sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, order, no, no),
+        checks=Checks(zero, zero + 1),
+        progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
+    )

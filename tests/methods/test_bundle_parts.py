@@ -1,0 +1,91 @@
+"""The sweep's axes, the calibration and the stopping test, against closed forms."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dgjax._machine import calibration
+from dgjax._methods.bundle import axes, stopping
+from dgjax._methods.bundle.subproblem import Answer
+from dgjax._numerics.probes import Probes
+from dgjax._numerics.qp.active_set import Support
+
+seeds = st.integers(0, 2**31)
+N = 4
+
+
+def badly_scaled_root(rng):
+    return 10 ** rng.uniform(-6, 6, (N, 1)) * (np.eye(N) + 0.3 * rng.uniform(-1, 1, (N, N)))
+
+
+@given(seeds)
+def test_axes_are_triangular_and_orthonormal_in_the_metric(seed):
+    root = badly_scaled_root(np.random.default_rng(seed))
+    directions = np.asarray(axes.of_metric(jnp.asarray(root), None).directions)
+    assert not np.triu(directions, 1).any()
+    in_metric = np.linalg.solve(root, directions.T)
+    np.testing.assert_allclose(in_metric.T @ in_metric, np.eye(N), atol=1e-7)
+
+
+@given(seeds)
+def test_a_variable_at_a_bound_has_one_axis_and_gradients_are_exact(seed):
+    rng = np.random.default_rng(seed)
+    root, at_bound, gradient = badly_scaled_root(rng), rng.random(N) < 0.5, rng.normal(size=N)
+    found = axes.of_metric(jnp.asarray(root), jnp.asarray(at_bound))
+    directions, gradient = np.asarray(found.directions), gradient / np.abs(root).max(axis=1)
+    assert np.all(np.count_nonzero(directions[:, at_bound], axis=0) == 1)
+    np.testing.assert_allclose(np.linalg.solve(root, directions.T).T, found.in_metric, atol=1e-7)
+    np.testing.assert_allclose(np.linalg.norm(found.in_metric, axis=1), 1)
+
+    probes = Probes(np.zeros((1, N)), directions[-1:], np.zeros((0, N)), directions[None])
+    values = np.r_[0, directions @ gradient][:, None]
+    np.testing.assert_allclose(axes.gradients(probes, values, found.order)[0, 0], gradient, 1e-6)
+
+
+def test_lengths_solve_the_parabola_whatever_the_units():
+    """For sum(c (x - 1)^2) / 2 from 2, the slopes are c, and the stiffest variable gains most."""
+    units, curvatures = np.array([1e-4, 1.0, 1e5]), np.array([1.0, 2.0, 4.0])
+    held = calibration.begin(jnp.asarray(2 * units), jnp.asarray(2 * units), jnp.uint32(0))
+    for _ in range(2):
+        probes = calibration.probes(held, (1, 3), None)
+        points = np.r_[probes.bases, probes.paths[0], probes.trials]
+        values = (points / units - 1) ** 2 @ curvatures / 2
+        held = calibration.advance(held, probes, values[:, None], 1e-16, 0.0)
+    assert not held.active
+    assert held.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
+    lengths = held.lengths / units
+    np.testing.assert_allclose(curvatures * (lengths / 10 + lengths**2 / 2), held.gain)
+
+
+@pytest.mark.parametrize(("spread", "kept"), [(0.5, 0.0), (12.0, 0.99)])
+def test_pooling_removes_scatter_and_keeps_real_differences(spread, kept):
+    logarithms, zeros = spread * np.array([-1.0, 1.0, -1.0, 1.0]), jnp.zeros(4)
+    held = calibration.begin(zeros, zeros, jnp.uint32(0))._replace(lengths=jnp.exp(logarithms))
+    pooled = np.log(calibration.pooled_lengths(held))
+    np.testing.assert_allclose(pooled, kept * logarithms, atol=1e-12)
+
+
+def enclosure(vectors, slope_error):
+    """Three cuts of equal weight that are exact at the centre."""
+    vectors, zeros = jnp.array(vectors), jnp.zeros(3)
+    step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
+    answer = Answer(step, step @ step, 1.0, 0.0, support, None, vectors, zeros)
+    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16))
+    progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
+    return stopping.enclose(answer, zeros, zeros + slope_error, 1e-6 * jnp.eye(2), progress, goal)
+
+
+def test_a_vertex_is_enclosed():
+    assert enclosure([[1.0, 0.0], [-0.5, 1.0], [-0.5, -1.0]], 1e-6).gap < 1e-12
+
+
+@pytest.mark.parametrize(
+    "along", [[1e-6, 1e-6, 1e-6], [1e-6, -2e-6, 1e-6]], ids=["a slope", "errors alone"]
+)
+def test_a_valley_is_not_and_the_metric_turns_to_it(along):
+    found = enclosure(np.c_[[1.0, -0.5, -0.5], along], 1e-6)
+    assert found.gap == np.inf
+    across, lengthwise = np.linalg.norm(found.transform, axis=1)
+    assert lengthwise > 100 * across
