@@ -23,14 +23,14 @@ class Cuts(NamedTuple):
     owners: Array  # which output each row models
     changes: Array  # that each predicts from there to the centre
     radii: Array  # at least the Euclidean length of that way
-    distances: Array  # about its length in the metric
+    distances: Array  # about its length in the metric, where the moves are nearly at right angles
     slope_errors: Array  # of each gradient, along a unit vector of the metric
 
     def moved(self, move: Array, distance: Array) -> "Cuts":
         return self._replace(
             changes=self.changes + self.gradients @ move,
             radii=self.radii + norm(move),
-            distances=self.distances + distance,
+            distances=jnp.hypot(self.distances, distance),
         )
 
     def stretched(self, typical: Array, most: Array) -> "Cuts":

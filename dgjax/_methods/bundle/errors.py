@@ -3,7 +3,7 @@
 For a convex f that is the linearisation error a. A negative one, beyond what the cut's own
 inaccuracy explains, shows that f is not convex. Every cut then gets the locality measure
 
-    max(|a|, by_height * height^2, by_distance * distance^2).
+    max(a, -3a, by_height * height^2, by_distance * distance^2).
 
 The height above the centre convexifies a concave transform of a convex function; the distance
 covers whatever that leaves unexplained (Kiwiel, 1985).
@@ -18,14 +18,15 @@ from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide
 
-# A difference counts as evidence from this many times its error.
+# A difference counts as evidence from this many times its error, and is allowed for as many times.
 SIGNIFICANT = 3.0
 # Evidence fades at this rate, since it may have come from a region that the run has left.
 MEMORY = 0.9
 # Lowered by more than the proximal term itself, even the newest cut would say nothing.
 _MOST_BY_DISTANCE = 0.25
-# A certificate allows that f bends by its own size over this many times its size, seen or not.
-_UNSEEN_BEND = 20.0
+# The most that a plausible transform bends over the descent so far. A certificate assumes a bend of
+# its inverse square over the size of f, seen or not.
+_BEND = 20.0
 
 
 class Nonconvexity(NamedTuple):
@@ -57,16 +58,17 @@ def assess(
         kept = jnp.where(tick.opening, 0, MEMORY * held)
         return jnp.minimum(jnp.maximum(kept, jnp.max(divide(evidence, measure))), most)
 
-    by_height = least_explaining(before.by_height, evidence, high, 1 / (tick.descent + tick.gain))
+    by_height = least_explaining(
+        before.by_height, SIGNIFICANT * evidence, high, _BEND / (tick.descent + tick.gain)
+    )
     unexplained = evidence - by_height * high
     by_distance = least_explaining(
         before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
-    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(by_height * high, by_distance * far))
+    lowered = jnp.maximum(linearisation, -SIGNIFICANT * linearisation)
+    lowered = jnp.maximum(lowered, jnp.maximum(by_height * high, by_distance * far))
     strict = (
-        jnp.maximum(
-            lowered, divide(high, _UNSEEN_BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))
-        )
+        jnp.maximum(lowered, divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5)))
         + inexactness
     )
     errors = (jnp.where(valid & (error >= 0), error, jnp.inf) for error in (lowered, strict))

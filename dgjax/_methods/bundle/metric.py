@@ -21,7 +21,7 @@ _SERIOUS, _FORESEEN = 0.01, 0.3
 # Halves the step.
 _BACKTRACK = 0.25
 # Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE = 1e-3
 
 
 class Change(NamedTuple):
