@@ -3,7 +3,7 @@
 For a convex f that is the linearisation error a. A negative one, beyond what the cut's own
 inaccuracy explains, shows that f is not convex. Every cut then gets the locality measure
 
-    max(a, -3a, by_height * height^2, by_distance * distance^2).
+    max(|a|, by_height * height^2, by_distance * distance^2).
 
 The height above the centre convexifies a concave transform of a convex function; the distance
 covers whatever that leaves unexplained (Kiwiel, 1985).
@@ -65,8 +65,7 @@ def assess(
     by_distance = least_explaining(
         before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
-    lowered = jnp.maximum(linearisation, -SIGNIFICANT * linearisation)
-    lowered = jnp.maximum(lowered, jnp.maximum(by_height * high, by_distance * far))
+    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(by_height * high, by_distance * far))
     strict = (
         jnp.maximum(lowered, divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5)))
         + inexactness
