@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import calibration
 from dgjax._machine.limits import Limits
 from dgjax._machine.opener import Opener
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
@@ -20,7 +19,7 @@ from dgjax._machine.state import Episode, Scales, State
 from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import Certificate, Method, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.probes import Probes
 from dgjax._result import History, Info
 from dgjax._space.layout import Layout
@@ -121,7 +120,7 @@ class Machine:
         fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
-        probes = select(state.opening.active, self.opener.probes(space, state), probes)
+        probes = when(state.opening.active, lambda _: self.opener.probes(space, state), probes)
         return state._replace(probes=self._rounded(space, probes))
 
     def status(self, state: State, limits: Limits) -> Array:
@@ -181,7 +180,7 @@ class Machine:
     ) -> Tick:
         scales, lengths, gain = state.scales, state.extent, jnp.zeros_like(tol)
         if state.calibration is not None:
-            lengths, gain = calibration.pooled_lengths(state.calibration), state.calibration.gain
+            lengths, gain = state.calibration.lengths, state.calibration.gain
         readings = state.penalty.readings(outputs, scales.unit)
         if space.box is not None and state.probes.paths is None:
             distance = outside(state.probes, space.box, state.extent)

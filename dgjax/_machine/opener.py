@@ -1,6 +1,7 @@
 """The first ticks of an episode: calibration, where the method asks for it, then the opening."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from dgjax._machine.opening import Opening, Outcome
 from dgjax._machine.state import State
 from dgjax._methods.protocol import Shape
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.noise import survey, total_change
 from dgjax._numerics.probes import Probes
 from dgjax._space.layout import Layout
@@ -77,6 +78,25 @@ class Opener:
     def assess(
         self, space: Space, state: State, outputs: Outputs, value_before: Array
     ) -> tuple[State, Outcome]:
+        """Take in the batch, if it was an opening's. Other ticks pay nothing for this."""
+
+        def learnt(state: State) -> tuple[Any, ...]:
+            return state.opening, state.scales, state.episode, state.calibration
+
+        def take_in(_: Any) -> Any:
+            assessed, outcome = self._assess(space, state, outputs, value_before)
+            return learnt(assessed), outcome
+
+        no = jnp.array(False)
+        nothing = learnt(state), Outcome(no, no, no, jnp.zeros_like(value_before))
+        (opened, scales, episode, held), outcome = when(state.opening.active, take_in, nothing)
+        return state._replace(
+            opening=opened, scales=scales, episode=episode, calibration=held
+        ), outcome
+
+    def _assess(
+        self, space: Space, state: State, outputs: Outputs, value_before: Array
+    ) -> tuple[State, Outcome]:
         values = state.penalty.merit(outputs)
         seen, finite = survey(state.probes, values, value_before), jnp.all(jnp.isfinite(values))
         assessed, outcome = opening.assess(
@@ -104,5 +124,6 @@ class Opener:
         weights = (state.penalty.weights / state.penalty.boost)[None]
         values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
         limited = calibration.limited_by(held, probes.quotients(values)[0])
+        limited = limited._replace(lengths=calibration.pooled_lengths(limited))
         held = select(held.active, probed, select(outcome.resolved, limited, held))
         return state._replace(calibration=held)

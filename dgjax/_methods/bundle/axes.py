@@ -61,7 +61,12 @@ def gradients(probes: Probes, outputs: Array, order: Array | None) -> Array:
     changes = jnp.where(still, 0, swept[:, 1:] - swept[:, :1])
 
     def substitute(steps: Array, changes: Array) -> Array:
-        solved = solve_triangular(steps, changes, lower=True)
+        if changes.shape[1] > len(steps):  # BLAS would wake its threads for so many columns
+            solved = (
+                solve_triangular(steps, np.eye(len(steps), dtype=steps.dtype), lower=True) @ changes
+            )
+        else:
+            solved = solve_triangular(steps, changes, lower=True)
         return (solved if order is None else jnp.zeros_like(solved).at[order].set(solved)).T
 
     if len(steps) == 1:

@@ -123,7 +123,8 @@ def enclose(
     weights = (level / (answer.offsets + extra + level)) ** 2
     weights /= jnp.sum(weights)
     rows = [jnp.sqrt(weights / level)[:, None] * answer.vectors, jnp.sqrt(level) / _STRETCH * far]
-    _, firmness, axes = jnp.linalg.svd(jnp.nan_to_num(jnp.concatenate(rows)), full_matrices=False)
+    triangle = jnp.linalg.qr(jnp.nan_to_num(jnp.concatenate(rows)), mode="r")
+    _, firmness, axes = jnp.linalg.svd(jnp.nan_to_num(triangle))
 
     typical_error = jnp.sqrt(weights @ slope_errors**2 / level)
     slope = norm(axes @ answer.step / firmness)
