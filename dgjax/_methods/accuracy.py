@@ -17,11 +17,17 @@ def _change(tick: Tick, slopes: Array) -> Array:
     return jnp.minimum(change, jnp.maximum(tick.fall, tick.gain))
 
 
+def _rounding(tick: Tick, slopes: Array) -> Array:
+    """The change in f over one ulp of x."""
+    return norm(tick.noise.spacing * slopes * tick.best_x)
+
+
 def size_of_f(tick: Tick, slopes: Array) -> Array:
     """|f|, or the fall from the start if that is less. So a bad start does not loosen the stop."""
     value, change = jnp.abs(tick.best.value), _change(tick, slopes)
     fall = jnp.maximum(tick.fall, tick.gain)
-    return jnp.where(value <= tick.tol * change, change, jnp.minimum(value, fall))
+    zero = jnp.maximum(tick.tol * change, 10 * _rounding(tick, slopes))
+    return jnp.where(value <= zero, change, jnp.minimum(value, fall))
 
 
 def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
@@ -31,7 +37,7 @@ def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
     # An exact fit leaves f no digits to keep. It may also have been exact from the start.
     change = jnp.minimum(_change(tick, slopes), tick.fall / 10)
     exact = gap <= jnp.maximum(_LARGEST_GAP * change, eps * tick.fall)
-    exact |= value + tick.fall <= norm(tick.noise.spacing * slopes * tick.best_x) / _LARGEST_GAP
+    exact |= value + tick.fall <= _rounding(tick, slopes) / _LARGEST_GAP
     return first_of(
         (small | (exact & (value <= 3 * gap)), Verdict.CERTIFIED), otherwise=Verdict.LIMITED
     )

@@ -36,7 +36,8 @@ def test_stopping_counts_only_timely_and_earned_successes():
         record("bundle", "false", None, q=1e-3, stop_at=None),
         record("bundle", "unsure", 100, nfev=100, status="STALLED", stop_at=None),
     ]
-    assert "| s | bundle | 2/4 (50%) | 1/4 (25%) | 1 | 0 |" in report.tables(runs)
+    assert "| s | bundle | 2/4 (50%) | 1/4 (25%) |" in report.tables(runs)
+    assert "| 1.59 | 0 | 1 | 0 |" in report.tables(runs)  # the cube root of 2 * 2.01 * 1
 
 
 def test_scaled_and_float32_runs_are_reported_apart():

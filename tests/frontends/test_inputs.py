@@ -11,8 +11,6 @@ import pytest
 import dgjax
 from tests.common import CENTRE, QUICK, START, chebyshev_data, cone, run, worst_residual
 
-EXACT = {"target": 1e-6}
-
 
 def distance_to_three(x):
     return jnp.abs(jnp.asarray(x) - 3).sum()
@@ -20,7 +18,7 @@ def distance_to_three(x):
 
 @pytest.mark.parametrize("x0", [1, 1.0, [1], [1.0], np.array([1]), jnp.array([1]), np.float64(1)])
 def test_numbers_are_promoted(x0):
-    result = dgjax.minimize(distance_to_three, x0, **{} if np.ndim(x0) else QUICK | EXACT)
+    result = dgjax.minimize(distance_to_three, x0)
     assert result.success
     assert (result.x.shape, result.x.dtype) == (np.shape(x0), np.float64)
     np.testing.assert_allclose(result.x, 3, atol=1e-6)

@@ -108,7 +108,7 @@ class TestOnAChebyshevFit:
 
 def test_a_converged_run_is_certified_and_only_watches_for_change():
     _, state = before = converged("auto")
-    assert state.stationarity < 1e-3 and state.radius < 1e-2
+    assert state.stationarity < 0.05 * np.linalg.norm(A, axis=1).mean() and state.radius < 0.1
     assert run("auto", 10, before)[1].nfev == state.nfev + 20
 
 

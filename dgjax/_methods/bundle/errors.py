@@ -66,9 +66,8 @@ def assess(
         before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
     lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(by_height * high, by_distance * far))
-    strict = (
-        jnp.maximum(lowered, divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5)))
-        + inexactness
-    )
+    # Lowered by its whole height, a cut would not rule out the step that it came from.
+    unseen = divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))
+    strict = jnp.maximum(lowered, jnp.minimum(unseen, jnp.sqrt(high) / 2)) + inexactness
     errors = (jnp.where(valid & (error >= 0), error, jnp.inf) for error in (lowered, strict))
     return Errors(*errors), Nonconvexity(by_height, by_distance)
