@@ -81,8 +81,9 @@ def test_a_carried_factor_reaches_the_optimum():
 
 def test_more_directions_take_fewer_ticks():
     A, b = chebyshev_data(0, 10, 100)
-    one, four = fit(A, b, "bundle"), fit(A, b, dgjax.Bundle(directions=4))
-    assert four.fun == pytest.approx(chebyshev_optimum(A, b), abs=1e-6)
+    target = chebyshev_optimum(A, b) + 1e-6
+    one, four = (fit(A, b, dgjax.Bundle(directions=k), target=target) for k in (1, 4))
+    assert four.fun <= target
     assert four.nit < one.nit
     with pytest.raises(ValueError, match="directions"):
         dgjax.Bundle(directions=0)

@@ -23,8 +23,8 @@ from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.noise import survey
 from dgjax._status import Step
 
-# The least of many noisy values is low by a few times the noise.
-_NOISE_IN_GAP = 3.0
+# An error may be this many times its usual size.
+_NOISE_MARGIN = 3.0
 
 
 class Variant(NamedTuple):
@@ -38,7 +38,7 @@ class State(NamedTuple):
     value: Array
     last_step: Array  # the length of the last serious step
     slopes: Array  # the typical size of each component of a gradient near x
-    steepest: Array  # the largest so far, in the user's units of f
+    steepest: Array  # the largest that is certain so far, in the user's units of f
     least_noise: Array
     hull: Hull
     search: Search
@@ -148,6 +148,10 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     bundle, v = hull.solve(bundle, solver)
     filled = jnp.any(bundle.live)
     slopes = jnp.where(tick.opening, jnp.abs(samples.gradients[0]), state.slopes)
+    error = measure(state.slopes, state.least_noise, tick).error(state.stage.tolerance)
+    certain = largest(samples.gradients, axis=0) - _NOISE_MARGIN * error * jnp.maximum(
+        norm(slopes), largest(samples.gradients)
+    )
     # An opening changes the unit of f, in which the last certificate was measured.
     kept = state.certificate._replace(
         gradient=jnp.where(tick.opening, jnp.inf, state.certificate.gradient),
@@ -156,7 +160,7 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     return state._replace(
         hull=bundle,
         slopes=jnp.where(filled, bundle.slopes, slopes),
-        steepest=jnp.maximum(state.steepest, tick.unit * largest(samples.gradients, axis=0)),
+        steepest=jnp.maximum(state.steepest, tick.unit * jnp.where(tick.opening, 0, certain)),
         certificate=select(filled, Certificate(state.x, v, bundle.radius), kept),
     )
 
@@ -172,7 +176,7 @@ def _follow_schedule(
     stage = schedule.note(stage, evidence, scales)
     stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
-    error = scales.error(stage.tolerance) * evidence.slope
+    error = schedule.largest_error(stage, scales) * evidence.slope
     enclosed = when(
         over & stage.checking & ~stage.enclosed,
         lambda _: hull.encloses(state.hull, v, error, state.steepest / tick.unit, stage.ticks),
@@ -184,7 +188,7 @@ def _follow_schedule(
     events = events._replace(blocked=events.blocked | explores)
     verdict = schedule.judge(stage, over, evidence, scales, tick)
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
-    gap = 2 * shown.variation + _NOISE_IN_GAP * scales.noise
+    gap = 2 * shown.variation + _NOISE_MARGIN * scales.noise
     precise = accuracy.judge_gap(tick, gap, state.slopes)
     verdict = jnp.where((verdict == Verdict.LIMITED) & enclosed, precise, verdict)
     gap = jnp.where(

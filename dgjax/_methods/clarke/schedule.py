@@ -104,6 +104,12 @@ def is_over(
     )
 
 
+def largest_error(stage: Stage, scales: Scales) -> Array:
+    """Of the gradients of this pass so far, relative to their norm."""
+    widest = jnp.maximum(stage.tolerance, _FIRST_TOLERANCE)
+    return jnp.maximum(scales.error(stage.tolerance), scales.error(widest))
+
+
 def wants_more_gradients(stage: Stage, n: int) -> Array:
     """Two opposite gradients make v zero, and show nothing of the other directions."""
     return stage.checking & ~stage.enclosed & (stage.number == 0) & (stage.ticks < _most_nulls(n))
