@@ -38,7 +38,7 @@ class State(NamedTuple):
     value: Array
     last_step: Array  # the length of the last serious step
     slopes: Array  # the typical size of each component of a gradient near x
-    steepest: Array  # the largest that is certain so far, in the user's units of f
+    steepest: Array  # the largest that a first stage has been sure of, in the user's units of f
     least_noise: Array
     hull: Hull
     search: Search
@@ -160,7 +160,10 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     return state._replace(
         hull=bundle,
         slopes=jnp.where(filled, bundle.slopes, slopes),
-        steepest=jnp.maximum(state.steepest, tick.unit * jnp.where(tick.opening, 0, certain)),
+        steepest=jnp.maximum(
+            state.steepest,
+            tick.unit * jnp.where(tick.opening | (state.stage.number > 0), 0, certain),
+        ),
         certificate=select(filled, Certificate(state.x, v, bundle.radius), kept),
     )
 
@@ -178,7 +181,7 @@ def _follow_schedule(
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
     error = schedule.largest_error(stage, scales) * evidence.slope
     enclosed = when(
-        over & stage.checking & ~stage.enclosed,
+        over & schedule.may_enclose(stage),
         lambda _: hull.encloses(state.hull, v, error, state.steepest / tick.unit, stage.ticks),
         stage.enclosed,
     )

@@ -97,7 +97,7 @@ def is_over(
     delta = jnp.minimum(stage.tolerance, _FIRST_TOLERANCE) * scales.slope
     delta = jnp.where(stage.checking, jnp.minimum(delta, _final_delta(scales, tick)), delta)
     exact = jnp.maximum(FLATTEST_VALLEY / 10, scales.error(stage.tolerance)) * evidence.slope
-    delta = jnp.where(stage.checking & ~stage.enclosed, jnp.minimum(delta, exact), delta)
+    delta = jnp.where(may_enclose(stage), jnp.minimum(delta, exact), delta)
     rounding = _ROUNDING * jnp.finfo(delta.dtype).eps * scales.slope
     return (evidence.stationarity <= jnp.maximum(delta, rounding)) | (
         stage.nulls >= _most_nulls(len(tick.best_x))
@@ -110,9 +110,14 @@ def largest_error(stage: Stage, scales: Scales) -> Array:
     return jnp.maximum(scales.error(stage.tolerance), scales.error(widest))
 
 
+def may_enclose(stage: Stage) -> Array:
+    """Only the widest stages count: later sweeps often cross kinks, which mixes the components."""
+    return stage.checking & ~stage.enclosed & (stage.number < _LEVEL_STAGES)
+
+
 def wants_more_gradients(stage: Stage, n: int) -> Array:
     """Two opposite gradients make v zero, and show nothing of the other directions."""
-    return stage.checking & ~stage.enclosed & (stage.number == 0) & (stage.ticks < _most_nulls(n))
+    return may_enclose(stage) & (stage.number == 0) & (stage.ticks < _most_nulls(n))
 
 
 def _most_nulls(n: int) -> int:
@@ -140,8 +145,9 @@ def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: T
         jnp.maximum(evidence.variation, scales.noise) <= goal
     )
     confirmed = stage.enclosed & (stage.start - tick.best.value <= goal)
-    # On a floor every gradient is exactly zero, so there are no errors to distrust.
-    confirmed |= evidence.variation == 0
+    # On a floor every gradient is exactly zero, so there are no errors to distrust. In a narrow
+    # stage they may be zero only because the steps are too short to change f.
+    confirmed |= (evidence.variation == 0) & (stage.number < _LEVEL_STAGES)
     finest = over & (stage.tolerance * scales.length <= _FINEST * scales.resolution)
     return first_of(
         (stationary & confirmed, Verdict.CERTIFIED),
