@@ -80,11 +80,16 @@ def test_a_carried_factor_reaches_the_optimum():
 
 
 def test_more_directions_take_fewer_ticks():
-    A, b = chebyshev_data(0, 10, 100)
-    target = chebyshev_optimum(A, b) + 1e-6
-    one, four = (fit(A, b, dgjax.Bundle(directions=k), target=target) for k in (1, 4))
-    assert four.fun <= target
-    assert four.nit < one.nit
+    """One fit in ten ties, and the usual ratio is 0.75."""
+    ticks = {1: 0, 4: 0}
+    for seed in range(8):
+        A, b = chebyshev_data(seed, 10, 100)
+        target = chebyshev_optimum(A, b) + 1e-6
+        for directions in ticks:
+            result = fit(A, b, dgjax.Bundle(directions=directions), target=target)
+            assert result.fun <= target
+            ticks[directions] += result.nit
+    assert ticks[4] < 0.95 * ticks[1]
     with pytest.raises(ValueError, match="directions"):
         dgjax.Bundle(directions=0)
 
