@@ -25,6 +25,7 @@ class Cuts(NamedTuple):
     radii: Array  # at least the Euclidean length of that way
     distances: Array  # about its length in the metric, where the moves are nearly at right angles
     slope_errors: Array  # of each gradient, along a unit vector of the metric
+    least_errors: Array  # positive once a cut has been seen above its output
 
     def moved(self, move: Array, distance: Array) -> "Cuts":
         return self._replace(
@@ -46,7 +47,7 @@ class Cuts(NamedTuple):
 def empty(shape: Shape, rows: int) -> Cuts:
     zeros = jnp.zeros(rows, shape.dtype)
     gradients, owners = jnp.zeros((rows, shape.n), shape.dtype), jnp.zeros(rows, jnp.int32)
-    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros)
+    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros)
 
 
 class Moves(NamedTuple):

@@ -6,7 +6,9 @@ inaccuracy explains, shows that f is not convex. Every cut then gets the localit
     max(|a|, by_height * height^2, by_distance * distance^2).
 
 The height above the centre convexifies a concave transform of a convex function; the distance
-covers whatever that leaves unexplained (Kiwiel, 1985).
+covers whatever that leaves unexplained (Kiwiel, 1985). A cut with such an unexplained error keeps
+it as a floor for good. Its a passes through zero again as the centre moves, and there the cut would
+pass for exact, and block a curved valley.
 """
 
 from typing import NamedTuple
@@ -43,7 +45,7 @@ class Errors(NamedTuple):
 
 def assess(
     cuts: Cuts, tick: Tick, noise: Array, size: Array, before: Nonconvexity
-) -> tuple[Errors, Nonconvexity]:
+) -> tuple[Errors, Cuts, Nonconvexity]:
     heights = cuts.values - (
         tick.outputs[cuts.owners] if len(tick.outputs) > 1 else tick.outputs[0]
     )
@@ -65,9 +67,11 @@ def assess(
     by_distance = least_explaining(
         before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
-    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(by_height * high, by_distance * far))
+    least = jnp.maximum(cuts.least_errors, SIGNIFICANT * unexplained)
+    locality = jnp.maximum(by_height * high, by_distance * far)
+    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(least, locality))
     # Lowered by its whole height, a cut would not rule out the step that it came from.
     unseen = divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))
     strict = jnp.maximum(lowered, jnp.minimum(unseen, jnp.sqrt(high) / 2)) + inexactness
     errors = (jnp.where(valid & (error >= 0), error, jnp.inf) for error in (lowered, strict))
-    return Errors(*errors), Nonconvexity(by_height, by_distance)
+    return Errors(*errors), cuts._replace(least_errors=least), Nonconvexity(by_height, by_distance)

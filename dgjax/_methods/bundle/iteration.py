@@ -41,7 +41,7 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
     goal = Goal.of(tick.tol, accuracy.size_of_f(tick, state.plan.slopes), _noise(state, tick))
     progress = state.progress.after(tick, goal, outcome.finite)
     cuts, root, nonconvexity = state.model
-    (for_steps, strict), nonconvexity = errors.assess(
+    (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity
     )
     used = jnp.where(progress.testing > 0, strict, for_steps)

@@ -84,6 +84,7 @@ def read(
         radii=per_output(norm(ways) + jnp.max(norm(probes.paths - probes.bases[:, None]), axis=1)),
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
+        least_errors=jnp.zeros_like(swept[:, 0]),
     )
     checks = Checks(noise, jnp.clip(crossings, 1, _MOST_CROSSINGS))
     return Reading(cuts, jnp.any(valid[0, : len(tick.best.pieces)]), credible, checks)
