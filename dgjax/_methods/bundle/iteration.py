@@ -67,7 +67,7 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
     aim, truncated = _within_trust_region(aim, model.root, style.trust_radius * sizes)
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
     probes, sample = sampling.next_probes(
-        tick, style, model.root, aim, margin, goal.noise, state.checks.crossings
+        tick, style, model.root, aim, margin, goal.noise, state.checks.crossings, progress.idle
     )
 
     plan = _plan(tick, cuts, active, model.root @ aim.step, aim.predicted, truncated)

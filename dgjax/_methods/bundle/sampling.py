@@ -6,7 +6,7 @@ the predicted decrease, or the sweep crosses a kink. Its change is a share of th
     fineness = (noise / predicted)^0.4,
 
 which serves at any precision and scale. Once that share is large, trials are spent on checks: one
-tests the gradient, and one measures the noise.
+tests the gradient, and one measures the noise whenever f has stopped falling.
 """
 
 from typing import NamedTuple
@@ -52,11 +52,11 @@ class Sample(NamedTuple):
 
 
 def next_probes(
-    tick: Tick, style: Style, root: Array, aim: Aim, margin: Array, noise: Array, crossings: Array
+    tick: Tick, style: Style, root: Array, aim: Aim, margin: Array, noise: Array, crossings: Array, idle: Array
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
-    `crossings` grows from 1 while sweeps cross kinks.
+    `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
     """
     x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
@@ -94,7 +94,7 @@ def next_probes(
     paths = clip(bases[:, None] + steps, tick.box)
 
     in_doubt = fineness > _SAFE_FINENESS
-    checks_noise = in_doubt & (tick.number % 2 == 0)
+    checks_noise = in_doubt & (idle % 2 == 1)
     trials = list(x[None] + jnp.asarray(style.ladder, dtype)[:, None] * way[None])
     nudge = ulps * jnp.maximum(jnp.abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
     trials[-1] = jnp.where(checks_noise, step_inside(x, nudge, tick.box), trials[-1])
