@@ -53,6 +53,14 @@ def test_a_narrow_peak_far_from_zero(options):
         assert np.abs(np.array(recorded.queries)[:20, 1] - 656.3).max() < 0.1
 
 
+def test_a_curved_valley_with_a_kink_along_its_floor():
+    """Old cuts of its concave wall must not block it."""
+    valley = lambda x: 10 * abs(x[1] - x[0] ** 2) + abs(1 - x[0]) + abs(x[2])
+    results = [run(valley, np.array([-12.0, 10.0, 1.0]), seed=seed)[0] for seed in range(5)]
+    assert all(result.success and result.fun < 1e-6 for result in results)
+    assert np.mean([result.nfev for result in results]) < 8000
+
+
 def exact_chebyshev(A, b):
     return chebyshev_optimum(np.linalg.qr(A / np.linalg.norm(A, axis=0))[0], b)
 

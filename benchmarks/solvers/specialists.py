@@ -1,8 +1,12 @@
 """Solvers that are told more than f: its residuals, or its constraints. Each runs once."""
 
-import signal
+import contextlib
+import multiprocessing
+import time
+import warnings
 from collections.abc import Callable
 from functools import partial
+from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,8 @@ from benchmarks.suites.outside import OutsideProblem
 
 # The least that least_squares accepts; a default would stop it short of 1e-6 on a near-exact fit.
 _TIGHT = 1e-15
+# In seconds, where no time limit is given.
+_LONGEST_WAIT = 600.0
 
 
 def _least_squares(meter: Meter, rng: np.random.Generator) -> None:
@@ -23,20 +29,38 @@ def _least_squares(meter: Meter, rng: np.random.Generator) -> None:
     )
 
 
-def _manifold_sampling(meter: Meter, rng: np.random.Generator) -> None:
-    """It can spin without evaluating, where only a signal reaches it."""
-    with meter.off_the_clock():
-        from ibcdfo import manifold_sampling, run_MSP
+def _run_manifold_sampling(parent: Connection, x0: np.ndarray, max_evals: int) -> None:
+    from ibcdfo import manifold_sampling, run_MSP
 
-    x0, free = meter.task.x0, np.full(meter.task.x0.size, np.inf)
-    before = signal.signal(signal.SIGPROF, lambda *_: meter.finish("MAX_TIME"))
-    signal.setitimer(signal.ITIMER_PROF, meter.task.max_time or 0, 1)
+    def residuals(x: np.ndarray) -> np.ndarray:
+        parent.send(x)
+        return parent.recv()
+
+    free = np.full(x0.size, np.inf)
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
+        run_MSP(manifold_sampling.h_one_norm, residuals, x0, -free, free, max_evals, "linprog")
+
+
+def _manifold_sampling(meter: Meter, rng: np.random.Generator) -> None:
+    """It can hang, so it runs in a child that asks for each point, under a limit in wall time."""
+    task, processes = meter.task, multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["__main__", __name__, "ibcdfo"])
+    child, its_end = processes.Pipe()
+    process = processes.Process(
+        target=_run_manifold_sampling, args=(its_end, task.x0, task.max_evals)
+    )
+    process.start()
+    its_end.close()
+    deadline = time.monotonic() + (task.max_time or _LONGEST_WAIT)
     try:
-        one_norm = manifold_sampling.h_one_norm
-        run_MSP(one_norm, meter.residuals, x0, -free, free, meter.task.max_evals, "linprog")
+        while (left := deadline - time.monotonic()) > 0 and child.poll(left):
+            child.send(meter.residuals(child.recv()))
+        meter.finish("MAX_TIME")
+    except EOFError:  # it has returned
+        pass
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, before)
+        process.kill()
+        process.join()
 
 
 def _constrained(method: str, meter: Meter, rng: np.random.Generator, **options: Any) -> None:

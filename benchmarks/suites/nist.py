@@ -10,6 +10,7 @@ from numpy import exp
 
 from benchmarks.suites import outside
 from benchmarks.suites.outside import OutsideProblem
+from dgjax.problems._table import decode
 
 Model = Callable[..., np.ndarray]
 
@@ -80,7 +81,7 @@ class Regression(NamedTuple):
 
 def read(name: str) -> Regression:
     path = outside.data_path(f"nist/{name}.dat")
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    text = decode(path)
     try:
         parameters = np.loadtxt(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE))
         (least,) = re.findall(r"Residual Sum of Squares:\s*(\S+)", text)

@@ -76,57 +76,77 @@ def probes(calibration: Calibration, batch: tuple[int, int], box: Box | None) ->
     )
 
 
-def advance(
-    calibration: Calibration, probed: Probes, pieces: Array, spacing: Array, fall: Array
-) -> Calibration:
-    """Take in one round of `probes`. `fall` is that of f since x0."""
-    swept, steps = probed.split(pieces)[0][0], probed.ends[0] - probed.bases[0]
-    value, first = jnp.max(swept[0]), calibration.rounds_left == _MOST_ROUNDS
-    if visible := pieces.shape[1] > 1:
+class _Round(NamedTuple):
+    """What the probes so far say of each variable."""
+
+    value: Array  # of f at x
+    fall: Array  # to the lowest probe of this round
+    changes: Array  # in f, or in a typical piece, over this round's steps
+    response: Array  # the largest finite change that still counts
+    finite: Array  # all those changes were
+    lead: Array  # of f over its mean piece
+
+    @property
+    def responds(self) -> Array:
+        return self.response > 10 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value)
+
+
+def _read(calibration: Calibration, swept: Array) -> _Round:
+    """`swept` holds the pieces at x, then at each variable's probe."""
+    value = jnp.max(swept[0])
+    if swept.shape[1] > 1:
         present = swept[0] > -jnp.inf
         changes = _root_mean_square(jnp.where(present[None], swept[1:] - swept[:1], 0))
         seen, lead = changes[None], value - jnp.mean(swept[0], where=present)
     else:
         changes = swept[1:, 0] - value
         seen, lead = jnp.abs(jnp.stack([changes, calibration.last_changes])), 0 * value
-    response = jnp.max(jnp.where(seen < jnp.inf, seen, 0), axis=0)
-    responds = response > 10 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    fall, finite = value - jnp.min(jnp.max(swept[1:], axis=1)), seen < jnp.inf
+    response = jnp.max(jnp.where(finite, seen, 0), axis=0)
+    return _Round(value, fall, changes, response, jnp.all(finite, axis=0), lead)
 
-    # At a kink or a minimum no variable gains alone. A probe may have risen by any amount, so f
-    # itself limits the guess, unless it is as good as zero.
-    guess = jnp.where(
-        lead > 0, lead / _RESTRAINT, _SLOPE_WEIGHT * _geometric_mean(response, responds)
-    )
-    whole, least = jnp.abs(value) + fall, jnp.min(jnp.where(responds, response, jnp.inf))
-    guess = jnp.where(
-        whole > least * jnp.finfo(value.dtype).eps ** 0.5, jnp.minimum(guess, whole), guess
-    )
-    best_fall = jnp.maximum(calibration.best_fall, value - jnp.min(jnp.max(swept[1:], axis=1)))
+
+def _joint_gain(seen: _Round, fall: Array) -> Array:
+    """A guess at what the variables can gain together, for a kink where none gains alone.
+
+    A probe may have risen by any amount, so f limits the guess, unless f is as good as zero.
+    """
+    typical = _SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
+    guess, whole = jnp.where(seen.lead > 0, seen.lead / _RESTRAINT, typical), abs(seen.value) + fall
+    least = jnp.min(jnp.where(seen.responds, seen.response, jnp.inf))
+    is_zero = whole <= least * jnp.finfo(whole.dtype).eps ** 0.5
+    return jnp.where(is_zero, guess, jnp.minimum(guess, whole))
+
+
+def advance(
+    calibration: Calibration, probed: Probes, pieces: Array, spacing: Array, fall: Array
+) -> Calibration:
+    """Take in one round of `probes`. `fall` is that of f since x0."""
+    seen, steps = _read(calibration, probed.split(pieces)[0][0]), probed.ends[0] - probed.bases[0]
+    first, visible, taken = calibration.rounds_left == _MOST_ROUNDS, pieces.shape[1] > 1, abs(steps)
+    best_fall, guess = jnp.maximum(calibration.best_fall, seen.fall), _joint_gain(seen, fall)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
     if visible:
-        rescaling = jnp.nan_to_num(gain / changes)
+        rescaling = jnp.nan_to_num(gain / seen.changes)
     else:
         last = calibration.last_changes / gain, calibration.last_steps / steps
-        rescaling = jnp.where(first, 1, _due_length(changes / gain, *last))
+        rescaling = jnp.where(first, 1, _due_length(seen.changes / gain, *last))
+    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, _MOST_RESCALING)
+    due = jnp.maximum(taken * rescaling, 8 * spacing * jnp.abs(calibration.x))
 
     # A variable without influence is given up once it has been moved further than it is large.
     size = jnp.maximum(calibration.sizes, 1)
-    idle = ~responds & jnp.all(seen < jnp.inf, axis=0) & (jnp.abs(steps) > size)
-    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, _MOST_RESCALING)
-    due = jnp.maximum(jnp.abs(steps) * rescaling, 8 * spacing * jnp.abs(calibration.x))
-    near = jnp.abs(jnp.log(due / jnp.abs(steps))) < jnp.log(_MOST_EXTRAPOLATION)
-    near |= visible & responds & (rescaling > 1)
-    # A step that a bound has cut short cannot grow.
-    fixed = (
-        idle | (steps == 0) | ((rescaling > 1) & (jnp.abs(steps) < jnp.abs(calibration.steps) / 3))
-    )
-    settled = (visible | ~first) & jnp.all(near | fixed)
-    due = jnp.where(fixed, jnp.abs(steps), due)
+    idle = ~seen.responds & seen.finite & (taken > size)
+    held_by_bounds = (steps == 0) | ((rescaling > 1) & (taken < jnp.abs(calibration.steps) / 3))
+    near = jnp.abs(jnp.log(due / taken)) < jnp.log(_MOST_EXTRAPOLATION)
+    near |= visible & seen.responds & (rescaling > 1)
+    settled = (visible | ~first) & jnp.all(near | idle | held_by_bounds)
+    due = jnp.where(idle | held_by_bounds, taken, due)
     return calibration._replace(
         rounds_left=jnp.where(settled, 0, calibration.rounds_left - 1),
         steps=-jnp.sign(steps) * due,
         last_steps=steps,
-        last_changes=changes,
+        last_changes=seen.changes,
         best_fall=best_fall,
         gain=gain,
         lengths=jnp.where(idle | (due == 0), _FIRST_STEP * size, due),

@@ -30,14 +30,16 @@ def size_of_f(tick: Tick, slopes: Array) -> Array:
     return jnp.where(value <= zero, change, jnp.minimum(value, fall))
 
 
+def _is_exact_fit(tick: Tick, gap: Array, slopes: Array) -> Array:
+    """f is zero to within the gap, so it has no digits to keep; its change must keep them."""
+    value, change = jnp.abs(tick.best.value), jnp.minimum(_change(tick, slopes), tick.fall / 10)
+    resolved = gap <= jnp.maximum(_LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
+    from_the_start = value + tick.fall <= _rounding(tick, slopes) / _LARGEST_GAP
+    return (value <= 3 * gap) & (resolved | from_the_start)
+
+
 def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
     """The verdict on a gap that the method can narrow no further, or need not."""
-    value, eps = jnp.abs(tick.best.value), jnp.finfo(gap.dtype).eps
-    small = gap <= jnp.maximum(tick.tol * size_of_f(tick, slopes), _LARGEST_GAP * value)
-    # An exact fit leaves f no digits to keep. It may also have been exact from the start.
-    change = jnp.minimum(_change(tick, slopes), tick.fall / 10)
-    exact = gap <= jnp.maximum(_LARGEST_GAP * change, eps * tick.fall)
-    exact |= value + tick.fall <= _rounding(tick, slopes) / _LARGEST_GAP
-    return first_of(
-        (small | (exact & (value <= 3 * gap)), Verdict.CERTIFIED), otherwise=Verdict.LIMITED
-    )
+    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), _LARGEST_GAP * abs(tick.best.value))
+    certified = (gap <= allowed) | _is_exact_fit(tick, gap, slopes)
+    return first_of((certified, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)

@@ -19,7 +19,7 @@ def read_table(path: Path, shape: tuple[int, int], codes: Mapping[str, float]) -
     Titles and a header above it, blank lines, empty trailing cells and rows with a missing value
     are dropped. `codes` gives the numbers that stand for the words in the first column.
     """
-    lines = _decode(path).splitlines()
+    lines = decode(path).splitlines()
     # The separator is the one that gives the most lines the right number of cells.
     splits = [[_cells(line, separator) for line in lines] for separator in _SEPARATORS]
     table = max(splits, key=lambda rows: sum(len(cells) == shape[1] for cells in rows))
@@ -68,7 +68,7 @@ def _decimal_mark(table: list[list[str]], path: Path) -> str:
     return "," if with_comma else "."
 
 
-def _decode(path: Path) -> str:
+def decode(path: Path) -> str:
     """Only titles can hold anything but ASCII, so their code page does not matter."""
     raw = path.read_bytes()
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

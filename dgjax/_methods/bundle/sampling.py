@@ -52,7 +52,14 @@ class Sample(NamedTuple):
 
 
 def next_probes(
-    tick: Tick, style: Style, root: Array, aim: Aim, margin: Array, noise: Array, crossings: Array, idle: Array
+    tick: Tick,
+    style: Style,
+    root: Array,
+    aim: Aim,
+    margin: Array,
+    noise: Array,
+    crossings: Array,
+    idle: Array,
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
