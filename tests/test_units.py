@@ -130,11 +130,12 @@ def test_float32_that_cannot_resolve_a_fit_says_so(method):
         assert "Centre" in result.message
 
 
+@pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("start", [2000.0, 1.7e9])
-def test_the_papers_methods_claim_no_false_success(start):
+def test_the_papers_methods_claim_no_false_success(start, power):
     times = start + (YEARS - 2000) * (1 + start / 1e6)
     error = lambda x: np.abs(x[0] + x[1] * times - 0.2 * YEARS + 380).max() + abs(x[2])
-    result, _ = run(error, np.zeros(3), method="matcsg", max_evals=10_000)
+    result, _ = run(lambda x: error(x) ** power, np.zeros(3), method="matcsg", max_evals=10_000)
     assert not result.success or result.fun < 1e-4
 
 

@@ -43,7 +43,7 @@ class Hull(NamedTuple):
 
 
 def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) -> Array:
-    """Whether no valley can hide behind the `error` in each component of the gradients.
+    """Whether no valley can hide behind the gradients' `error`, relative to their norm.
 
     Each variable is measured by its own slope. Either the gradients spread in every direction by
     far more than their errors and v, or those two are next to nothing. A variable on which no
@@ -54,6 +54,7 @@ def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) 
     rows = jnp.sqrt(recent / jnp.sum(recent))[:, None] * hull.gradients
     flat = norm(rows, axis=0) == 0
     slopes = jnp.where(flat, steepest, norm(rows, axis=0))
+    error *= norm(rows.ravel())
     unsure = norm(divide(v, slopes, jnp.inf)) + jnp.max(divide(error, slopes, jnp.inf))
     rows = jnp.concatenate([divide(rows, slopes[None]), jnp.diag(flat.astype(v.dtype))])
     spread = jnp.linalg.svd(jnp.nan_to_num(rows), compute_uv=False)[-1]

@@ -144,13 +144,15 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
         starts_bundle & (away <= radius + 2 * samples.reach),
         events.null | (jnp.arange(len(away)) > 0),
     )
-    bundle = hull.add(state.hull, samples.gradients, away + samples.reach, wanted & samples.finite)
+    # A secant could fake the spread that an enclosure needs.
+    gradients = jnp.where(schedule.may_enclose(state.stage), samples.quotients, samples.gradients)
+    bundle = hull.add(state.hull, gradients, away + samples.reach, wanted & samples.finite)
     bundle, v = hull.solve(bundle, solver)
     filled = jnp.any(bundle.live)
     slopes = jnp.where(tick.opening, jnp.abs(samples.gradients[0]), state.slopes)
     error = measure(state.slopes, state.least_noise, tick).error(state.stage.tolerance)
-    certain = largest(samples.gradients, axis=0) - _NOISE_MARGIN * error * jnp.maximum(
-        norm(slopes), largest(samples.gradients)
+    certain = largest(samples.quotients, axis=0) - _NOISE_MARGIN * error * jnp.maximum(
+        norm(slopes), largest(samples.quotients)
     )
     # An opening changes the unit of f, in which the last certificate was measured.
     kept = state.certificate._replace(
@@ -179,7 +181,7 @@ def _follow_schedule(
     stage = schedule.note(stage, evidence, scales)
     stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
-    error = schedule.largest_error(stage, scales) * evidence.slope
+    error = schedule.largest_error(stage, scales)
     enclosed = when(
         over & schedule.may_enclose(stage),
         lambda _: hull.encloses(state.hull, v, error, state.steepest / tick.unit, stage.ticks),

@@ -25,6 +25,7 @@ _LARGEST_CORRECTION = 0.1
 
 class Samples(NamedTuple):
     gradients: Array  # (k, n); zero where not finite
+    quotients: Array  # the same without the secant, which puts f's curvature into one component
     finite: Array
     origins: Array
     reach: Array  # how far each one's probes lie from its origin
@@ -71,6 +72,7 @@ def read(tick: Tick) -> Samples:
     finite = jnp.isfinite(norm(gradients))
     return Samples(
         jnp.where(finite[:, None], gradients, 0),
+        jnp.where(finite[:, None], quotients, 0),
         finite,
         origins,
         norm(offsets) + norm(batch.ends - batch.bases),
