@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -18,8 +18,8 @@ import dgjax
 from benchmarks import protocol
 from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
 from benchmarks.solvers import peers
-from benchmarks.solvers.specialists import SPECIALISTS, specialist_for
-from benchmarks.suites import applied, nist, packaged, raw
+from benchmarks.solvers.specialists import SPECIALISTS, specialists_for
+from benchmarks.suites import applied, curved, nist, packaged, raw
 from benchmarks.suites.distorted import distorted
 from benchmarks.suites.outside import FEASIBLE, OutsideProblem
 from dgjax import problems
@@ -43,6 +43,7 @@ SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "more_wild": packaged.more_wild,
     "more_wild_l1": packaged.more_wild_l1,
     "hs": packaged.hs,
+    "curved": curved.curved,
     "bbob_unimodal": packaged.bbob_unimodal,
     "bbob_multimodal": packaged.bbob_multimodal,
 }
@@ -60,16 +61,20 @@ def _vectorized(fun: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
     return lambda *inputs: np.asarray(many(*inputs))
 
 
-def _equalities_as_pairs(problem: OutsideProblem, x: np.ndarray) -> np.ndarray:
-    at_most_zero, zero = problem.constraints(x)
-    return np.r_[at_most_zero, zero, -zero]
+def _constraint_options(problem: OutsideProblem) -> dict[str, Callable[..., np.ndarray]]:
+    both = lru_cache(1)(lambda x, dtype: problem.constraints(np.frombuffer(x, dtype).copy()))
+    return {
+        "constraints": lambda x: both(x.tobytes(), x.dtype)[0],
+        "equalities": lambda x: both(x.tobytes(), x.dtype)[1],
+    }
 
 
 def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
     fun, options = task.pieces if method == "finite_max" else task.fun, {}
     if task.outside:
-        constraints = task.outside.constraints and partial(_equalities_as_pairs, task.outside)
-        options = {"jit": False, "bounds": task.outside.bounds, "constraints": constraints}
+        options = {"jit": False, "bounds": task.outside.bounds}
+        if task.outside.constraints:
+            options |= _constraint_options(task.outside)
     elif not jit:
         fun, options = _vectorized(fun), {"jit": False, "vectorized": True}
     counts, values = [], []
@@ -116,7 +121,7 @@ def applies(solver: str, problem: Problem) -> bool:
     """Return whether the solver is run on this problem."""
     is_outside = isinstance(problem, OutsideProblem)
     if solver in SPECIALISTS:
-        return is_outside and solver == specialist_for(problem)
+        return is_outside and solver in specialists_for(problem)
     if solver == "finite_max":
         return problem.pieces is not None
     if is_outside and problem.constraints:

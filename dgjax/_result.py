@@ -76,6 +76,7 @@ class Info(NamedTuple):
     radius: Any
     violation: Any
     weights: Any
+    multipliers: Any
     aux: Any
 
 
@@ -87,8 +88,12 @@ class Result:
     `gap` is how far `fun` may lie above the local minimum, by the cuts; it is infinite if they do
     not enclose one. `stationarity` is the norm of a convex combination of discrete gradients that
     were all taken within `radius` of `x`; both are infinite when there is none. `violation` is the
-    largest constraint value, or zero. With the method "finite_max", `weights` holds each piece's
-    share in that combination, shaped like the pieces.
+    most by which a constraint or an equality is missed. With the method "finite_max", `weights`
+    holds each piece's share in that combination, shaped like the pieces.
+
+    `multipliers` is one vector, with the constraints' entries and then the equalities'. Their
+    gradients times these cancel that of f, apart from the bounds. It is None without any
+    constraints, and for the paper's methods and "subspace".
     """
 
     x: Any
@@ -106,6 +111,7 @@ class Result:
     _float32: bool = dataclasses.field(metadata={"static": True})
     _snapshot: Any = None  # what `resume=` needs
     gap: Any = dataclasses.field(default=np.inf, kw_only=True)
+    multipliers: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Any:

@@ -33,13 +33,17 @@ def chebyshev_data(seed, n=3, m=20):
     return A, A @ rng.normal(size=n) + 0.1 * rng.normal(size=m)
 
 
-def chebyshev_optimum(A, b, bounds=(None, None), C=None, d=None):
+def chebyshev_program(A, b, bounds=(None, None), C=None, d=None):
     """min max |Ax - b| subject to Cx <= d, by HiGHS."""
     m, n = A.shape
     rows, limits = np.block([[A, -np.ones((m, 1))], [-A, -np.ones((m, 1))]]), np.r_[b, -b]
     if C is not None:
         rows, limits = np.r_[rows, np.c_[C, np.zeros(len(C))]], np.r_[limits, d]
-    return linprog(np.eye(n + 1)[n], rows, limits, bounds=[bounds] * n + [(None, None)]).fun
+    return linprog(np.eye(n + 1)[n], rows, limits, bounds=[bounds] * n + [(None, None)])
+
+
+def chebyshev_optimum(*problem, **options):
+    return chebyshev_program(*problem, **options).fun
 
 
 def cone(x):

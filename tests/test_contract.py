@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ FEATURES = {
     "chunk_size": (None, 2),
     "schedule": (None, "map", "vmap"),
     "bounds": BOTH,
-    "constraints": BOTH,
+    "constraints": (None, "constraints", "equalities"),
     "aux": BOTH,
     "resume": BOTH,
     "linalg": BOTH,
@@ -51,7 +52,7 @@ class Case(NamedTuple):
     chunk_size: int | None
     schedule: str | None
     bounds: bool
-    constraints: bool
+    constraints: str | None
     aux: bool
     resume: bool
     linalg: bool
@@ -69,7 +70,7 @@ class Case(NamedTuple):
     def program(self):
         """Objectives outside JAX share the solver's compiled code."""
         outside = self.entry in ("python", "python_batch", "solver", "scipy")
-        return (self.method, self.dtype, self.bounds, self.constraints) if outside else self
+        return (self.method, self.dtype, self.bounds, not self.constraints) if outside else self
 
     @property
     def cost(self):
@@ -90,9 +91,14 @@ class Case(NamedTuple):
     def constraint(self, x, shift):
         return x[..., 1] - shift + 1.8
 
+    def constrained(self, name, x, shift):
+        """With a slack inequality, both kinds make two rows and share compiled code."""
+        rows = self.constraint(x, shift)[..., None]
+        return rows - np.array([0, 1], x.dtype) if name == "constraints" else rows
+
     def least(self, shift):
         """The bound holds d_0 at 1.5 - 0.7 - shift, and the constraint d_1 at -0.5."""
-        offsets = np.abs([(0.8 - shift) * self.bounds, 0.5 * self.constraints, 0])
+        offsets = np.abs([(0.8 - shift) * self.bounds, 0.5 * bool(self.constraints), 0])
         return 1 + offsets.mean() + offsets.max()
 
     @property
@@ -109,7 +115,7 @@ class Case(NamedTuple):
         return {
             "method": self.method,
             "bounds": ([1.5, -9, -9], 9) if self.bounds else None,
-            "constraints": self.constraint if self.constraints else None,
+            **{name: partial(self.constrained, name) for name in [self.constraints] if name},
             "has_aux": self.aux,
             "chunk_size": self.chunk_size,
         }
@@ -164,21 +170,22 @@ def solver(case, **options):
         pieces = np.array([case.pieces(x, 0.0) for x in points])
         solver.tell(
             pieces if case.method == "finite_max" else pieces.max(axis=1),
-            case.constraint(points, 0.0) if case.constraints else None,
-            list(points) if case.aux else None,
+            aux=list(points) if case.aux else None,
+            **{name: case.constrained(name, points, 0.0) for name in [case.constraints] if name},
         )
     return solver.result()
 
 
 def through_scipy(case, **options):
-    constraint = {"type": "ineq", "fun": lambda x: -case.constraint(x, 0.0)}
+    kind = "eq" if case.constraints == "equalities" else "ineq"
+    constraint = {"type": kind, "fun": lambda x: -case.constrained(case.constraints, x, 0.0)}
     result = scipy.optimize.minimize(
         case.fun,
         case.x0,
         (0.0,),
         dgjax.scipy_method,
         bounds=[(1.5, 9), (-9, 9), (-9, 9)] if case.bounds else None,
-        constraints=[constraint] * case.constraints,
+        constraints=[constraint] * bool(case.constraints),
         options=options | {"method": case.method},
     )
     return scipy.optimize.OptimizeResult(result, violation=result.maxcv)

@@ -42,6 +42,14 @@ def test_fir_filter():
     assert figures["taps"] < 1e-5
 
 
+def test_disc_packing(tmp_path):
+    """In float32. Seven discs fit in a circle of radius 3, six around one."""
+    result = example("disc_packing").main(7, tmp_path / "discs.png")
+    assert result.success and result.fun == pytest.approx(3, abs=1e-3)
+    assert result.nfev < 3000
+    assert (tmp_path / "discs.png").stat().st_size
+
+
 def test_bootstrap():
     figures = example("bootstrap").main(resamples=50)
     assert figures["solved"] == 1

@@ -1,4 +1,4 @@
-"""Solvers that are told more than f: its residuals, or its constraints. Each runs once."""
+"""Solvers that are told more than f: its residuals, or its constraints."""
 
 import contextlib
 import multiprocessing
@@ -64,31 +64,37 @@ def _manifold_sampling(meter: Meter, rng: np.random.Generator) -> None:
 
 
 def _constrained(method: str, meter: Meter, rng: np.random.Generator, **options: Any) -> None:
+    """Restarted from where it ended, for as long as that gains anything."""
     task, bounds = meter.task, meter.task.outside.bounds
     sizes = map(len, task.outside.constraints(task.x0))
     kinds = [
         {"type": "ineq", "fun": lambda x: -meter.constrained(x)[1]},
         {"type": "eq", "fun": lambda x: meter.constrained(x)[2]},
     ]
-    scipy.optimize.minimize(
-        lambda x: meter.constrained(x)[0],
-        task.x0,
-        method=method,
-        bounds=bounds and scipy.optimize.Bounds(*bounds),
-        constraints=[kind for kind, size in zip(kinds, sizes, strict=True) if size],
-        options=options | {"maxiter": task.max_evals},
-    )
+    x, before = task.x0, None
+    while before is None or meter.best < before:
+        before = meter.best
+        x = scipy.optimize.minimize(
+            lambda x: meter.constrained(x)[0],
+            x,
+            method=method,
+            bounds=bounds and scipy.optimize.Bounds(*bounds),
+            constraints=[kind for kind, size in zip(kinds, sizes, strict=True) if size],
+            options=options | {"maxiter": task.max_evals},
+        ).x
 
 
 SPECIALISTS: dict[str, Callable[[Meter, np.random.Generator], None]] = {
     "least_squares": _least_squares,
     "manifold_sampling": _manifold_sampling,
     "slsqp": partial(_constrained, "SLSQP", ftol=1e-12),
+    "cobyla": partial(_constrained, "COBYLA", tol=1e-10),
+    "constrained_cobyqa": partial(_constrained, "COBYQA", final_tr_radius=1e-10, maxfev=10**9),
 }
 
 
-def specialist_for(problem: OutsideProblem) -> str | None:
+def specialists_for(problem: OutsideProblem) -> list[str]:
     if problem.constraints:
-        return "slsqp"
-    losses = {outside.squares: "least_squares", outside.absolute_values: "manifold_sampling"}
-    return losses.get(problem.loss)
+        return ["slsqp", "cobyla", "constrained_cobyqa"]
+    losses = {outside.squares: ["least_squares"], outside.absolute_values: ["manifold_sampling"]}
+    return losses.get(problem.loss, [])

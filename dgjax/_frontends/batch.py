@@ -44,6 +44,7 @@ def minimize_batch(
     method: str | Method = "auto",
     bounds: tuple[Any, Any] | None = None,
     constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
     scale: Any = None,
     has_aux: bool = False,
     tol: Any = None,
@@ -83,7 +84,7 @@ def minimize_batch(
         mesh: Devices over which to share the problems.
         callback: Gets the result so far after each round of ticks.
     """
-    objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    objective, args = Objective.of(fun, constraints, equalities, has_aux), options.read_args(args)
     warn_of_settings("x0", x0)
     options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
     if schedule is None:
@@ -113,6 +114,7 @@ def minimize_batch(
             method=method,
             bounds=bounds,
             constraints=constraints,
+            equalities=equalities,
             scale=scale,
             has_aux=has_aux,
             jit=jit,

@@ -108,7 +108,7 @@ def value_and_discrete_grad(
         seed: An integer or a JAX key.
         chunk_size: The most points to evaluate at once. The default bounds memory.
     """
-    objective, numbers = Objective.of(fun, None, has_aux), _read_argnums(argnums)
+    objective, numbers = Objective.of(fun, None, None, has_aux), _read_argnums(argnums)
     require_length("radius", radius)
     require_length("step", step)
     require_count("directions", directions)

@@ -32,6 +32,7 @@ def minimize(
     method: str | Method = "auto",
     bounds: tuple[Any, Any] | None = None,
     constraints: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
     scale: Any = None,
     has_aux: bool = False,
     tol: Any = None,
@@ -60,12 +61,13 @@ def minimize(
     Args:
         fun: Returns a scalar, or is a `FiniteMax`.
         x0: An array or pytree. Its float leaves are optimised and keep their dtypes.
-        args: Further arguments of `fun` and `constraints`. New values compile nothing.
+        args: Further arguments of `fun` and the constraints. New values compile nothing.
         method: "auto", "bundle", "finite_max", "subspace", "matcsg", "cg", "steepest", or a
             settings object such as `Bundle(directions=8)`.
         bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
             bound. No query leaves them, and equal bounds fix a variable.
         constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
+        equalities: `h(x, *args) == 0`, elementwise.
         scale: How far each variable is likely to move. It is found from f if not given.
         has_aux: `fun` returns `(value, aux)`; the result holds the aux of its x.
         tol: The gap to leave, relative to |f|, or to its fall from x0 if that is less. The default
@@ -85,7 +87,7 @@ def minimize(
         checkpoint: A file to keep the run's state in.
         resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
     """
-    objective, args = Objective.of(fun, constraints, has_aux), options.read_args(args)
+    objective, args = Objective.of(fun, constraints, equalities, has_aux), options.read_args(args)
     warn_of_settings("x0", x0)
     options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (

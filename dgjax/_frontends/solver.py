@@ -13,7 +13,7 @@ from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
-from dgjax._space.objective import Outline, Outputs, concatenate, require_constraints
+from dgjax._space.objective import Constraints, Description, Outline, Outputs
 from dgjax._space.space import read_space
 from dgjax._status import Status
 
@@ -22,8 +22,9 @@ class Solver:
     """Minimise a function that is evaluated elsewhere: ask for points, then tell their values.
 
     The arguments mean what they do in `minimize`. The solver works in float64 unless x0 is
-    float32. `constraints(x)` is called here, at each point; constraints that come out of the
-    simulation go to `tell` instead. With `method="finite_max"`, tell each point's pieces.
+    float32. `constraints(x)` and `equalities(x)` are called here, at each point; those that come
+    out of the simulation go to `tell` instead. With `method="finite_max"`, tell each point's
+    pieces.
 
     >>> solver = Solver([0.0, 0.0])
     >>> while not solver.done:
@@ -40,6 +41,7 @@ class Solver:
         method: str | Method = "auto",
         bounds: tuple[Any, Any] | None = None,
         constraints: Callable[[Any], Any] | None = None,
+        equalities: Callable[[Any], Any] | None = None,
         scale: Any = None,
         tol: float | None = None,
         target: float | None = None,
@@ -52,7 +54,7 @@ class Solver:
         checkpoint: str | os.PathLike[str] | None = None,
         resume: str | os.PathLike[str] | Result | None = None,
     ) -> None:
-        require_constraints(constraints)
+        self._constraints = Constraints.of(constraints, equalities)
         warn_of_settings("x0", x0)
         stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
         monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
@@ -62,7 +64,6 @@ class Solver:
         self._ask_tell = AskTell(
             chosen, layout, space, start, seed, stopping, monitor, bool(history)
         )
-        self._constraints = constraints
         # A resumed solver may be told of the points that were out when it was saved.
         self._asked = monitor.resumed is not None
 
@@ -74,18 +75,25 @@ class Solver:
     def ask(self) -> Any:
         """The points to evaluate: shaped like x0, with a leading axis on each float leaf.
 
-        The first batch is x0 alone. Asking again before `tell` gives the same points.
+        The first batch is x0 alone. Later ones differ in size. Asking again gives the same points.
         """
         self._require_running()
         self._asked = True
         ask_tell = self._ask_tell
         return ask_tell.layout.unflatten(ask_tell.points, ask_tell.space.rest)
 
-    def tell(self, values: Any, constraints: Any = None, aux: Sequence[Any] | None = None) -> None:
+    def tell(
+        self,
+        values: Any,
+        constraints: Any = None,
+        aux: Sequence[Any] | None = None,
+        *,
+        equalities: Any = None,
+    ) -> None:
         """Give one value for each point of the last `ask`, in order; NaN for one that failed.
 
-        `constraints` has a row for each point, and `aux` an object. After an error the solver is
-        unchanged, so the call can be repeated.
+        `constraints` and `equalities` have a row for each point, and `aux` an object. After an
+        error the solver is unchanged, so the call can be repeated.
         """
         self._require_running()
         if not self._asked:
@@ -101,11 +109,13 @@ class Solver:
             )
         if aux is not None and len(aux) != len(pieces):
             raise ValueError(f"tell() needs aux for {len(pieces)} points, got {len(aux)}.")
-        if ask_tell.run is None and ask_tell.method._sees_pieces:
-            ask_tell.pieces = Outline.of(np.asarray(values)[0])
+        constraints, equalities = self._constraint_rows(constraints, equalities)
+        if ask_tell.run is None:
+            outline = Outline.of(np.atleast_1d(values)[0])
+            ask_tell.description = Description(outline, equalities.shape[1])
         before = ask_tell.points, ask_tell.run
         try:
-            ask_tell.tell(Outputs(pieces, self._constraint_rows(constraints), aux))
+            ask_tell.tell(Outputs(pieces, Constraints.rows(constraints, equalities, np), aux))
         finally:
             self._asked = ask_tell.points is before[0] and ask_tell.run is before[1]
         assert ask_tell.run is not None
@@ -134,15 +144,13 @@ class Solver:
             )
         return array.reshape(count, -1 if array.size else 0).astype(self._ask_tell.layout.dtype)
 
-    def _constraint_rows(self, told: Any) -> np.ndarray:
-        ask_tell, dtype = self._ask_tell, self._ask_tell.layout.dtype
-        rows = self._rows(
-            "constraints", np.zeros((len(ask_tell.points), 0)) if told is None else told
-        )
+    def _constraint_rows(self, *told: Any) -> list[np.ndarray]:
+        """The inequalities and the equalities, each with the solver's own before those told."""
+        ask_tell, none = self._ask_tell, np.zeros((len(self._ask_tell.points), 0))
+        pairs = zip(Constraints._fields, told, strict=True)
+        rows = [self._rows(name, none if given is None else given) for name, given in pairs]
         if self._constraints is None:
             return rows
-        own = [
-            concatenate("constraints", self._constraints(x), np, dtype)
-            for x in ask_tell.each_point()
-        ]
-        return np.concatenate([np.array(own), rows], axis=1)
+        returned = [self._constraints.at(x) for x in ask_tell.each_point()]
+        own = zip(*(Constraints.flattened(r, np, rows[0].dtype) for r in returned), strict=True)
+        return [np.hstack([np.array(a), b]) for a, b in zip(own, rows, strict=True)]

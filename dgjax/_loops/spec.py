@@ -11,7 +11,7 @@ from dgjax._machine.machine import Machine
 from dgjax._machine.state import State
 from dgjax._result import History, Info, Result
 from dgjax._space.layout import Layout, is_traced, namespace
-from dgjax._space.objective import Outline
+from dgjax._space.objective import Constraints, Description
 from dgjax._space.space import Space
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot, require_match, signature
@@ -25,10 +25,18 @@ class ProblemSpec:
     layout: Layout  # that of this call; a cached machine's may hold other labels
     space: Space
     limits: Limits
-    pieces: Outline | None
+    description: Description
 
     def result(self, info: Info, history: History | None, snapshot: Snapshot | None) -> Result:
-        weights = info.weights
+        (pieces, equalities), weights, multipliers = (
+            self.description,
+            info.weights,
+            info.multipliers,
+        )
+        if weights is not None and pieces is not None:
+            weights = pieces.unflatten(weights)
+        if equalities and multipliers is not None:
+            multipliers = Constraints.multipliers(multipliers, equalities)
         layout = self.layout.unlabelled if is_traced(info.floats) else self.layout
         return Result(
             x=layout.assemble(info.floats, self.space.rest),
@@ -40,9 +48,8 @@ class ProblemSpec:
             stationarity=info.stationarity,
             radius=info.radius,
             violation=info.violation,
-            weights=weights
-            if weights is None or self.pieces is None
-            else self.pieces.unflatten(weights),
+            weights=weights,
+            multipliers=multipliers,
             aux=info.aux,
             history=history,
             method=self.machine.method.name,

@@ -6,8 +6,8 @@ curvature c, and the length l solves
     s l / 10 + c l^2 / 2 = gain,
 
 where the gain is the largest fall that one variable has brought. The slope counts for little, since
-it depends on where x happens to be. Where pieces are visible, one probe is enough: l is the length
-that changes a typical piece by the gain.
+it depends on where x happens to be. Where pieces or constraints are visible, one probe is enough:
+l is the length that changes a typical one by the gain.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from jax import Array
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
+from dgjax._space.objective import Outputs
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
 _FIRST_STEP = 0.05
@@ -91,8 +92,8 @@ class _Round(NamedTuple):
         return self.response > 10 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value)
 
 
-def _read(calibration: Calibration, swept: Array) -> _Round:
-    """`swept` holds the pieces at x, then at each variable's probe."""
+def _read(calibration: Calibration, swept: Array, constraints: Array) -> _Round:
+    """`swept` holds the pieces at x, then at each variable's probe; so do the `constraints`."""
     value = jnp.max(swept[0])
     if swept.shape[1] > 1:
         present = swept[0] > -jnp.inf
@@ -101,9 +102,21 @@ def _read(calibration: Calibration, swept: Array) -> _Round:
     else:
         changes = swept[1:, 0] - value
         seen, lead = jnp.abs(jnp.stack([changes, calibration.last_changes])), 0 * value
+    if constraints.shape[1]:
+        changes = _with_constraints(changes, constraints)
+        seen = changes[None]
     fall, finite = value - jnp.min(jnp.max(swept[1:], axis=1)), seen < jnp.inf
     response = jnp.max(jnp.where(finite, seen, 0), axis=0)
     return _Round(value, fall, changes, response, jnp.all(finite, axis=0), lead)
+
+
+def _with_constraints(changes: Array, constraints: Array) -> Array:
+    """Add those of a typical constraint, once each is scaled to change as much as f does."""
+    moved = jnp.where(constraints[:1] > -jnp.inf, constraints[1:] - constraints[:1], 0)
+    every = jnp.concatenate([changes[:, None], moved], axis=1)
+    sizes = _root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
+    typical = _or_one(sizes[0]) * _root_mean_square(moved / _or_one(sizes[1:])[None])
+    return _root_mean_square(jnp.stack([changes, typical], axis=1))
 
 
 def _joint_gain(seen: _Round, fall: Array) -> Array:
@@ -119,11 +132,13 @@ def _joint_gain(seen: _Round, fall: Array) -> Array:
 
 
 def advance(
-    calibration: Calibration, probed: Probes, pieces: Array, spacing: Array, fall: Array
+    calibration: Calibration, probed: Probes, outputs: Outputs, spacing: Array, fall: Array
 ) -> Calibration:
     """Take in one round of `probes`. `fall` is that of f since x0."""
-    seen, steps = _read(calibration, probed.split(pieces)[0][0]), probed.ends[0] - probed.bases[0]
-    first, visible, taken = calibration.rounds_left == _MOST_ROUNDS, pieces.shape[1] > 1, abs(steps)
+    pieces, constraints = (probed.split(values)[0][0] for values in outputs[:2])
+    seen, steps = _read(calibration, pieces, constraints), probed.ends[0] - probed.bases[0]
+    visible = pieces.shape[1] + constraints.shape[1] > 1
+    first, taken = calibration.rounds_left == _MOST_ROUNDS, jnp.abs(steps)
     best_fall, guess = jnp.maximum(calibration.best_fall, seen.fall), _joint_gain(seen, fall)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
     if visible:

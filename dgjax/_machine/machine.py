@@ -17,10 +17,10 @@ from dgjax._machine.opener import Opener
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
 from dgjax._machine.state import Episode, Scales, State
 from dgjax._machine.verdict import judge
-from dgjax._methods.protocol import Certificate, Method, Shape, Tick, Verdict, first_of
+from dgjax._methods.protocol import Certificate, Method, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
-from dgjax._numerics.probes import Probes
+from dgjax._numerics.probes import Probes, Skipped
 from dgjax._result import History, Info
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
@@ -49,6 +49,19 @@ class Machine:
         return sweeps * (self.shape.n + 1) + trials
 
     @property
+    def scouts(self) -> int:
+        return self.method._scouts(self.shape)
+
+    def most_ticks(self, evaluations: int) -> int:
+        if not self.scouts:
+            return evaluations // self.tick_size
+        return (evaluations // (self.shape.n + 1 + self.scouts) + 1) * (1 + self.scouts)
+
+    def wanted(self, state: State) -> Array | None:
+        """Which of the probes to evaluate, if not always all."""
+        return None if state.skipped is None else ~state.skipped.mask(state.probes.swept)
+
+    @property
     def opener(self) -> Opener:
         return Opener(self.layout, self.shape, self.batch, self.method._learns_metric)
 
@@ -69,6 +82,8 @@ class Machine:
             otherwise=Status.RUNNING,
         )
         weights = jnp.zeros_like(outputs.pieces) if self.method._sees_pieces else None
+        constrained = self.method._learns_metric and self.shape.constraints
+        multipliers = jnp.full_like(penalty.weights, jnp.nan) if constrained else None
         scales, no = Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
             status=status,
@@ -77,9 +92,10 @@ class Machine:
             key=random.fold(np.uint32(0), seed),
             step=jnp.int32(Step.OPENING),
             probes=Probes(x0, x0, x0),
+            skipped=Skipped.nothing(self.batch[1]) if self.scouts else None,
             centre=start,
             best=start,
-            certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights),
+            certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights, multipliers),
             penalty=penalty,
             scales=scales,
             opening=self.opener.new_opening(),
@@ -88,40 +104,36 @@ class Machine:
             method=self.method._init(self.shape),
         )
         state = state._replace(calibration=self.opener.new_calibration(space, state))
-        return state._replace(probes=self._rounded(space, self.opener.probes(space, state)))
+        return self._asking(space, state, *self.opener.probes(space, state))
 
     def tell(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
         """Advance by one tick, given the outputs at `state.probes`."""
         outputs, was_opening = clean(outputs), state.opening.active
-        state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.tick_size)
+        wanted = self.wanted(state)
+        count = self.tick_size if wanted is None else jnp.sum(wanted, dtype=jnp.int32)
+        state = state._replace(nit=state.nit + 1, nfev=state.nfev + count)
         state = self.opener.weigh_constraints(state, outputs, tol)
         state, outcome = self.opener.assess(
             space, self._track_leaders(space, state, outputs), outputs, state.value
         )
         tick = self._tick(space, state, outputs, was_opening, tol)
-        learnt, (probes, step, verdict, certificate, gap) = self.method._tell(state.method, tick)
+        learnt, report = self.method._tell(state.method, tick)
 
-        # An opening's one gradient is a poorer certificate than the last episode's.
-        keep = state.opening.active | (was_opening & (state.certificate.radius < jnp.inf))
-        broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(probes)))
-        certificate = certificate._replace(gradient=certificate.gradient * state.scales.unit)
-        state = state._replace(
-            method=learnt,
-            step=first_of((was_opening, Step.OPENING), otherwise=step),
-            certificate=select(keep | broken, state.certificate, certificate),
-        )
+        broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
+        state = self._adopt(state._replace(method=learnt), report, was_opening, broken)
         verdict = first_of(
             (state.opening.active, Verdict.CONTINUE),
             (broken, Verdict.STUCK),
             (was_opening, Verdict.CONTINUE),
-            otherwise=verdict,
+            otherwise=report.verdict,
         )
-        state, reopen = judge(state, verdict, gap, outcome, tol, self.method._learns_metric)
+        state, reopen = judge(state, verdict, report.gap, outcome, tol, self.method._learns_metric)
         fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
-        probes = when(state.opening.active, lambda _: self.opener.probes(space, state), probes)
-        return state._replace(probes=self._rounded(space, probes))
+        asked = report.probes, report.skipped
+        asked = when(state.opening.active, lambda _: self.opener.probes(space, state), asked)
+        return self._asking(space, state, *asked)
 
     def status(self, state: State, limits: Limits) -> Array:
         """The one exit test. Limits stay out of the state, so a run can resume under new ones."""
@@ -141,7 +153,7 @@ class Machine:
 
     def record(self, space: Space, state: State) -> History:
         """Where the run stands, in the user's units."""
-        centre, gradient, radius, _ = state.certificate
+        centre, gradient, radius, *_ = state.certificate
         radius = radius + norm(state.best.x - centre)
         if space.scale is not None:
             gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
@@ -162,11 +174,32 @@ class Machine:
             radius=now.radius,
             violation=jnp.max(constraints, initial=0.0),
             weights=state.certificate.weights,
+            multipliers=state.certificate.multipliers,
             aux=aux,
         )
 
-    def _rounded(self, space: Space, probes: Probes) -> Probes:
-        return jax.tree.map(lambda part: space.round(self.layout, part), probes)
+    def _asking(self, space: Space, state: State, probes: Probes, skipped: Skipped | None) -> State:
+        rounded = jax.tree.map(lambda part: space.round(self.layout, part), probes)
+        return state._replace(probes=rounded, skipped=skipped)
+
+    def _adopt(self, state: State, report: Report, was_opening: Array, broken: Array) -> State:
+        """Take over the certificate, in the user's units of f, and the penalty's new weights."""
+        certificate, ignored = report.certificate, state.opening.active | broken
+        certificate = certificate._replace(gradient=certificate.gradient * state.scales.unit)
+        if certificate.multipliers is not None:
+            multipliers = certificate.multipliers * state.penalty.weights
+            certificate = certificate._replace(multipliers=multipliers)
+        # An opening's one gradient is a poorer certificate than the last episode's.
+        keep = ignored | (was_opening & (state.certificate.radius < jnp.inf))
+        keep |= state.skipped is not None and state.skipped.sweeps
+        penalty = state.penalty
+        if report.reweighting is not None:
+            penalty = select(ignored, penalty, penalty.reweighted(report.reweighting))
+        return state._replace(
+            step=first_of((was_opening, Step.OPENING), otherwise=report.step),
+            certificate=select(keep, state.certificate, certificate),
+            penalty=penalty,
+        )
 
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
         centre, best = update_leaders(
@@ -201,5 +234,5 @@ class Machine:
             tol=tol,
             unit=scales.unit,
             key=random.fold(state.key, state.nit),
-            number=state.nit,
+            headroom=state.penalty.headroom,
         )

@@ -15,7 +15,7 @@ from dgjax._methods.protocol import Shape
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.noise import survey, total_change
-from dgjax._numerics.probes import Probes
+from dgjax._numerics.probes import Probes, Skipped
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
@@ -52,14 +52,17 @@ class Opener:
         ulps = 16 * self.spacing(space) / self.new_opening().width
         return jnp.maximum(extent, ulps * jnp.abs(state.centre.x))
 
-    def probes(self, space: Space, state: State) -> Probes:
+    def probes(self, space: Space, state: State) -> tuple[Probes, Skipped | None]:
         x, extent = state.centre.x, self._extent(space, state)
         key = random.fold(state.key, -1 - state.nit)
         probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key)
         if state.calibration is None:
-            return probes
+            return probes, None
         calibrating = calibration.probes(state.calibration, self.batch, space.box)
-        return select(state.calibrating, calibrating, probes.with_paths())
+        skipped = state.skipped and Skipped(
+            jnp.array(False), jnp.broadcast_to(state.calibrating, self.batch[1])
+        )
+        return select(state.calibrating, calibrating, probes.with_paths()), skipped
 
     def weigh_constraints(self, state: State, outputs: Outputs, tol: Array) -> State:
         """At an opening, weigh the constraints against the slope that f has here."""
@@ -67,6 +70,8 @@ class Opener:
             return state
         width, value = state.opening.width, outputs.pieces.max(axis=1)
         spread = jnp.maximum(total_change(state.probes, value) / width, state.scales.descent)
+        if state.calibration is not None:  # at f's own minimiser it has no slope
+            spread = jnp.maximum(spread, state.calibration.gain)
         spreads = total_change(state.probes, outputs.constraints) / width
         spreads = jnp.maximum(spreads, jnp.abs(state.centre.outputs.constraints))
         ulps = _FEASIBILITY_ULPS * float(np.max(self.layout.spacing()))
@@ -120,7 +125,7 @@ class Opener:
         held, probes, scales = state.calibration, state.probes, state.scales
         if held is None:
             return state
-        probed = calibration.advance(held, probes, outputs.pieces, self.spacing(space), scales.fall)
+        probed = calibration.advance(held, probes, outputs, self.spacing(space), scales.fall)
         weights = (state.penalty.weights / state.penalty.boost)[None]
         values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
         limited = calibration.limited_by(held, probes.quotients(values)[0])

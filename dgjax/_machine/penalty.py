@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Readings
+from dgjax._methods.protocol import Readings, Reweighting
 from dgjax._numerics.arrays import divide, select
 from dgjax._numerics.probes import Box, Probes, clip
 from dgjax._space.objective import Outputs
@@ -43,8 +43,18 @@ class Penalty(NamedTuple):
     def calibrate(self, spread: Array, spreads: Array, tol: Array) -> "Penalty":
         """Weigh each constraint so that its units do not matter."""
         spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
-        weights = self.boost * divide(spread, spreads, self.weights / self.boost)
-        return Penalty(self.boost, weights, spreads, tol * spreads)
+        boost = jnp.maximum(self.boost, 1)
+        weights = boost * divide(spread, spreads, self.weights / self.boost)
+        return Penalty(boost, weights, spreads, tol * spreads)
+
+    def reweighted(self, factors: Reweighting) -> "Penalty":
+        return self._replace(
+            boost=self.boost * factors.overall, weights=self.weights * factors.each
+        )
+
+    @property
+    def headroom(self) -> Array:
+        return jnp.maximum(2 * _LAST_BOOST / self.boost, 1)
 
     def stiffen(self, needed: Array) -> "Penalty":
         growth = jnp.where(needed, _BOOST_GROWTH, 1).astype(self.boost.dtype)
@@ -70,7 +80,9 @@ class Penalty(NamedTuple):
         fall = self.merit(before.outputs) - self.merit(after.outputs)
         if not self.weights.size:
             return fall
-        relief = (self.excess(before.outputs) - self.excess(after.outputs)) / self.boost
+        relief = (self.excess(before.outputs) - self.excess(after.outputs)) / jnp.maximum(
+            self.boost, 1
+        )
         return jnp.minimum(fall, jnp.abs(before.fun - after.fun) + jnp.abs(relief))
 
     def feasible(self, outputs: Outputs) -> Array:

@@ -12,7 +12,7 @@ from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import Noise
-from dgjax._numerics.probes import Box, Probes, clip
+from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._result import History, Info
 
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
@@ -80,6 +80,7 @@ class State(NamedTuple):
     key: Array
     step: Array
     probes: Probes  # what the machine asks for next
+    skipped: Skipped | None
     centre: Point
     best: Point
     certificate: Certificate

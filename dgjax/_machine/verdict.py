@@ -44,19 +44,21 @@ def judge(
     # Only a whole episode that gains nothing shows the limit of precision.
     imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only
     coarse = state.opening.quantised & ~scales.rounding_only
+    hopeless = (too_soft & penalty.exhausted) | (outcome.flat & ~feasible)
     status = first_of(
         (diverged & feasible, Status.UNBOUNDED),
         (confirmed, Status.CONVERGED),
         (imprecise, Status.IMPRECISE),
-        ((too_soft & penalty.exhausted) | (outcome.flat & ~feasible), Status.INFEASIBLE),
+        (hopeless & ~penalty.feasible(state.best.outputs), Status.INFEASIBLE),
         (outcome.flat | (stalled & coarse), Status.FLAT),
-        (stalled | outcome.blocked, Status.STALLED),
+        (stalled | outcome.blocked | hopeless, Status.STALLED),
         otherwise=Status.RUNNING,
     )
 
     if penalty.weights.size:
         penalty = penalty.stiffen(too_soft)
-        centre = select(runaway, state.best, lower_merit(penalty, state.centre, state.best))
+        centre = select(too_soft, lower_merit(penalty, state.centre, state.best), state.centre)
+        centre = select(runaway, state.best, centre)
         scales = select(
             runaway, scales._replace(fall=0 * scales.unit, descent=0 * scales.unit), scales
         )

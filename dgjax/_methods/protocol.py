@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._numerics.noise import Noise
-from dgjax._numerics.probes import Box, Probes
+from dgjax._numerics.probes import Box, Probes, Skipped
 
 
 class Shape(NamedTuple):
@@ -24,6 +24,10 @@ class Shape(NamedTuple):
     bounded: bool
     dtype: Any
 
+    @property
+    def outputs(self) -> int:
+        return self.pieces + self.constraints
+
 
 class Readings(NamedTuple):
     """What is known of one point, or of each probe along a leading axis. NaN has become +inf."""
@@ -31,6 +35,20 @@ class Readings(NamedTuple):
     value: Array  # max(pieces) + max(0, constraints), plus a penalty outside the box
     pieces: Array
     constraints: Array  # times their penalty weights
+
+    @staticmethod
+    def of(outputs: Array, pieces: int) -> "Readings":
+        """From one point's pieces and constraints in a row."""
+        value = jnp.max(outputs[:pieces]) + jnp.max(outputs[pieces:], initial=0.0)
+        return Readings(value, outputs[:pieces], outputs[pieces:])
+
+    @property
+    def outputs(self) -> Array:
+        return jnp.concatenate([self.pieces, self.constraints], axis=-1)
+
+    @property
+    def penalty(self) -> Array:
+        return jnp.max(self.constraints, axis=-1, initial=0.0)
 
 
 class Tick(NamedTuple):
@@ -58,19 +76,27 @@ class Tick(NamedTuple):
     tol: Array
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
-    number: Array  # of this tick
+    headroom: Array  # the factor by which the penalty's weights may still grow
 
     @property
     def outputs(self) -> Array:
         """The pieces and the constraints at `best_x`."""
-        return jnp.concatenate([self.best.pieces, self.best.constraints])
+        return self.best.outputs
+
+    @property
+    def sizes(self) -> Array:
+        """Of the variables: their extent, unless f takes much longer moves to notice."""
+        return jnp.maximum(self.extent, 10 * self.lengths)
+
+    def seen_from(self, x: Array, outputs: Array) -> "Tick":
+        """As if `x`, with these `outputs`, were the best point."""
+        return self._replace(best_x=x, best=Readings.of(outputs, len(self.best.pieces)))
 
     @property
     def slacks(self) -> Array:
         """How far each of the `outputs` lies under the largest piece, or under the penalty."""
         pieces, constraints = self.best.pieces, self.best.constraints
-        penalty = jnp.max(constraints, initial=0.0)
-        return jnp.concatenate([jnp.max(pieces) - pieces, penalty - constraints])
+        return jnp.concatenate([jnp.max(pieces) - pieces, self.best.penalty - constraints])
 
 
 class Verdict(enum.IntEnum):
@@ -89,6 +115,14 @@ class Certificate(NamedTuple):
     gradient: Array
     radius: Array  # +inf when there is no certificate
     weights: Array | None = None  # of each piece, from a method that sees them
+    multipliers: Array | None = None  # of each constraint, from a method that `_learns_metric`
+
+
+class Reweighting(NamedTuple):
+    """Factors for the penalty's weights, which the method has applied to what it holds."""
+
+    each: Array
+    overall: Array  # what they amount to, beside f
 
 
 class Report(NamedTuple):
@@ -97,6 +131,8 @@ class Report(NamedTuple):
     verdict: Array  # a `Verdict`, int32
     certificate: Certificate
     gap: Array  # how far the value may lie above the minimum; +inf without a verdict that says
+    skipped: Skipped | None = None  # from a method that `_scouts`
+    reweighting: Reweighting | None = None
 
 
 class Method(abc.ABC):
@@ -110,6 +146,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _batch(self, shape: Shape) -> tuple[int, int]:
         """Sweeps and trials per tick: at least two trials, or four without a sweep."""
+
+    def _scouts(self, shape: Shape) -> int:
+        """The most ticks in a row that skip their sweeps. With none, no point is ever skipped."""
+        return 0
 
     @abc.abstractmethod
     def _init(self, shape: Shape) -> Any:

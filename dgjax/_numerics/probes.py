@@ -30,6 +30,20 @@ def step_inside(base: Array, step: Array, box: Box | None) -> Array:
     return jnp.where(keep, forward, backward)
 
 
+class Skipped(NamedTuple):
+    """Which of a tick's points are not evaluated. Their outputs count as +inf."""
+
+    sweeps: Array
+    trials: Array  # (t,)
+
+    @staticmethod
+    def nothing(trials: int) -> "Skipped":
+        return Skipped(jnp.array(False), jnp.zeros(trials, bool))
+
+    def mask(self, swept: int) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(self.sweeps, swept), self.trials])
+
+
 class Probes(NamedTuple):
     """k sweeps and t trial points in n variables.
 

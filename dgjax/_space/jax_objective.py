@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
-from dgjax._space.objective import Objective, Outline, Outputs
+from dgjax._space.objective import Description, Objective, Outputs
 from dgjax._space.space import Space
 from dgjax._space.tracing import Captured, Graph, trace
 
@@ -43,7 +43,7 @@ class JaxObjective:
     sees_pieces: bool
     skeleton: Skeleton  # of the args, without their arrays and numbers
     args: list[Any]
-    pieces: Outline | None = None  # known after the first call
+    description: Description | None = None  # known after the first call
 
     @staticmethod
     def of(objective: Objective, layout: Layout, sees_pieces: bool, args: Any) -> "JaxObjective":
@@ -57,9 +57,9 @@ class JaxObjective:
         returned = objective.fun(self.layout.assemble(floats, rest), *given)
         constraints = None
         if objective.constraints is not None:
-            constraints = objective.constraints(self.layout.assemble(floats, rest), *given)
+            constraints = objective.constraints.at(self.layout.assemble(floats, rest), *given)
         outputs = objective.read(returned, constraints, self.sees_pieces, jnp, self.layout.dtype)
-        self.pieces = Outline.of(objective.split_aux(returned)[0])
+        self.description = objective.describe(returned, constraints, jnp)
         return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
 
     def called_at(self, inputs: Inputs, x: Any) -> Outputs:

@@ -44,6 +44,14 @@ class Outputs(NamedTuple):
     constraints: Any
     aux: Any
 
+    @staticmethod
+    def infinite(like: "Outputs") -> "Outputs":
+        """What stands for points that were not evaluated."""
+        zeros = jax.tree.map(jnp.zeros_like, like)
+        return zeros._replace(
+            pieces=zeros.pieces + jnp.inf, constraints=zeros.constraints + jnp.inf
+        )
+
 
 class Outline(NamedTuple):
     """The structure and shapes of a pytree of arrays."""
@@ -100,20 +108,71 @@ def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
     return vector
 
 
+def copied(tree: Any) -> Any:
+    """With copies of the arrays that can be written into."""
+    return jax.tree.map(
+        lambda v: v.copy() if isinstance(v, np.ndarray) or is_labelled(v) else v, tree
+    )
+
+
+class Constraints(NamedTuple):
+    """The solver sees rows that must be at most zero: the inequalities, then h, then -h."""
+
+    constraints: Callable[..., Any] | None
+    equalities: Callable[..., Any] | None
+
+    @staticmethod
+    def of(constraints: Any, equalities: Any) -> "Constraints | None":
+        given = Constraints(constraints, equalities)
+        for name, fun, rule in zip(given._fields, given, ("<= 0", "zero"), strict=True):
+            if fun is not None and not callable(fun):
+                raise TypeError(
+                    f"{name} must be one function of (x, *args) whose entries are to be {rule}, "
+                    f"got {type(fun).__name__}. For SciPy's forms, use dgjax.scipy_method."
+                )
+        return None if constraints is None and equalities is None else given
+
+    def at(self, x: Any, *args: Any) -> tuple[Any, ...]:
+        return tuple(() if fun is None else fun(copied(x), *args) for fun in self)
+
+    @staticmethod
+    def flattened(returned: tuple[Any, ...], xp: Any, dtype: Any) -> list[Any]:
+        pairs = zip(Constraints._fields, returned, strict=True)
+        return [concatenate(name, tree, xp, dtype) for name, tree in pairs]
+
+    @staticmethod
+    def rows(inequalities: Any, equalities: Any, xp: Any) -> Any:
+        return xp.concatenate([inequalities, equalities, -equalities], axis=-1)
+
+    @staticmethod
+    def multipliers(of_rows: Any, equalities: int) -> Any:
+        """One for each inequality, then one of either sign for each equality."""
+        xp, end = np if isinstance(of_rows, np.ndarray) else jnp, of_rows.shape[-1] - equalities
+        own, above, below = xp.split(of_rows, [end - equalities, end], axis=-1)
+        return xp.concatenate([own, above - below], axis=-1)
+
+
+class Description(NamedTuple):
+    """What the solver's flat outputs no longer show."""
+
+    pieces: Outline | None
+    equalities: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """The functions of a problem."""
 
     fun: Callable[..., Any]  # the pieces of a FiniteMax
-    constraints: Callable[..., Any] | None
+    constraints: Constraints | None
     is_max: bool
     has_aux: bool
 
     @staticmethod
-    def of(fun: Any, constraints: Any, has_aux: bool) -> "Objective":
+    def of(fun: Any, constraints: Any, equalities: Any, has_aux: bool) -> "Objective":
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
-        require_constraints(constraints)
+        constraints = Constraints.of(constraints, equalities)
         is_max = isinstance(fun, FiniteMax)
         return Objective(fun.pieces if is_max else fun, constraints, is_max, bool(has_aux))
 
@@ -140,12 +199,11 @@ class Objective:
             pieces = read_scalar(value, xp, dtype)
         if self.constraints is None:
             return Outputs(pieces, xp.zeros(0, dtype), aux)
-        return Outputs(pieces, concatenate("constraints", constraints, xp, dtype), aux)
+        flat = Constraints.flattened(constraints, xp, dtype)
+        return Outputs(pieces, Constraints.rows(flat[0], flat[1], xp), aux)
 
-
-def require_constraints(constraints: Any) -> None:
-    if constraints is not None and not callable(constraints):
-        raise TypeError(
-            "constraints must be one function c(x, *args) whose entries are to be <= 0, got "
-            f"{type(constraints).__name__}. For SciPy's forms, use dgjax.scipy_method."
-        )
+    def describe(self, returned: Any, constraints: Any, xp: Any) -> Description:
+        """From what the functions returned at any one point."""
+        equalities = constraints and Constraints.flattened(constraints, xp, None)[1].size
+        pieces = Outline.of(self.split_aux(returned)[0]) if self.is_max else None
+        return Description(pieces, equalities or 0)

@@ -42,6 +42,11 @@ def _run_from_format_1(run: Arrays) -> Arrays:
     if "state/method/root" not in run:
         return run
 
+    if (weights := run["state/penalty/weights"]).shape[-1]:
+        run["state/certificate/multipliers"] = np.full_like(weights, np.nan)
+        if "summary/fun" in run:
+            shape = (len(run["summary/fun"]), weights.shape[-1])
+            run["summary/multipliers"] = np.full(shape, np.nan, weights.dtype)
     # The bundle method takes in the values at the outstanding points, then starts an episode.
     bases, ends = run["state/probes/bases"][..., None, :], run["state/probes/ends"][..., None, :]
     return {name: array for name, array in run.items() if not name.startswith("state/method/")} | {

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import report, run
 from benchmarks.protocol import Case, Record
-from benchmarks.suites import nist, outside, raw
+from benchmarks.suites import curved, nist, outside, raw
 from benchmarks.suites.outside import OutsideProblem
 
 needs_data = pytest.mark.skipif("DGJAX_DATA" not in os.environ, reason="needs DGJAX_DATA")
@@ -52,6 +52,13 @@ def test_least_values_of_a_constant_fit_are_the_known_statistics():
     for loss, centre in centres.items():
         least = raw.least_value(loss, np.full((21, 1), 1e-9), b)
         assert least == pytest.approx(raw.LOSSES[loss](centre - b), rel=1e-7)
+
+
+def test_the_epigraph_form_gives_a_known_optimum():
+    """The L1 distance from (2, 2) to the unit circle."""
+    terms = lambda x: np.c_[x - 2, 2 - x]
+    form = curved.Form(np.array([1.0, 0.2]), terms, lambda x: np.array([x @ x - 1]))
+    assert curved.epigraph_minimum(form, form.x0) == pytest.approx(4 - 2**0.5)
 
 
 FIELDS = {"name": "small", "x0": np.array([3.0, -2.0, 0.0]), "convex": True, "held_out": False}

@@ -12,7 +12,7 @@ from scipy import optimize
 import dgjax
 from dgjax._methods.bundle import carried, metric
 from dgjax._numerics.qp import active_set
-from tests.common import CENTRE, START, chebyshev_data, chebyshev_optimum, cone, run
+from tests.common import CENTRE, START, chebyshev_data, chebyshev_optimum, chebyshev_program, cone, run
 
 seeds = st.integers(0, 2**31)
 both = pytest.mark.parametrize("method", ["bundle", "finite_max"])
@@ -126,10 +126,20 @@ def test_nonconvex_valleys(fun):
 def test_bounds_and_linear_constraints_match_highs(method):
     A, b = chebyshev_data(1, 10, 100)
     C, d = np.random.default_rng(0).normal(size=(4, 10)), np.full(4, -0.5)
-    result = fit(A, b, method, bounds=(-0.6, 0.6), constraints=lambda x: x @ C.T - d)
+    exact = chebyshev_program(A, b, (-0.6, 0.6), np.r_[C, -C[3:]], np.r_[d, -d[3:]])
+    duals = -exact.ineqlin.marginals[-5:]
+    result = fit(
+        A,
+        b,
+        method,
+        bounds=(-0.6, 0.6),
+        constraints=lambda x: x @ C[:3].T - d[:3],
+        equalities=lambda x: x @ C[3] - d[3],
+    )
     assert result.success
-    assert result.fun == pytest.approx(chebyshev_optimum(A, b, (-0.6, 0.6), C, d), abs=1e-6)
+    assert result.fun == pytest.approx(exact.fun, abs=1e-6)
     assert result.violation < 1e-6
+    np.testing.assert_allclose(result.multipliers, [*duals[:3], duals[3] - duals[4]], atol=1e-3)
 
 
 @both

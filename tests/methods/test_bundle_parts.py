@@ -52,7 +52,9 @@ def test_lengths_solve_the_parabola_whatever_the_units():
         probes = calibration.probes(held, (1, 3), None)
         points = np.r_[probes.bases, probes.paths[0], probes.trials]
         values = (points / units - 1) ** 2 @ curvatures / 2
-        held = calibration.advance(held, probes, values[:, None], 1e-16, 0.0)
+        held = calibration.advance(
+            held, probes, (values[:, None], values[:, None][:, :0]), 1e-16, 0.0
+        )
     assert not held.active
     assert held.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
     lengths = held.lengths / units
@@ -71,7 +73,7 @@ def enclosure(vectors, slope_error):
     """Three cuts of equal weight that are exact at the centre."""
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
     step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
-    answer = Answer(step, step @ step, 1.0, 0.0, support, None, vectors, zeros)
+    answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support, 1.0)
     goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16))
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
     return stopping.enclose(answer, zeros, zeros + slope_error, 1e-6 * jnp.eye(2), progress, goal)

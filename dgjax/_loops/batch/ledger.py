@@ -32,6 +32,7 @@ def unevaluated(like: Info, floats: list[Any]) -> Info:
         gap=blank.fun + np.inf,
         stationarity=blank.fun + np.inf,
         radius=blank.fun + np.inf,
+        multipliers=jax.tree.map(lambda zeros: zeros + np.nan, blank.multipliers),
     )
 
 

@@ -113,6 +113,7 @@ class PythonBatch:
                 violation=np.nan,
                 aux=None,
                 weights=jax.tree.map(np.zeros_like, first.weights),
+                multipliers=jax.tree.map(lambda like: np.nan * like, first.multipliers),
                 history=jax.tree.map(lambda column: column[:0], first.history),
             )
             for index in range(len(self._results), self._size)

@@ -33,7 +33,8 @@ def spec_for(
 ) -> ProblemSpec:
     machine = program.machine
     limits = stopping.limits(machine.shape.n, machine.tick_size, machine.shape.dtype)
-    return ProblemSpec(machine, objective.layout, space, limits, objective.pieces)
+    assert objective.description is not None
+    return ProblemSpec(machine, objective.layout, space, limits, objective.description)
 
 
 def on_device(tree: Any) -> Any:
@@ -48,7 +49,7 @@ def most_ticks(spec: ProblemSpec) -> int:
     """The length of a history that must be allocated before the run."""
     if is_traced(spec.limits.max_evals):
         raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
-    return max(1, int(np.max(spec.limits.max_evals)) // spec.machine.tick_size)
+    return max(1, spec.machine.most_ticks(int(np.max(spec.limits.max_evals))))
 
 
 def solve(

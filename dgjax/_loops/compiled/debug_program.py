@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import compiled, solver_code
-from dgjax._loops.flags import DebugFlags
+from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._machine.state import State
 from dgjax._numerics.probes import clip
 from dgjax._space.jax_objective import Inputs, JaxObjective
+from dgjax._space.objective import Outputs
 
 
 class DebugProgram(Program):
@@ -46,10 +48,16 @@ class DebugProgram(Program):
         return self._init(inputs.space, x0, jax.tree.map(lambda leaf: leaf[0], outputs), seed)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
-        indices = map(jnp.int32, range(self.machine.tick_size))
+        wanted = self.machine.wanted(state)
+        indices = np.flatnonzero(np.ones(self.machine.tick_size) if wanted is None else wanted)
         outputs = self._flags.evaluate(
-            functools.partial(self._evaluate, inputs, state),
+            lambda: jax.tree.map(lambda rows: rows[indices], self._evaluate(inputs, state)),
             functools.partial(self._objective.called_at, inputs),
-            (clip(state.probes.point(index), inputs.space.box) for index in indices),
+            (clip(state.probes.point(jnp.int32(index)), inputs.space.box) for index in indices),
         )
+        with without_flags():
+            rows = jax.tree.map(lambda v: v[np.zeros(self.machine.tick_size, int)], outputs)
+            outputs = jax.tree.map(
+                lambda a, b: a.at[indices].set(b), Outputs.infinite(rows), outputs
+            )
         return self._tell(inputs.space, state, outputs, tol)

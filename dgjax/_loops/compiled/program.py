@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -16,6 +17,7 @@ from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
+from dgjax._numerics.arrays import when
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import clip
@@ -42,6 +44,12 @@ class ProgramKey:
     layout: Layout
     chunk_size: int | None
     mesh: Mesh | None
+
+
+def _unless(skipped: Array, evaluate: Callable[[], Outputs]) -> Outputs:
+    """The outputs, or infinities. Under `vmap` it is evaluated only if some lane wants it."""
+    traced = jax.jit(evaluate, inline=True)
+    return when(~skipped, lambda _: traced(), Outputs.infinite(jax.eval_shape(traced)))
 
 
 class Program:
@@ -78,7 +86,16 @@ class Program:
             return self._call(clip(state.probes.point(index), inputs.space.box), inputs)
 
         in_chunks = functools.partial(map_in_chunks, at, chunk_size=self.chunk_size)
-        return sharding.share_out(in_chunks, self.machine.tick_size, self.key.mesh)
+        if state.skipped is None:
+            return sharding.share_out(in_chunks, self.machine.tick_size, self.key.mesh)
+
+        def trial(row: tuple[Array, Array]) -> Outputs:
+            return _unless(row[0], lambda: one_matrix_at_a_time(at)(row[1]))
+
+        swept, (no_sweeps, no_trials) = state.probes.swept, state.skipped
+        sweeps = _unless(no_sweeps, lambda: sharding.share_out(in_chunks, swept, self.key.mesh))
+        trials = jax.lax.map(trial, (no_trials, swept + np.arange(len(no_trials), dtype=np.int32)))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), sweeps, trials)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         return _tell(self.machine, inputs.space, state, self.evaluate(inputs, state), tol)

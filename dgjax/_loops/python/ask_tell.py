@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.probes import clip
 from dgjax._result import Info, Result
 from dgjax._space.layout import Layout
-from dgjax._space.objective import Outline, Outputs
+from dgjax._space.objective import Description, Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status
 from dgjax._storage import plain_data
@@ -32,6 +32,13 @@ from dgjax._storage.snapshot import Snapshot
 def in_float64() -> Any:
     """Scoped to this thread, and never around the user's code."""
     return jax.enable_x64(True)
+
+
+class _Looked(NamedTuple):
+    packed: Packed  # the state and its info
+    status: Array
+    points: Array  # of the next tick
+    wanted: Array | None  # which of those to evaluate, unless all
 
 
 class _Steps:
@@ -48,15 +55,17 @@ class _Steps:
         evaluated = jnp.all(jnp.isfinite(x0)).astype(jnp.int32)
         return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
-    def _look(self, space: Space, state: State, limits: Limits) -> tuple[Packed, Array, Array]:
-        """The state and info, the status and the next points."""
+    def _look(self, space: Space, state: State, limits: Limits) -> _Looked:
         points = jax.vmap(lambda index: space.expand(clip(state.probes.point(index), space.box)))
         info, row = self.machine.info(space, state, limits), self.machine.record(space, state)
-        return Packed.of(StateAndInfo(state, info, row)), info.status, points(self._indices())
+        packed = Packed.of(StateAndInfo(state, info, row))
+        return _Looked(packed, info.status, points(self._indices()), self.machine.wanted(state))
 
     def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
         state = packed.tree.state
-        outputs = outputs._replace(aux=state.nfev + self._indices())
+        wanted, numbers = self.machine.wanted(state), self._indices()
+        numbers = numbers if wanted is None else jnp.cumsum(wanted, dtype=jnp.int32) - 1
+        outputs = outputs._replace(aux=state.nfev + numbers)
         return self._look(space, self.machine.tell(space, state, outputs, limits.tol), limits)
 
     def _indices(self) -> Array:
@@ -76,7 +85,8 @@ class _NumPyRun(Run):
         return info._replace(aux=self.aux.get(int(info.aux)))
 
     def attachments(self) -> dict[str, Any]:
-        return {"aux": plain_data.encode({n: self.aux[n] for n in self.leaders() if n in self.aux})}
+        aux = plain_data.encode({n: self.aux[n] for n in self.leaders() if n in self.aux})
+        return {"aux": aux, "equalities": np.int32(self.spec.description.equalities)}
 
     def leaders(self) -> set[int]:
         return {int(point.outputs.aux) for point in (self.state.centre, self.state.best)}
@@ -94,10 +104,10 @@ class AskTell:
     stopping: Stopping
     monitor: Monitor
     history: bool
-    pieces: Outline | None = None
 
     def __post_init__(self) -> None:
         self.run: _NumPyRun | None = None
+        self.description = Description(None)
         self._numbers = self.space._replace(rest=[])
         self.points = self.space.expand(self.x0)[None]
         with in_float64():
@@ -145,10 +155,7 @@ class AskTell:
         """
         assert self.run is not None
         result, count = self.run.result(), len(outputs.pieces)
-        missing = ((0, len(self.points) - count), (0, 0))
-        padded = (np.pad(values, missing, constant_values=np.inf) for values in outputs[:2])
-        whole = Outputs(next(padded), next(padded), outputs.aux)
-        seen = self.run.present(self._step(self.run, whole)[0].tree.info)
+        seen = self.run.present(self._step(self.run, outputs).packed.tree.info)
         moved = self.layout.flatten(seen.floats) - self.layout.flatten(self.run.info.floats)
         return dataclasses.replace(
             result,
@@ -160,7 +167,7 @@ class AskTell:
             nfev=result.nfev + count,
         )
 
-    def _step(self, run: _NumPyRun, outputs: Outputs) -> Any:
+    def _step(self, run: _NumPyRun, outputs: Outputs) -> _Looked:
         shape, given = (
             run.spec.machine.shape,
             (outputs.pieces.shape[1], outputs.constraints.shape[1]),
@@ -173,10 +180,18 @@ class AskTell:
         if outputs.aux is not None:
             kept = {number: run.aux.get(number) for number in run.leaders()}
             run.aux = kept | dict(enumerate(outputs.aux, int(run.info.nfev)))
+        outputs = outputs._replace(aux=None)
+        if len(outputs.pieces) < run.spec.machine.tick_size:
+            outputs = jax.tree.map(self._among_infinities, outputs)
         with in_float64():
-            return self._steps.tell(
-                self._numbers, self._packed, self._limits, outputs._replace(aux=None)
-            )
+            return self._steps.tell(self._numbers, self._packed, self._limits, outputs)
+
+    def _among_infinities(self, rows: np.ndarray) -> np.ndarray:
+        """A row for every point of the tick, evaluated or not."""
+        whole = np.full((self._steps.machine.tick_size, rows.shape[1]), np.inf, rows.dtype)
+        places = np.s_[: len(rows)] if self._wanted is None else self._wanted[: len(rows)]
+        whole[places] = rows
+        return whole
 
     def _blank_outputs(self, pieces: int, constraints: int) -> Outputs:
         dtype = self.layout.dtype
@@ -189,11 +204,12 @@ class AskTell:
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        spec = ProblemSpec(machine, self.layout, self.space, limits, self.pieces)
+        spec = ProblemSpec(machine, self.layout, self.space, limits, self.description)
         return _NumPyRun(spec, self.monitor, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:
         sizes = snapshot.described("pieces"), snapshot.described("constraints")
+        self.description = Description(None, int(snapshot.arrays.get("equalities", 0)))
         run = self._open(*sizes)
         inputs = (self._numbers, self.x0, self._blank_outputs(*sizes), self.seed)
         state = run.restore(solver_code(jax.eval_shape)(self._steps.initial, *inputs))
@@ -206,7 +222,9 @@ class AskTell:
             looked = self._steps.look(self._numbers, state, self._limits)
         self._advance(run, looked, ticked=False)
 
-    def _advance(self, run: _NumPyRun, looked: tuple[Packed, Array, Array], ticked: bool) -> None:
-        packed, status, points = looked
-        self.run, self._packed, self.points = run, packed, np.asarray(points)
+    def _advance(self, run: _NumPyRun, looked: _Looked, ticked: bool) -> None:
+        packed, status, points, wanted = looked
+        places = None if wanted is None else np.flatnonzero(np.asarray(wanted))
+        chosen = np.asarray(points) if places is None else np.asarray(points)[places]
+        self.run, self._packed, self._wanted, self.points = run, packed, places, chosen
         run.advance_to(lambda: packed.tree, np.asarray(status).item(), ticked)

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from dgjax._loops.python.ask_tell import AskTell
-from dgjax._loops.python.workers import Call, Mapper, copied
+from dgjax._loops.python.workers import Call, Mapper
 from dgjax._result import Result
-from dgjax._space.objective import Objective, Outline, Outputs
+from dgjax._space.objective import Constraints, Objective, Outputs, copied
 from dgjax._status import Status
 
 Returned = tuple[Any, Any]  # by fun and by constraints, at one point
@@ -73,9 +73,11 @@ class Evaluator:
         rows = _split_rows("fun", values, len(chunk))
         if self.objective.has_aux:
             rows = list(zip(rows, _split_rows("aux", aux, len(chunk)), strict=True))
-        return list(
-            zip(rows, _split_rows("constraints", _kept(constraints), len(chunk)), strict=True)
-        )
+        if constraints is None:
+            return [(row, None) for row in rows]
+        pairs = zip(Constraints._fields, _kept(constraints), strict=True)
+        limits = zip(*(_split_rows(name, tree, len(chunk)) for name, tree in pairs), strict=True)
+        return list(zip(rows, limits, strict=True))
 
     def read(self, ask_tell: AskTell, arrived: list[Returned]) -> Outputs:
         objective, dtype, sees_pieces = (
@@ -83,8 +85,8 @@ class Evaluator:
             ask_tell.layout.dtype,
             ask_tell.method._sees_pieces,
         )
-        if sees_pieces and ask_tell.pieces is None:
-            ask_tell.pieces = Outline.of(objective.split_aux(arrived[0][0])[0])
+        if ask_tell.run is None:
+            ask_tell.description = objective.describe(*arrived[0], np)
         values = [value for value, _ in arrived if isinstance(value, float | np.floating)]
         plain = objective.constraints is None and not objective.has_aux
         with np.errstate(over="ignore"):

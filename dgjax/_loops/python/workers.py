@@ -15,32 +15,22 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
 from dgjax._methods.protocol import require_count
-from dgjax._space.labels import is_labelled
-
-
-def copied(tree: Any) -> Any:
-    """With copies of the arrays that can be written into."""
-    return jax.tree.map(
-        lambda v: v.copy() if isinstance(v, np.ndarray) or is_labelled(v) else v, tree
-    )
+from dgjax._space.objective import Constraints, copied
 
 
 class Call(NamedTuple):
     """The objective and the constraints at one point, in a form that pickles."""
 
     fun: Callable[..., Any]
-    constraints: Callable[..., Any] | None
+    constraints: Constraints | None
     args: tuple[Any, ...]
 
     def __call__(self, x: Any) -> tuple[Any, Any]:
         if self.constraints is None:
             return self.fun(x, *self.args), None
         untouched = copied(x)  # fun may write into x
-        return self.fun(x, *self.args), self.constraints(untouched, *self.args)
+        return self.fun(x, *self.args), self.constraints.at(untouched, *self.args)
 
 
 def cpu_count() -> int:

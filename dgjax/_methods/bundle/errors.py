@@ -14,6 +14,7 @@ pass for exact, and block a curved valley.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
@@ -32,6 +33,8 @@ _BEND = 20.0
 
 
 class Nonconvexity(NamedTuple):
+    """Of the pieces, and of the constraints if there are any."""
+
     by_height: Array
     by_distance: Array
 
@@ -56,19 +59,23 @@ def assess(
     evidence = jnp.where(valid, -linearisation - slack - SIGNIFICANT * (noise + inexactness), 0)
     high, far = jnp.where(valid, heights**2, 0), jnp.where(valid, cuts.distances**2, 0)
 
+    kinds = (cuts.owners >= len(tick.best.pieces)).astype(jnp.int32) if len(before[0]) > 1 else 0
+    of_kind = np.arange(len(before[0]), dtype=np.int32)[:, None] == jnp.reshape(kinds, (1, -1))
+
     def least_explaining(held: Array, evidence: Array, measure: Array, most: Array) -> Array:
         kept = jnp.where(tick.opening, 0, MEMORY * held)
-        return jnp.minimum(jnp.maximum(kept, jnp.max(divide(evidence, measure))), most)
+        needed = jnp.max(jnp.where(of_kind, divide(evidence, measure)[None], 0), axis=1)
+        return jnp.minimum(jnp.maximum(kept, needed), most)
 
     by_height = least_explaining(
         before.by_height, SIGNIFICANT * evidence, high, _BEND / (tick.descent + tick.gain)
     )
-    unexplained = evidence - by_height * high
+    unexplained = evidence - by_height[kinds] * high
     by_distance = least_explaining(
         before.by_distance, unexplained, far, jnp.full_like(noise, _MOST_BY_DISTANCE)
     )
     least = jnp.maximum(cuts.least_errors, SIGNIFICANT * unexplained)
-    locality = jnp.maximum(by_height * high, by_distance * far)
+    locality = jnp.maximum(by_height[kinds] * high, by_distance[kinds] * far)
     lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(least, locality))
     # Lowered by its whole height, a cut would not rule out the step that it came from.
     unseen = divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))

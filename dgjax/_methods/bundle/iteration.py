@@ -1,12 +1,19 @@
 """One tick of the bundle method: learn from the batch, solve for the step, place the next batch."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import accuracy
 from dgjax._methods.bundle import cuts as cutting
-from dgjax._methods.bundle import errors, learning, sampling, stopping, subproblem
+from dgjax._methods.bundle import (
+    errors,
+    learning,
+    sampling,
+    scouting,
+    stopping,
+    subproblem,
+    weighting,
+)
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.sampling import Aim
@@ -15,9 +22,9 @@ from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Certificate, Report, Tick, Verdict, first_of
-from dgjax._numerics.arrays import largest, norm, when
+from dgjax._numerics.arrays import largest, norm, select, when
+from dgjax._numerics.probes import Probes, Skipped
 from dgjax._numerics.qp import active_set
-from dgjax._numerics.qp.active_set import Support
 from dgjax._status import Step
 
 
@@ -37,61 +44,109 @@ def _within_trust_region(aim: Aim, root: Array, radii: Array) -> tuple[Aim, Arra
 
 
 def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[State, Report]:
-    state, outcome = learning.learn(state, tick, style)
+    if state.search is None:
+        state, step = learning.learn(state, tick, style)
+    else:
+        state, tick, step = scouting.take_in(state, tick, style)
+    swept = step != Step.SEARCH
     goal = Goal.of(tick.tol, accuracy.size_of_f(tick, state.plan.slopes), _noise(state, tick))
-    progress = state.progress.after(tick, goal, outcome.finite)
+    progress = select(swept, state.progress.after(tick, goal, step != Step.SHRINK), state.progress)
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity
     )
+    state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
-    answer = subproblem.solve(tick, root, cuts, used, state.support, state.carried, style.gap)
-    active = answer.cut_support(len(cuts.values))
-    sizes = jnp.maximum(tick.extent, 10 * tick.lengths)
+    if state.search is None:
+        answer = subproblem.solve(tick, root, cuts, used, state.support, state.carried, style.gap)
+    else:
+        used = scouting.trusted_errors(state, tick, used)
+        answer = scouting.solve(state, tick, used, style)
+    factors = None
+    if len(tick.best.constraints):
+        factors = weighting.from_multipliers(tick, state, answer)
+        factors = select(swept & (progress.testing == 0), factors, weighting.unchanged(factors))
+        predicted = jnp.where(swept, weighting.prediction(answer, tick, factors), answer.predicted)
+        answer = answer._replace(predicted=predicted)
+
+    extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
+    state, aim, gap, tested = _test(state, tick, answer, extra, goal, swept)
+    state, probes, skipped = _place(state, tick, style, answer, aim, used, goal, tested)
+    state = state._replace(
+        ages=select(swept, cutting.grow_older(state.ages, answer.active), state.ages),
+        support=answer.support,
+        carried=answer.carried and answer.carried.outdated_if(tested),
+    )
+    verdict = _verdict(tick, goal, state.progress, gap, state.plan.slopes)
+    certificate = _certificate(state, tick, answer, sees_pieces)
+    state = state if factors is None else weighting.applied(state, factors)
+    return state, Report(probes, step, verdict, certificate, gap, skipped, factors)
+
+
+def _test(
+    state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, swept: Array
+) -> tuple[State, Aim, Array, Array]:
+    """The stopping test, if it is due. Also returns the step, the gap, and whether it was."""
+    (cuts, root, _), progress = state.model, state.progress
 
     def test(held: tuple[Model, Aim, Progress, Array]) -> tuple[Model, Aim, Progress, Array]:
-        extra, far = jnp.where(strict < jnp.inf, strict - used, 0), root / sizes[:, None]
+        far = root / tick.sizes[:, None]
         found = stopping.enclose(answer, extra, cuts.slope_errors, far, progress, goal)
         return *_transformed(held[0], answer, found, len(state.ages)), found.progress, found.gap
 
     due = progress.is_settled(answer, goal)
     if len(tick.best.pieces) > 1:
-        due |= _rests_on_errors(answer, cuts, active) & (progress.testing == 0)
-    aim, no_gap = (
-        Aim(answer.step, answer.predicted, answer.steepness),
-        jnp.full_like(goal.noise, jnp.inf),
+        due |= _rests_on_errors(answer, cuts) & (progress.testing == 0)
+    aim = Aim(answer.step, answer.predicted, answer.steepness)
+    untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
+    model, aim, progress, gap = when(due & swept, test, untested)
+    return state._replace(model=model, progress=progress), aim, gap, due & swept
+
+
+def _place(
+    state: State,
+    tick: Tick,
+    style: Style,
+    answer: Answer,
+    aim: Aim,
+    errors: Array,
+    goal: Goal,
+    tested: Array,
+) -> tuple[State, Probes, Skipped | None]:
+    """Choose the next batch, and note what will be needed to read it."""
+    (cuts, root, _), search, progress = state.model, state.search, state.progress
+    # A search has its trust region in the subproblem, but a test changes the step after that.
+    radius = (
+        style.trust_radius if search is None else jnp.where(tested, style.trust_radius, jnp.inf)
     )
-    model, aim, progress, gap = when(
-        due, test, (Model(cuts, root, nonconvexity), aim, progress, no_gap)
-    )
-    aim, truncated = _within_trust_region(aim, model.root, style.trust_radius * sizes)
+    aim, truncated = _within_trust_region(aim, root, radius * tick.sizes)
+    plan = _plan(tick, cuts, answer, root @ aim.step, aim.predicted, truncated)
+    if search is not None:
+        search = scouting.choose(state, tick, errors, answer, aim, truncated)
+        aim, plan = (
+            search.latest.aim,
+            select(search.scouting | (search.trials == 0), plan, state.plan),
+        )
+        plan = plan._replace(
+            way=root @ aim.step, predicted=aim.predicted, truncated=search.latest.truncated
+        )
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
     probes, sample = sampling.next_probes(
-        tick, style, model.root, aim, margin, goal.noise, state.checks.crossings, progress.idle
+        tick, style, root, aim, margin, goal.noise, state.checks.crossings, progress.idle
     )
+    skipped = search and scouting.skipped(search, sample, style)
+    return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
-    plan = _plan(tick, cuts, active, model.root @ aim.step, aim.predicted, truncated)
-    state = State(
-        model=model,
-        ages=cutting.grow_older(state.ages, active),
-        support=answer.support,
-        carried=answer.carried and answer.carried.outdated_if(due),
-        plan=plan,
-        sample=sample,
-        checks=state.checks,
-        progress=progress,
-    )
-    step = first_of(
-        (outcome.serious, Step.SERIOUS), (outcome.finite, Step.NULL), otherwise=Step.SHRINK
-    )
-    verdict = _verdict(tick, goal, progress, gap, plan.slopes)
-    certificate = Certificate(
+
+def _certificate(state: State, tick: Tick, answer: Answer, sees_pieces: bool) -> Certificate:
+    radii, pieces = active_set.gather(state.model.cuts.radii, answer.active), len(tick.best.pieces)
+    return Certificate(
         centre=tick.best_x,
-        gradient=plan.aggregate + answer.reaction,
-        radius=jnp.max(jnp.where(active.weights > 0, active_set.gather(cuts.radii, active), 0)),
-        weights=plan.shares[: len(tick.best.pieces)] if sees_pieces else None,
+        gradient=state.plan.aggregate + answer.reaction,
+        radius=jnp.max(jnp.where(answer.active.weights > 0, radii, 0)),
+        weights=answer.shares[:pieces] if sees_pieces else None,
+        multipliers=answer.shares[pieces:] if len(tick.best.constraints) else None,
     )
-    return state, Report(probes, step, verdict, certificate, gap)
 
 
 def _transformed(
@@ -103,24 +158,23 @@ def _transformed(
     model = model.stretched(model.root @ found.transform, typical, found.stretches[-1])
     step = answer.step @ found.transform
     predicted = answer.error + step @ step
-    active = answer.cut_support(len(model.cuts.values))
+    active = answer.active
     steepness = active.weights @ norm(active_set.gather(answer.vectors, active) @ found.transform)
     return model, Aim(step, predicted, steepness)
 
 
-def _rests_on_errors(answer: Answer, cuts: Cuts, active: Support) -> Array:
+def _rests_on_errors(answer: Answer, cuts: Cuts) -> Array:
     """The kinks between pieces teach the metric nothing, so it can miss a valley. This shows it."""
+    active = answer.active
     doubt = active.weights @ active_set.gather(cuts.slope_errors, active) * norm(answer.step)
     return 2 * doubt > answer.predicted
 
 
 def _plan(
-    tick: Tick, cuts: Cuts, active: Support, way: Array, predicted: Array, truncated: Array
+    tick: Tick, cuts: Cuts, answer: Answer, way: Array, predicted: Array, truncated: Array
 ) -> Plan:
-    gradients, shares = active_set.gather(cuts.gradients, active), jnp.ones_like(tick.outputs)
-    if len(shares) > 1:
-        owners = active_set.gather(cuts.owners, active)
-        shares = jax.ops.segment_sum(active.weights, owners, len(shares))
+    active = answer.active
+    gradients = active_set.gather(cuts.gradients, active)
     return Plan(
         centre=tick.best_x,
         value=tick.best.value,
@@ -129,7 +183,7 @@ def _plan(
         predicted=predicted,
         truncated=truncated,
         aggregate=active.weights @ gradients,
-        shares=shares,
+        shares=answer.shares,
         slopes=jnp.sqrt(active.weights @ gradients**2),
     )
 

@@ -14,10 +14,13 @@ from dgjax._methods.bundle import metric, reading
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.reading import Checks, Reading
 from dgjax._methods.bundle.sampling import Sample
+from dgjax._methods.bundle.search import Search
+from dgjax._methods.bundle.smoothness import PIECES, Smoothness
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.style import Style
-from dgjax._methods.protocol import Tick
+from dgjax._methods.protocol import Tick, first_of
 from dgjax._numerics.arrays import divide, norm, select
+from dgjax._status import Step
 
 
 def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
@@ -37,6 +40,8 @@ def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
 def _outcome(state: State, tick: Tick, style: Style, seen: Reading) -> metric.Outcome:
     plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
     falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(style.ladder)]
+    if state.search is not None:
+        falls = falls.at[0].max(state.search.latest.fall)
     pieces, at_centre = len(tick.best.pieces), new.values + new.changes
     above = jnp.where(new.values > -jnp.inf, at_centre - tick.outputs, 0)
     at_step = at_centre - 2 * jnp.maximum(above, 0) + new.gradients @ plan.way
@@ -57,8 +62,25 @@ def _outcome(state: State, tick: Tick, style: Style, seen: Reading) -> metric.Ou
     )
 
 
-def learn(state: State, tick: Tick, style: Style) -> tuple[State, metric.Outcome]:
-    """Take the batch into the metric and the cuts. An opening starts both afresh."""
+def _smoothness(
+    state: State, search: Search, tick: Tick, seen: Reading, serious: Array
+) -> Smoothness:
+    plan, base = state.plan, tick.probes.bases[0]
+    old = jax.tree.map(lambda v: v[len(state.ages) :][: len(plan.shares)], state.model.cuts)
+    new, negligible = (
+        jax.tree.map(lambda v: v[0], seen.cuts),
+        plan.predicted / 10 + 10 * state.sample.noise,
+    )
+    found = search.smoothness.after_sweep(
+        old, new, base, plan.shares, len(tick.best.pieces), negligible
+    )
+    # Old cuts stand in for the latest, which now lie at a point that was rejected.
+    found = found.with_kink(PIECES, ~serious)
+    return found._replace(roughness=jnp.where(tick.opening, 0, found.roughness))
+
+
+def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
+    """Take the batch into the metric and the cuts, and name the `Step`. Openings start afresh."""
     opening, model, plan = tick.opening, state.model, state.plan
     first_axes = tick.lengths / jnp.sqrt(tick.gain)
     sample = select(opening, _opening_sample(state, tick, first_axes), state.sample)
@@ -78,7 +100,12 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, metric.Outcome
         tick, style, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
     )
 
-    outcome = _outcome(state, tick, style, seen)
+    outcome, search = _outcome(state, tick, style, seen), state.search
+    if search is not None:
+        search = search._replace(smoothness=_smoothness(state, search, tick, seen, outcome.serious))
+        outcome = outcome._replace(
+            stretch=search.latest.stretch, smooth=search.smoothness.throughout
+        )
     change = metric.change_after(outcome, style, state.progress.testing > 0)
     root = jnp.where(opening, jnp.diag(first_axes), change.apply(model.root))
     cuts, ages, support, moves = cutting.add(
@@ -94,6 +121,9 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, metric.Outcome
         state.carried, state.support, change, moves, cuts.gradients[len(ages) :] @ root
     )
     first_slopes = jnp.abs(seen.cuts.gradients[0, jnp.argmax(tick.best.pieces)])
+    step = first_of(
+        (~seen.finite, Step.SHRINK), (outcome.serious, Step.SERIOUS), otherwise=Step.NULL
+    )
     return state._replace(
         model=model._replace(cuts=cuts).stretched(root, scale, scale),
         ages=ages,
@@ -101,4 +131,5 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, metric.Outcome
         carried=carried,
         plan=plan._replace(slopes=jnp.where(opening, first_slopes, plan.slopes)),
         checks=seen.checks,
-    ), outcome
+        search=search,
+    ), step

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dgjax._methods.bundle import iteration
+from dgjax._methods.bundle.search import MOST_TRIALS
 from dgjax._methods.bundle.state import State, blank
 from dgjax._methods.bundle.style import BLACK_BOX, VISIBLE_PIECES, Style
 from dgjax._methods.protocol import Method, Report, Shape, Tick, require_count
@@ -33,6 +34,9 @@ class Bundle(Method):
 
     def _batch(self, shape: Shape) -> tuple[int, int]:
         return self.directions, self._style(shape.dtype).trials
+
+    def _scouts(self, shape: Shape) -> int:
+        return MOST_TRIALS if shape.outputs > 1 else 0
 
     def _init(self, shape: Shape) -> State:
         return blank(shape, self.directions)

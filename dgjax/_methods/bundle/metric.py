@@ -47,6 +47,12 @@ class Outcome(NamedTuple):
     informative: Array  # the new cuts rule the step out, and do not lie above f at the centre
     finite: Array  # the sweep was
     truncated: Array  # by the trust region
+    stretch: Array | None = None  # that scouting gave the metric
+    smooth: Array | bool = False
+
+    @property
+    def curvature(self) -> Array:
+        return divide(self.step @ self.turn, self.step @ self.step)
 
     @property
     def serious(self) -> Array:
@@ -61,17 +67,28 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
     factor = jnp.where(
         outcome.serious, _growth(outcome, style), _retreat(outcome, style, certifying)
     )
+    newton = outcome.smooth & outcome.serious & ~certifying
+    if outcome.stretch is not None:
+        kept = jnp.minimum(outcome.stretch, jnp.where(outcome.serious, style.growth, 1))
+        factor = jnp.where(newton, _self_scaling(outcome, outcome.stretch, style), factor * kept)
+        first = jnp.where(newton, jnp.sqrt(factor), 1)
+        step, turn = step / first, turn * first
     limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
     factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _MOST_RESHAPING)
-    return Change(*secant(step, turn, usable), jnp.sqrt(factor))
+    return Change(*secant(step, turn, usable, outcome.smooth & ~certifying), jnp.sqrt(factor))
 
 
 def _growth(outcome: Outcome, style: Style) -> Array:
     """Towards twice the inverse curvature after a foreseen step, and further after a longer won."""
-    curvature = divide(outcome.step @ outcome.turn, outcome.step @ outcome.step)
-    room = 2 / jnp.clip(curvature, 2 / style.growth, 2)
+    room = 2 / jnp.clip(outcome.curvature, 2 / style.growth, 2)
     growth = jnp.where(outcome.ratio > _FORESEEN, room, 1)
     return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, style.growth, 1) * growth)
+
+
+def _self_scaling(outcome: Outcome, stretch: Array, style: Style) -> Array:
+    """Before a BFGS update, which is slow to mend a metric that is too small (Al-Baali, 1998)."""
+    most = jnp.maximum(stretch, style.growth)
+    return jnp.where(outcome.truncated, 1, 1 / jnp.clip(outcome.curvature, 1 / most, 1))
 
 
 def _retreat(outcome: Outcome, style: Style, certifying: Array) -> Array:
@@ -88,19 +105,21 @@ def _conditioning_limit(outcome: Outcome) -> Array:
     return jnp.maximum(share / _LEAST_SHARE, _BACKTRACK)
 
 
-def secant(step: Array, turn: Array, usable: Array) -> tuple[Array, Array]:
+def secant(
+    step: Array, turn: Array, usable: Array, smooth: Array | bool = False
+) -> tuple[Array, Array]:
     """The rank-one factor for a step s and the turn y in the gradient over it.
 
-    Mild curvature gets the BFGS update with Powell's damping. Across a kink that update is an
-    oblique projection, which inflates the metric along the step and makes the QP hard; there the
-    metric contracts along y by s'y / y'y, as in Shor's r-algorithm.
+    Mild or `smooth` curvature gets the BFGS update with Powell's damping. Across a kink that update
+    is an oblique projection, which inflates the metric along the step and makes the QP hard; there
+    the metric contracts along y by s'y / y'y, as in Shor's r-algorithm.
     """
     ss, sy = step @ step, step @ turn
-    usable &= sy > 1e-6 * jnp.sqrt(ss) * norm(turn)
+    usable &= (sy > 1e-6 * jnp.sqrt(ss) * norm(turn)) | (smooth & (ss > 0))
     blend = jnp.where(sy < _MOST_RESHAPING * ss, (1 - _MOST_RESHAPING) * ss / (ss - sy), 1)
     turn = blend * turn + (1 - blend) * step
     sy, yy = step @ turn, turn @ turn
-    kink = yy > _KINK * sy
+    kink = (yy > _KINK * sy) & jnp.logical_not(smooth)
     contraction = jnp.sqrt(jnp.maximum(sy / yy, _MOST_RESHAPING))
     bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - turn / sy
     left, right = jnp.where(kink, turn, step), jnp.where(kink, (contraction - 1) * turn / yy, bfgs)

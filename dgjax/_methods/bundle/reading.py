@@ -47,7 +47,7 @@ def read(
     """
     probes, readings = tick.probes, tick.readings
     assert probes.paths is not None
-    outputs = jnp.concatenate([readings.pieces, readings.constraints], axis=1)
+    outputs = readings.outputs
     gradients, (swept, trials) = (
         axes.gradients(probes, outputs, sample.order),
         probes.split(outputs),

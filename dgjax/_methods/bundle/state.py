@@ -7,12 +7,14 @@ from jax import Array
 
 from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import cuts as cutting
+from dgjax._methods.bundle import search as searching
 from dgjax._methods.bundle import subproblem
 from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import Nonconvexity
 from dgjax._methods.bundle.reading import Checks
 from dgjax._methods.bundle.sampling import Sample
+from dgjax._methods.bundle.search import Search
 from dgjax._methods.bundle.stopping import Progress
 from dgjax._methods.protocol import Shape
 from dgjax._numerics.qp import active_set
@@ -55,18 +57,20 @@ class State(NamedTuple):
     sample: Sample
     checks: Checks
     progress: Progress
+    search: Search | None
 
 
 def blank(shape: Shape, sweeps: int) -> State:
     # A vertex needs n + 1 cuts, and as many again keep the near misses.
-    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, shape.pieces + shape.constraints
+    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, shape.outputs
     cuts = cutting.empty(shape, memory + sweeps * outputs)
     support = active_set.empty_support(*subproblem.size(shape, len(cuts.values)), shape.dtype)
     zero, vector, no = jnp.zeros((), shape.dtype), jnp.zeros(n, shape.dtype), jnp.array(False)
     per_output = jnp.zeros(outputs, shape.dtype)
+    kinds = jnp.zeros(2 if shape.constraints else 1, shape.dtype)
     order = jnp.arange(n, dtype=jnp.int32) if shape.bounded else None
     return State(
-        model=Model(cuts, jnp.zeros((n, n), shape.dtype), Nonconvexity(zero, zero)),
+        model=Model(cuts, jnp.zeros((n, n), shape.dtype), Nonconvexity(kinds, kinds)),
         ages=jnp.zeros(memory, jnp.int32),
         support=support,
         carried=carrying.blank(shape, cuts, support),
@@ -74,4 +78,5 @@ def blank(shape: Shape, sweeps: int) -> State:
         sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, order, no, no),
         checks=Checks(zero, zero + 1),
         progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
+        search=searching.blank(shape) if outputs > 1 else None,
     )

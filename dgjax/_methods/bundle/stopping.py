@@ -137,7 +137,8 @@ def enclose(
     growth = progress.growth * jnp.where(settled, jnp.maximum(widening, 1) ** 2, 1)
     outlasted = growth * jnp.maximum(goal.size, level) >= _MOST_CONDITION * goal.negligible
     # Where many cuts meet, it takes about as many null steps to find a way down between them.
-    outlasted &= progress.testing > _LEAST_TESTING + jnp.sum(answer.support.weights > 0) // 2
+    support = jnp.sum(answer.support.weights > 0, dtype=jnp.int32)
+    outlasted &= progress.testing > _LEAST_TESTING + support // 2
     error = answer.error + answer.mean(extra)
     passed = settled & (error <= goal.largest_error) & (closed | outlasted)
     inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)

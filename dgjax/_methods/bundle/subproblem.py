@@ -1,13 +1,16 @@
 """The step: minimise the cuts' maximum plus a quadratic in the metric, inside the box.
 
 With the metric H = BB' and the step d = -Bv, the dual is the QP of `active_set` on the rows B'g.
-Bounds add hard constraints. General constraints add a variable t, the penalty paid, which bounds
-their cuts and zero from above, so that the subproblem is always feasible.
+Bounds add hard constraints. General constraints add two variables, so that the subproblem is always
+feasible: the change in the penalty, which bounds their cuts and zero from above, and its positive
+part, which costs extra. So multipliers that outgrow the penalty's weights show themselves.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle import carried as carrying
@@ -18,76 +21,100 @@ from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
-
-class Subproblem(NamedTuple):
-    quadratic: Quadratic
-    box_scale: Array | None  # the length of a bound's row, per unit of its variable
+# The price of a rise in the penalty. A hard limit would let degenerate constraints block the step.
+DEAREST = 10.0
+# Of the two variables: the penalty is not negative, and its rise is at least its change, and zero.
+_ELASTIC_ROWS = np.array([[-1, 0], [1, -1], [0, -1]])
 
 
 class Answer(NamedTuple):
     step: Array  # in the metric's coordinates
     predicted: Array  # decrease
-    steepness: Array  # mean norm of the active rows
-    reaction: Array | float  # what the bounds add to the aggregate gradient
+    steepness: Array  # mean norm of the pieces' active rows
     support: Support
-    carried: Carried | None
     vectors: Array  # every row of the QP, in the metric's coordinates
     offsets: Array
+    active: Support  # the cuts in the support
+    shares: Array  # the weight of each output
+    carried: Carried | None = None
+    reaction: Array | float = 0.0  # what the bounds add to the aggregate gradient
+    relief: Array | float = 0.0  # the fall in the penalty
+    confined: Array | bool = False  # by the trust region
 
     @property
     def error(self) -> Array:
         """Of the aggregate cut."""
         return jnp.maximum(self.predicted - self.step @ self.step, 0)
 
+    @property
+    def sells_feasibility(self) -> Array:
+        return self.relief < -self.predicted / DEAREST**2
+
     def mean(self, per_row: Array) -> Array:
         return self.support.weights @ active_set.gather(per_row, self.support)
-
-    def cut_support(self, cuts: int) -> Support:
-        """The support without the rows of bounds and of the penalty."""
-        is_cut = self.support.rows < cuts
-        return Support(
-            jnp.where(is_cut, self.support.rows, -1), jnp.where(is_cut, self.support.weights, 0)
-        )
 
 
 def size(shape: Shape, cuts: int) -> tuple[int, int]:
     """Rows and columns of the QP."""
-    elastic = int(shape.constraints > 0)
-    return cuts + 2 * shape.n * shape.bounded + elastic, shape.n + elastic
+    rows, columns = _ELASTIC_ROWS.shape if shape.constraints else (0, 0)
+    return cuts + rows + 2 * shape.n * (shape.bounded or shape.outputs > 1), shape.n + columns
 
 
-def _build(tick: Tick, root: Array, rows: Array, owners: Array, errors: Array) -> Subproblem:
-    """`rows` are the cuts' gradients times `root`; `errors` how far each lies under its output."""
-    pieces, constraints = tick.best.pieces, tick.best.constraints
-    penalty = jnp.max(constraints, initial=0.0)
-    slack = tick.slacks
-    offsets = (
-        jnp.where(errors < jnp.inf, errors + slack[owners], errors) if len(slack) > 1 else errors
-    )
-    mass = (owners < len(pieces)).astype(rows.dtype)
-    if tick.box is None and not len(constraints):
-        return Subproblem(Quadratic(rows, offsets, jnp.ones_like(mass)), None)
+def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Quadratic, Array]:
+    """The QP without a box, and a typical length of its rows.
 
+    `rows` are the cuts' gradients times the root; `errors` how far each lies under its output.
+    """
+    offsets, mass = errors, (owners < len(tick.best.pieces)).astype(rows.dtype)
+    if len(tick.outputs) > 1:
+        offsets = jnp.where(errors < jnp.inf, errors + tick.slacks[owners], errors)
     # All rows get about the length of the leading piece's, so that one tolerance suits them all.
     length = norm(rows[jnp.argmin(jnp.where(mass > 0, offsets, jnp.inf))])
-    length = jnp.maximum(length, jnp.sqrt(penalty))
-    length = jnp.where(length > 0, length, 1)
-    if len(constraints):
-        column = jnp.append(2 * mass - 1, -jnp.ones_like(penalty))[:, None] * length
-        rows = jnp.concatenate([jnp.pad(rows, ((0, 1), (0, 0))), column], axis=1)
-        offsets, mass = jnp.append(offsets, penalty), jnp.pad(mass, (0, 1))
-    if tick.box is None:
-        return Subproblem(Quadratic(rows, offsets, mass), None)
+    if not len(tick.best.constraints):
+        return Quadratic(rows, offsets, mass), jnp.where(length > 0, length, 1)
 
-    box_scale = divide(length, norm(root), 1.0)
-    walls = jnp.pad(box_scale[:, None] * root, ((0, 0), (0, rows.shape[1] - len(root))))
-    room = [box_scale * (tick.box.upper - tick.best_x), box_scale * (tick.best_x - tick.box.lower)]
-    quadratic = Quadratic(
-        jnp.concatenate([rows, walls, -walls]),
-        jnp.concatenate([offsets, *room]),
-        jnp.pad(mass, (0, 2 * len(root))),
+    # The two variables have a quadratic cost too, which must not outweigh the penalty's.
+    most = tick.best.penalty - jnp.min(jnp.where(mass > 0, 0, offsets), initial=0.0)
+    length = jnp.maximum(length, jnp.sqrt(DEAREST * most))
+    length = jnp.where(length > 0, length, 1)
+    columns = jnp.stack([2 * mass - 1, (DEAREST - 1) * mass], axis=1)
+    columns = length * jnp.concatenate([columns, _ELASTIC_ROWS.astype(rows.dtype)])
+    return Quadratic(
+        jnp.concatenate([jnp.pad(rows, ((0, 3), (0, 0))), columns], axis=1),
+        jnp.append(offsets, jnp.pad(tick.best.penalty[None], (0, 2))),
+        jnp.pad(mass, (0, 3)),
+    ), length
+
+
+def _room(tick: Tick) -> Array:
+    """How far each variable may rise, and fall."""
+    if tick.box is None:
+        return jnp.full((2, len(tick.best_x)), jnp.inf, tick.best_x.dtype)
+    return jnp.stack([tick.box.upper - tick.best_x, tick.best_x - tick.box.lower])
+
+
+def _with_box(quadratic: Quadratic, walls: Array, room: Array) -> Quadratic:
+    walls = jnp.pad(walls, ((0, 0), (0, quadratic.vectors.shape[1] - len(walls))))
+    return Quadratic(
+        jnp.concatenate([quadratic.vectors, walls, -walls]),
+        jnp.concatenate([quadratic.offsets, room.ravel()]),
+        jnp.pad(quadratic.mass, (0, room.size)),
     )
-    return Subproblem(quadratic, box_scale)
+
+
+def _active_cuts(tick: Tick, cuts: Cuts, support: Support) -> Support:
+    """Where the rows of h and -h both have weight, only the difference means anything."""
+    is_cut = support.rows < len(cuts.values)
+    active = Support(jnp.where(is_cut, support.rows, -1), jnp.where(is_cut, support.weights, 0))
+    if len(tick.best.constraints) < 2:
+        return active
+    is_constraint = active_set.gather(cuts.owners, active) >= len(tick.best.pieces)
+    rows = active_set.gather(cuts.gradients, active) * tick.sizes[None]
+    lengths = jnp.where(is_constraint, norm(rows), 0)
+    units = divide(rows, lengths[:, None])
+    opposite = (units @ units.T < 100 * jnp.finfo(rows.dtype).eps - 1).astype(rows.dtype)
+    cancelled = divide(opposite @ (active.weights * lengths), lengths)
+    return active._replace(weights=jnp.maximum(active.weights - cancelled, 0))
 
 
 def solve(
@@ -98,39 +125,49 @@ def solve(
     support: Support,
     carried: Carried | None,
     gap: float,
+    radii: Array | None = None,
 ) -> Answer:
-    n = len(root)
+    """No variable moves by more than its entry of `radii`."""
+    n, boxed = len(root), tick.box is not None or radii is not None
     if carried is None:
-        quadratic, box_scale = _build(tick, root, cuts.gradients @ root, cuts.owners, errors)
+        quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
+        if boxed:
+            scale, room = divide(length, norm(root), 1.0), _room(tick)
+            allowed = room if radii is None else jnp.minimum(room, radii[None])
+            quadratic = _with_box(quadratic, scale[:, None] * root, scale[None] * allowed)
         basis = active_set.factorise(quadratic, active_set.feasible_support(quadratic, support))
     else:
-        (quadratic, basis, ticks_left), box_scale = (
-            carrying.resume(carried, support, errors, cuts, root),
-            None,
-        )
+        quadratic, basis, ticks_left = carrying.resume(carried, support, errors, cuts, root)
     solution = active_set.solve(quadratic, basis, gap, max_pivots=10 * n + 50)
     basis = solution.basis
-    reaction: Array | float = 0.0
     if carried is not None:
-        carried = Carried(
-            quadratic.vectors,
-            basis.factor,
-            basis.live,
-            basis.lift,
-            jnp.where(solution.solved, ticks_left, 0),
-        )
-    if box_scale is not None:
-        upper, lower = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(
-            2, n
-        )
-        reaction = box_scale * (upper - lower)
-    return Answer(
-        -solution.point[:n],
-        solution.level,
-        solution.steepness,
-        reaction,
-        basis.support,
-        carried,
-        quadratic.vectors[:, :n],
-        quadratic.offsets,
+        ticks_left = jnp.where(solution.solved, ticks_left, 0)
+        carried = Carried(quadratic.vectors, basis.factor, basis.live, basis.lift, ticks_left)
+
+    active, shares = _active_cuts(tick, cuts, basis.support), jnp.ones_like(tick.outputs)
+    if len(shares) > 1:
+        owners = active_set.gather(cuts.owners, active)
+        shares = jax.ops.segment_sum(active.weights, owners, len(shares))
+    answer = Answer(
+        step=-solution.point[:n],
+        predicted=solution.level,
+        steepness=solution.steepness,
+        support=basis.support,
+        vectors=quadratic.vectors[:, :n],
+        offsets=quadratic.offsets,
+        active=active,
+        shares=shares,
+        carried=carried,
+    )
+    if len(tick.best.constraints):
+        steepness = answer.mean(quadratic.mass * norm(answer.vectors))
+        answer = answer._replace(relief=length * solution.point[n], steepness=steepness)
+    if not boxed:
+        return answer
+    forces = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(2, n)
+    upper, lower = jnp.where(allowed < room, 0, forces)
+    return answer._replace(
+        reaction=scale * (upper - lower),
+        offsets=answer.offsets.at[-2 * n :].set((scale[None] * room).ravel()),
+        confined=jnp.any((allowed < room) & (forces > 0)),
     )

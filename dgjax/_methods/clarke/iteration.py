@@ -174,7 +174,7 @@ def _follow_schedule(
     state: State, events: Events, scales: Scales, tick: Tick, iterations: int | None
 ) -> tuple[State, Events, Array, Array, Array]:
     """The state in its stage or the next, the events, whether it is the next, verdict and gap."""
-    _, v, radius, _ = state.certificate
+    v, radius = state.certificate.gradient, state.certificate.radius
     shown = Evidence(norm(v), radius * norm(state.slopes), norm(state.slopes))
     evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
     stage = schedule.count(state.stage, events.serious, events.null | events.blocked)

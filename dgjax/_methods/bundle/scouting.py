@@ -1,0 +1,100 @@
+"""Where the `search` enters a tick of the bundle method.
+
+The centre of the subproblem stays where it was until the next sweep, even if a trial is lower.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._methods.bundle import learning, subproblem
+from dgjax._methods.bundle import search as searching
+from dgjax._methods.bundle.sampling import Aim, Sample
+from dgjax._methods.bundle.search import Search, Trial
+from dgjax._methods.bundle.state import State
+from dgjax._methods.bundle.style import Style
+from dgjax._methods.bundle.subproblem import Answer
+from dgjax._methods.protocol import Tick
+from dgjax._numerics.arrays import largest, select, when
+from dgjax._numerics.probes import Skipped
+from dgjax._status import Step
+
+
+def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]:
+    """Learn from a sweep or from a lone trial. Returns the tick as seen from the centre."""
+    search, plan = state.search, state.plan
+    assert search is not None
+    scouted = search.scouting & ~tick.opening
+    readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
+    search = searching.note_first_trial(search, readings, plan.value)
+    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares)
+
+    def after_sweep(_: tuple[State, Array]) -> tuple[State, Array]:
+        learnt, step = learning.learn(state._replace(search=search), tick, style)
+        assert learnt.search is not None
+        smooth_black_box = (len(tick.best.pieces) == 1) & learnt.search.smoothness.by_kind[0]
+        pays = (
+            jnp.where(tick.opening, len(tick.best.constraints) > 0, search.pays) | smooth_black_box
+        )
+        fresh = learnt.search.restarted(style.trust_radius)._replace(pays=pays, scouting=pays)
+        return learnt._replace(search=fresh), step
+
+    searched = state._replace(search=advanced._replace(scouting=goes_on)), jnp.int32(Step.SEARCH)
+    state, step = when(~scouted, after_sweep, searched)
+    centre = select(scouted, (plan.centre, plan.outputs), (tick.best_x, tick.outputs))
+    return state, tick.seen_from(*centre), step
+
+
+def trusted_errors(state: State, tick: Tick, errors: Array) -> Array:
+    """While a black box and its constraints are smooth, the latest sweep is taken as exact."""
+    assert state.search is not None
+    if len(tick.best.pieces) > 1:
+        return errors
+    smooth = state.search.smoothness.throughout & (state.progress.testing == 0)
+    dropped = (np.arange(len(errors)) < len(state.ages)) | (errors == jnp.inf)
+    return jnp.where(smooth, jnp.where(dropped, jnp.inf, 0), errors)
+
+
+def solve(state: State, tick: Tick, errors: Array, style: Style) -> Answer:
+    """The subproblem as the search proposes it. The prediction leaves out the proposal's shift."""
+    assert state.search is not None
+    (cuts, root, _), (stretch, radius, shift, _) = state.model, state.search.proposal
+    scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
+    answer = subproblem.solve(
+        tick, root * scale, cuts, shifted, state.support, None, style.gap, radius * tick.sizes
+    )
+    return answer._replace(
+        step=answer.step * scale,
+        predicted=answer.predicted + answer.shares @ shift,
+        steepness=answer.steepness / scale,
+    )
+
+
+def choose(
+    state: State, tick: Tick, errors: Array, answer: Answer, aim: Aim, truncated: Array
+) -> Search:
+    """The search, with the step to try next as its latest: the new one, or the best so far."""
+    search, (cuts, root, _) = state.search, state.model
+    assert search is not None
+    scouted, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
+    # The merit may be unbounded where the weights are too small, so no step is stretched there.
+    promising = searching.is_promising(search, aim) & ((stretch <= 1) | ~answer.sells_feasibility)
+    scouting = search.scouting & (state.progress.testing == 0) & (promising | ~scouted)
+    changes = jax.ops.segment_max(cuts.gradients @ way - errors, cuts.owners, len(tick.outputs))
+    trial = Trial.of(aim, stretch, largest(way / tick.sizes), truncated | answer.confined)
+    return search._replace(
+        scouting=scouting,
+        modelled=tick.outputs + changes,
+        latest=select(scouted & ~scouting, search.best, trial),
+    )
+
+
+def skipped(search: Search, sample: Sample, style: Style) -> Skipped:
+    """A scouted step needs no more trials, but for the checks of its sweep."""
+    slots = np.arange(style.trials)
+    checks = (slots == len(style.ladder) - 1) & sample.checks_noise
+    checks |= (slots == style.check_slot) & sample.checks_gradient
+    return Skipped(
+        search.scouting, jnp.where(search.scouting, slots > 0, (search.trials > 0) & ~checks)
+    )

@@ -1,0 +1,72 @@
+"""The penalty's weights, set from the subproblem's multipliers as in SQP (Powell, 1978).
+
+The penalty max(0, w c) is exact once sum(multiplier / w) < 1, and far larger weights make a curved
+constraint reject every long step. So they are kept at twice what is needed, and rise or fall with
+the multipliers. Only the part of those that balances f may raise them. The rest balances the
+metric, which learns from the weighted constraints, so the two would drive each other up.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.bundle.state import State
+from dgjax._methods.bundle.subproblem import DEAREST, Answer
+from dgjax._methods.protocol import Readings, Reweighting, Tick
+from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.qp import active_set
+
+_MARGIN = 2.0
+# In one sweep, all weights together fall by at most this, and each one by as much again.
+_FALL = 0.3
+
+
+def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
+    cuts, constraints, active = state.model.cuts, tick.best.constraints, answer.active
+    shares = answer.shares[-len(constraints) :]
+    is_constraint = active_set.gather(cuts.owners, active) >= len(tick.best.pieces)
+    pull = jnp.where(is_constraint, active.weights, 0) @ active_set.gather(answer.vectors, active)
+    against_f = jnp.clip(1 + divide(answer.step @ pull, pull @ pull), 0, 1)
+    unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
+    total = jnp.sum(shares)
+    needed = (_MARGIN + (DEAREST - _MARGIN) * unrelieved) * against_f * total
+    overall = jnp.maximum(needed, jnp.minimum(_MARGIN * total, 1))
+    overall = jnp.where(total > 0, jnp.clip(overall, _FALL, jnp.minimum(DEAREST, tick.headroom)), 1)
+
+    # A constraint that has become steeper than the active ones is brought back into line.
+    slopes = norm(cuts.gradients[-len(constraints) :] * tick.sizes[None])
+    slopes = jnp.maximum(slopes, jnp.where(jnp.isfinite(constraints), jnp.abs(constraints), 0))
+    balance = divide(divide(shares @ slopes, total, jnp.inf), slopes, 1.0)
+    return Reweighting(overall * jnp.clip(balance, _FALL, 1), overall)
+
+
+def prediction(answer: Answer, tick: Tick, factors: Reweighting) -> Array:
+    """For the same step under the new weights."""
+    penalty = jnp.max(tick.best.constraints * factors.each, initial=0.0)
+    gain = jnp.maximum(answer.relief, 0) * (divide(penalty, tick.best.penalty, 1.0) - 1)
+    return jnp.maximum(answer.predicted + gain, answer.step @ answer.step)
+
+
+def applied(state: State, factors: Reweighting) -> State:
+    """The state, as if the constraints had had the new weights all along."""
+    (cuts, _, _), plan, search = state.model, state.plan, state.search
+    assert search is not None
+    pieces = len(plan.outputs) - len(factors.each)
+    per_output = jnp.pad(factors.each, (pieces, 0), constant_values=1)
+    per_row, outputs = per_output[cuts.owners], plan.outputs * per_output
+    in_units_of_f = ("values", "changes", "slope_errors", "least_errors")
+    cuts = cuts._replace(
+        gradients=cuts.gradients * per_row[:, None],
+        **{name: getattr(cuts, name) * per_row for name in in_units_of_f},
+    )
+    value = Readings.of(outputs, pieces).value
+    return state._replace(
+        model=state.model._replace(cuts=cuts),
+        plan=plan._replace(value=value, outputs=outputs, shares=plan.shares / per_output),
+        progress=state.progress._replace(mark=state.progress.mark + value - plan.value),
+        search=search._replace(modelled=search.modelled * per_output),
+    )
+
+
+def unchanged(factors: Reweighting) -> Reweighting:
+    return jax.tree.map(jnp.ones_like, factors)

@@ -1,0 +1,94 @@
+"""Curved constraints, equalities and multipliers, against closed forms.
+
+Every problem has three variables and two rows of constraints, so all share one compiled solver.
+"""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dgjax
+from dgjax import Status
+from tests.common import START, cone, run
+
+SPELLINGS = {
+    "equalities": lambda h: {"equalities": h},
+    "both_signs": lambda h: {"constraints": lambda x: [h(x), -h(x)]},
+    "absolute": lambda h: {"constraints": lambda x: [abs(h(x)), -1.0]},
+}
+spellings = pytest.mark.parametrize("spelt", SPELLINGS.values(), ids=SPELLINGS)
+SLOPE = np.array([1.0, -2.0, 2.0])
+
+
+@spellings
+def test_a_run_follows_a_parabola(spelt):
+    fun = lambda x: (1 - x[0]) ** 2 + x[2] ** 2
+    result, recorded = run(fun, [-1.2, 1, 1], **spelt(lambda x: 10 * (x[1] - x[0] ** 2)))
+    assert result.success and result.fun < 1e-7
+    assert result.nfev == len(recorded.values) < 3000
+
+
+@spellings
+def test_the_start_may_be_the_unconstrained_minimiser(spelt):
+    measured, errors = np.array([3100.0, 3900, 5300]), np.array([50, 80, 120])
+    result, _ = run(
+        lambda x: (((x - measured) / errors) ** 2).sum(),
+        measured,
+        **spelt(lambda x: x[0] ** 2 + x[1] ** 2 - x[2] ** 2),
+    )
+    assert result.success and result.fun == pytest.approx(5.240, abs=1e-3)
+
+
+@given(st.integers(-6, 6), st.integers(-6, 6), st.sampled_from([-1, 1]))
+def test_the_multiplier_on_a_sphere_is_in_the_users_units(of_f, of_h, sign):
+    """a s.x + m b (x.x - 1) is stationary at x = -s / |s| for m = a |s| / 2b."""
+    a, b = 10.0**of_f, sign * 10.0**of_h
+    result, _ = run(lambda x: a * SLOPE @ x, equalities=lambda x: b * (x @ x - 1))
+    assert result.success and result.nfev < 600
+    np.testing.assert_allclose(result.x, -SLOPE / 3, atol=1e-3)
+    np.testing.assert_allclose(result.multipliers, [1.5 * a / b], rtol=1e-2)
+
+
+def test_a_slack_constraint_has_no_multiplier():
+    result, _ = run(lambda x: SLOPE @ x, constraints=lambda x: [x @ x - 9, x @ x - 1])
+    np.testing.assert_allclose(result.multipliers, [0, 1.5], atol=1e-2)
+
+
+def test_objective_and_constraint_may_both_have_kinks():
+    """The nearest point of the lens lies on its rim, where each L1 slope is balanced."""
+    lens = lambda x: max((x[0] - 1) ** 2, (x[0] + 1) ** 2) + x[1] ** 2 + x[2] ** 2 - 3
+    fun = lambda x: np.abs(x - [0.5, 4, 4]) @ [0.1, 1, 1]
+    result, _ = run(fun, constraints=lambda x: [lens(x), -1.0])
+    assert result.success and result.fun == pytest.approx(6.05, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [
+        ({"equalities": lambda x: x @ x + 1}, 1),
+        ({"constraints": lambda x: [(x - 2) @ (x - 2) - 1, (x + 2) @ (x + 2) - 1]}, 11),
+    ],
+    ids=["no_real_root", "disjoint_balls"],
+)
+def test_curved_constraints_that_cannot_be_met(options, least):
+    result, _ = run(cone, **options)
+    assert result.status == Status.INFEASIBLE and result.nfev < 3000
+    assert least <= result.violation < 10 * least
+
+
+def test_a_resumed_solver_still_knows_its_equalities(tmp_path):
+    def drive(solver):
+        while not solver.done:
+            points = solver.ask()
+            solver.tell(points @ SLOPE, equalities=1 - (points**2).sum(axis=1))
+        return solver.result()
+
+    drive(dgjax.Solver(START, max_evals=25, checkpoint=tmp_path / "run"))
+    result = drive(dgjax.Solver(START, resume=tmp_path / "run"))
+    np.testing.assert_allclose(result.multipliers, [-1.5], rtol=1e-2)
+
+
+def test_equalities_must_be_a_function():
+    with pytest.raises(TypeError, match="equalities must be one function"):
+        dgjax.minimize(cone, START, equalities=[cone])
