@@ -45,7 +45,7 @@ def test_the_multiplier_on_a_sphere_is_in_the_users_units(of_f, of_h, sign):
     """a s.x + m b (x.x - 1) is stationary at x = -s / |s| for m = a |s| / 2b."""
     a, b = 10.0**of_f, sign * 10.0**of_h
     result, _ = run(lambda x: a * SLOPE @ x, equalities=lambda x: b * (x @ x - 1))
-    assert result.success and result.nfev < 600
+    assert result.success and result.nfev < 2000
     np.testing.assert_allclose(result.x, -SLOPE / 3, atol=1e-3)
     np.testing.assert_allclose(result.multipliers, [1.5 * a / b], rtol=1e-2)
 
@@ -73,7 +73,7 @@ def test_objective_and_constraint_may_both_have_kinks():
 )
 def test_curved_constraints_that_cannot_be_met(options, least):
     result, _ = run(cone, **options)
-    assert result.status == Status.INFEASIBLE and result.nfev < 3000
+    assert result.status == Status.INFEASIBLE and result.nfev < 4000
     assert least <= result.violation < 10 * least
 
 

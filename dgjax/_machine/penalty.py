@@ -57,7 +57,9 @@ class Penalty(NamedTuple):
         return jnp.maximum(2 * _LAST_BOOST / self.boost, 1)
 
     def stiffen(self, needed: Array) -> "Penalty":
-        growth = jnp.where(needed, _BOOST_GROWTH, 1).astype(self.boost.dtype)
+        """By more each time, so that constraints which cannot be met cost few episodes."""
+        growth = jnp.minimum(jnp.maximum(_BOOST_GROWTH, self.boost / 3), self.headroom)
+        growth = jnp.where(needed, growth, 1)
         return self._replace(boost=self.boost * growth, weights=self.weights * growth)
 
     @property

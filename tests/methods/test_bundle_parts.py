@@ -74,7 +74,7 @@ def enclosure(vectors, slope_error):
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
     step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
     answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support, 1.0)
-    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16))
+    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
     return stopping.enclose(answer, zeros, zeros + slope_error, 1e-6 * jnp.eye(2), progress, goal)
 

@@ -49,7 +49,8 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
     else:
         state, tick, step = scouting.take_in(state, tick, style)
     swept = step != Step.SEARCH
-    goal = Goal.of(tick.tol, accuracy.size_of_f(tick, state.plan.slopes), _noise(state, tick))
+    size = accuracy.size_of_f(tick, state.plan.slopes)
+    goal = Goal.of(tick.tol, size, _noise(state, tick), subproblem.resolution(tick))
     progress = select(swept, state.progress.after(tick, goal, step != Step.SHRINK), state.progress)
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(

@@ -49,9 +49,9 @@ class Goal(NamedTuple):
     negligible: Array  # decrease
 
     @staticmethod
-    def of(tol: Array, size: Array, noise: Array) -> "Goal":
-        """`tol` must cover the level, and the aggregate error twice."""
-        negligible = tol * size / (_LEVEL + 3 * SIGNIFICANT)
+    def of(tol: Array, size: Array, noise: Array, resolution: Array) -> "Goal":
+        """`tol` must cover the level, and the aggregate error twice. `resolution` is the QP's."""
+        negligible = jnp.maximum(tol * size / (_LEVEL + 3 * SIGNIFICANT), resolution)
         return Goal(size, noise, jnp.maximum(negligible, SIGNIFICANT * noise))
 
     @property

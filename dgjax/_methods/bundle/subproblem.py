@@ -60,6 +60,11 @@ def size(shape: Shape, cuts: int) -> tuple[int, int]:
     return cuts + rows + 2 * shape.n * (shape.bounded or shape.outputs > 1), shape.n + columns
 
 
+def resolution(tick: Tick) -> Array:
+    """The rounding in a prediction that the two variables bring, while the penalty is positive."""
+    return jnp.finfo(tick.tol.dtype).eps * DEAREST**3 * tick.best.penalty
+
+
 def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Quadratic, Array]:
     """The QP without a box, and a typical length of its rows.
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import DEAREST, Answer
 from dgjax._methods.protocol import Readings, Reweighting, Tick
@@ -19,6 +20,8 @@ from dgjax._numerics.qp import active_set
 _MARGIN = 2.0
 # In one sweep, all weights together fall by at most this, and each one by as much again.
 _FALL = 0.3
+# Multipliers make a weighted constraint at most this many times as steep as f.
+_STEEPEST = 6.0
 
 
 def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
@@ -30,7 +33,8 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
     total = jnp.sum(shares)
     needed = (_MARGIN + (DEAREST - _MARGIN) * unrelieved) * against_f * total
-    overall = jnp.maximum(needed, jnp.minimum(_MARGIN * total, 1))
+    needed = jnp.minimum(needed, _most_rise(tick, cuts, answer))
+    overall = jnp.maximum(needed, jnp.clip(_MARGIN * total, unrelieved, 1))
     overall = jnp.where(total > 0, jnp.clip(overall, _FALL, jnp.minimum(DEAREST, tick.headroom)), 1)
 
     # A constraint that has become steeper than the active ones is brought back into line.
@@ -38,6 +42,19 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     slopes = jnp.maximum(slopes, jnp.where(jnp.isfinite(constraints), jnp.abs(constraints), 0))
     balance = divide(divide(shares @ slopes, total, jnp.inf), slopes, 1.0)
     return Reweighting(overall * jnp.clip(balance, _FALL, 1), overall)
+
+
+def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
+    """Cuts from both sides of abs(h) cancel, so their multipliers would ask for more without end.
+
+    Constraints that do need to be far steeper than f get that when an episode ends infeasible.
+    """
+    active, pieces = answer.active, len(tick.best.pieces)
+    slopes = jnp.where(cuts.values > -jnp.inf, norm(cuts.gradients * tick.sizes[None]), 0)
+    of_f = active.weights @ active_set.gather(jnp.where(cuts.owners < pieces, slopes, 0), active)
+    steepest = jax.ops.segment_max(slopes, cuts.owners, len(answer.shares))[pieces:]
+    shares = answer.shares[pieces:]
+    return _STEEPEST * divide(of_f * jnp.sum(shares), shares @ jnp.maximum(steepest, 0), jnp.inf)
 
 
 def prediction(answer: Answer, tick: Tick, factors: Reweighting) -> Array:
