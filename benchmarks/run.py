@@ -26,7 +26,7 @@ from dgjax import problems
 from dgjax._status import Status
 from dgjax.problems import Problem
 
-METHODS = ("bundle", "finite_max", "matcsg", "cg", "steepest")
+METHODS = ("bundle", "finite_max", "composite", "matcsg", "cg", "steepest")
 SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "real": problems.real,
     "synthetic": problems.synthetic,
@@ -85,6 +85,8 @@ def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
             values.append(result.fun)
 
     constrained = bool(options.get("constraints"))
+    if method == "composite":
+        fun = dgjax.Composite(task.outside.residuals, task.outside.loss)
     result = dgjax.minimize(
         dgjax.FiniteMax(fun) if method == "finite_max" else fun,
         task.x0,
@@ -124,6 +126,8 @@ def applies(solver: str, problem: Problem) -> bool:
         return is_outside and solver in specialists_for(problem)
     if solver == "finite_max":
         return problem.pieces is not None
+    if solver == "composite":
+        return is_outside and problem.residuals is not None
     if is_outside and problem.constraints:
         return solver in METHODS
     return solver != "nomad" or problem.x0.size <= peers.NOMAD_MAX_VARIABLES

@@ -12,12 +12,13 @@ from dgjax._methods.bundle.method import Bundle
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.subspace.method import Subspace
 from dgjax._result import Result
-from dgjax._space.objective import FiniteMax
+from dgjax._space.objective import Composite, FiniteMax
 from dgjax._status import Status, Step
 
 __all__ = [
     "CG",
     "Bundle",
+    "Composite",
     "FiniteMax",
     "MatCSG",
     "Result",

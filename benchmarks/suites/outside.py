@@ -50,7 +50,7 @@ def squares(residuals: np.ndarray) -> float:
 
 
 def absolute_values(residuals: np.ndarray) -> float:
-    return np.abs(residuals).sum()
+    return abs(residuals).sum()
 
 
 def fit(

@@ -27,7 +27,7 @@ def pieces(x: np.ndarray, A: np.ndarray, b: np.ndarray) -> np.ndarray:
 LOSSES: dict[str, Callable[[np.ndarray], float]] = {
     "largest": lambda r: abs(r).max(),
     "absolute": lambda r: abs(r).mean(),
-    "quantile": lambda r: np.maximum(-_LEVEL * r, (1 - _LEVEL) * r).mean(),
+    "quantile": lambda r: (r.clip(min=0) - _LEVEL * r).mean(),
     "squared": lambda r: (r * r).mean(),
 }
 

@@ -137,8 +137,18 @@ def minimize_batch(
         def solve(index: int, part: Monitor) -> Result:
             layout, space, start = read(index)
             own = Stopping(*(v if np.ndim(v) == 0 else v[index] for v in stopping))
-            chosen = choose(method, len(start), objective.is_max)
-            ask_tell = AskTell(chosen, layout, space, start, seeds[index], own, part, bool(history))
+            chosen = choose(method, len(start), objective.suited_method)
+            ask_tell = AskTell(
+                chosen,
+                layout,
+                space,
+                start,
+                seeds[index],
+                own,
+                part,
+                bool(history),
+                objective.outer,
+            )
             return python_loop.solve(ask_tell, evaluator_for(batch.problem(index)[1]))
 
         return PythonBatch(batch.size, monitor, solve, start_of).run()
@@ -155,8 +165,8 @@ def _compile(
 ) -> Job:
     x0, args = batch.problem(0)
     layout, space, start = read_space(x0, bounds, scale)
-    chosen = choose(method, len(start), objective.is_max)
-    functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
+    chosen = choose(method, len(start), objective.suited_method)
+    functions = JaxObjective.of(objective, layout, chosen, args)
     program, inputs = prepare(functions, chosen, space, start)
 
     def as_inputs(per_leaf: list[Any], shared: Any) -> list[Any]:

@@ -59,11 +59,11 @@ def minimize(
     (True, 3.0)
 
     Args:
-        fun: Returns a scalar, or is a `FiniteMax`.
+        fun: Returns a scalar, or is a `FiniteMax` or a `Composite`.
         x0: An array or pytree. Its float leaves are optimised and keep their dtypes.
         args: Further arguments of `fun` and the constraints. New values compile nothing.
-        method: "auto", "bundle", "finite_max", "subspace", "matcsg", "cg", "steepest", or a
-            settings object such as `Bundle(directions=8)`.
+        method: "auto", "bundle", "finite_max", "composite", "subspace", "matcsg", "cg",
+            "steepest", or a settings object such as `Bundle(directions=8)`.
         bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
             bound. No query leaves them, and equal bounds fix a variable.
         constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
@@ -99,8 +99,8 @@ def minimize(
     in_trace = is_traced((x0, args, bounds, scale, stopping, seed))
     if jit:
         layout, space, start = read_space(x0, bounds, scale)
-        chosen = choose(method, len(start), objective.is_max)
-        functions = JaxObjective.of(objective, layout, chosen._sees_pieces, args)
+        chosen = choose(method, len(start), objective.suited_method)
+        functions = JaxObjective.of(objective, layout, chosen, args)
         program, inputs = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
         spec = compiled_loop.spec_for(program, functions, space, stopping)
         return compiled_loop.solve(program, inputs, start, seed, spec, monitor, bool(history))
@@ -111,7 +111,9 @@ def minimize(
         )
     with in_float64():
         layout, space, start = read_space(x0, bounds, scale)
-    chosen = choose(method, len(start), objective.is_max)
-    ask_tell = AskTell(chosen, layout, space, start, seed, stopping, monitor, bool(history))
+    chosen = choose(method, len(start), objective.suited_method)
+    ask_tell = AskTell(
+        chosen, layout, space, start, seed, stopping, monitor, bool(history), objective.outer
+    )
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
         return python_loop.solve(ask_tell, evaluator_for(args))

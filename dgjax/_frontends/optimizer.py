@@ -55,7 +55,7 @@ class OptimizerState(_Fields):
 @functools.lru_cache(_CACHED_DRIVERS)
 def _driver(method: str | Method, layout: Layout) -> Online:
     n = layout.size
-    chosen = Subspace() if method == "auto" and n > _LARGEST_DENSE else choose(method, n, False)
+    chosen = Subspace() if method == "auto" and n > _LARGEST_DENSE else choose(method, n)
     machine = Machine(chosen, layout, Shape(n, 1, 0, False, layout.dtype))
     memory.require_fit(machine)
     if isinstance(chosen, Subspace):
@@ -158,7 +158,7 @@ def optimizer(
         seed: An integer or a JAX key.
         chunk_size: The most points to evaluate at once. The default bounds memory.
     """
-    choose(method, 1, False)
+    choose(method, 1)
     require_length("first_step", first_step)
     require_length("min_width", min_width)
     stopping, seed = Stopping(tol).check(), read_seed(seed)

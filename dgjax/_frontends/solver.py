@@ -13,9 +13,16 @@ from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
-from dgjax._space.objective import Constraints, Description, Outline, Outputs
+from dgjax._space.objective import Constraints, Description, Outline, Outputs, concatenate
 from dgjax._space.space import read_space
 from dgjax._status import Status
+
+
+def _inner_rows(each: list[Any]) -> list[np.ndarray]:
+    rows = [concatenate("inner", values, np, float) for values in each]
+    if len(set(map(len, rows))) > 1:
+        raise ValueError("tell() needs as many inner values at every point; NaN marks a failure.")
+    return rows
 
 
 class Solver:
@@ -24,7 +31,7 @@ class Solver:
     The arguments mean what they do in `minimize`. The solver works in float64 unless x0 is
     float32. `constraints(x)` and `equalities(x)` are called here, at each point; those that come
     out of the simulation go to `tell` instead. With `method="finite_max"`, tell each point's
-    pieces.
+    pieces. With the `outer` of a `Composite`, tell what its inner function returns at each point.
 
     >>> solver = Solver([0.0, 0.0])
     >>> while not solver.done:
@@ -42,6 +49,7 @@ class Solver:
         bounds: tuple[Any, Any] | None = None,
         constraints: Callable[[Any], Any] | None = None,
         equalities: Callable[[Any], Any] | None = None,
+        outer: Callable[[Any], Any] | None = None,
         scale: Any = None,
         tol: float | None = None,
         target: float | None = None,
@@ -55,14 +63,16 @@ class Solver:
         resume: str | os.PathLike[str] | Result | None = None,
     ) -> None:
         self._constraints = Constraints.of(constraints, equalities)
+        if outer is not None and not callable(outer):
+            raise TypeError(f"outer must be a function, got {type(outer).__name__}.")
         warn_of_settings("x0", x0)
         stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
         monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():
             layout, space, start = read_space(x0, bounds, scale)
-        chosen = choose(method, len(start), is_max=False)
+        chosen = choose(method, len(start), "bundle" if outer is None else "composite")
         self._ask_tell = AskTell(
-            chosen, layout, space, start, seed, stopping, monitor, bool(history)
+            chosen, layout, space, start, seed, stopping, monitor, bool(history), outer
         )
         # A resumed solver may be told of the points that were out when it was saved.
         self._asked = monitor.resumed is not None
@@ -101,8 +111,10 @@ class Solver:
                 "tell() has no points to match: call ask() first, and tell() once for each ask()."
             )
         ask_tell = self._ask_tell
-        pieces = self._rows("values", values)
-        if pieces.shape[1] != 1 and not (ask_tell.method._sees_pieces and pieces.size):
+        each = list(values) if ask_tell.outer and np.iterable(values) else [values]
+        pieces = self._rows("values", values if ask_tell.outer is None else _inner_rows(each))
+        sees_all = ask_tell.method._sees_pieces or ask_tell.outer is not None
+        if pieces.shape[1] != 1 and not (sees_all and pieces.size):
             raise ValueError(
                 f"tell() needs one value per point, got shape {np.shape(values)}. To minimise the "
                 'largest of several, pass method="finite_max".'
@@ -110,9 +122,9 @@ class Solver:
         if aux is not None and len(aux) != len(pieces):
             raise ValueError(f"tell() needs aux for {len(pieces)} points, got {len(aux)}.")
         constraints, equalities = self._constraint_rows(constraints, equalities)
-        if ask_tell.run is None:
-            outline = Outline.of(np.atleast_1d(values)[0])
-            ask_tell.description = Description(outline, equalities.shape[1])
+        if ask_tell.lacks_description:
+            first = each[0] if ask_tell.outer else np.atleast_1d(values)[0]
+            ask_tell.description = Description(Outline.of(first), equalities.shape[1])
         before = ask_tell.points, ask_tell.run
         try:
             ask_tell.tell(Outputs(pieces, Constraints.rows(constraints, equalities, np), aux))

@@ -45,7 +45,7 @@ def available_bytes() -> float:
 def state_bytes(machine: Machine) -> int:
     """The method's state, and the outputs of one tick."""
     shape = machine.shape
-    outputs = machine.tick_size * shape.outputs * shape.dtype.itemsize
+    outputs = machine.tick_size * (shape.outputs + shape.inner) * shape.dtype.itemsize
     return outputs + size_in_bytes(jax.eval_shape(lambda: machine.method._init(shape)))
 
 

@@ -162,7 +162,7 @@ class Machine:
         return History(state.best.fun, state.nfev, state.step, radius, stationarity)
 
     def info(self, space: Space, state: State, limits: Limits) -> Info:
-        now, (_, constraints, aux) = self.record(space, state), state.best.outputs
+        now, (_, constraints, aux, _) = self.record(space, state), state.best.outputs
         return Info(
             status=self.status(state, limits),
             floats=self.layout.floats(space.expand(state.best.x)),
@@ -235,4 +235,5 @@ class Machine:
             unit=scales.unit,
             key=random.fold(state.key, state.nit),
             headroom=state.penalty.headroom,
+            outer=space.outer and space.outer.in_units(scales.unit),
         )

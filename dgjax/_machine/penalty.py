@@ -96,15 +96,14 @@ class Penalty(NamedTuple):
 
     def readings(self, outputs: Outputs, unit: Array) -> Readings:
         weights = jnp.broadcast_to(self.weights / unit, outputs.constraints.shape)
-        return Readings(
-            self.merit(outputs) / unit, outputs.pieces / unit, weights * outputs.constraints
-        )
+        merit, constraints = self.merit(outputs) / unit, weights * outputs.constraints
+        return Readings(merit, outputs.pieces / unit, constraints, outputs.inner)
 
 
 def clean(outputs: Outputs) -> Outputs:
     """NaN becomes +inf, so that every comparison rejects it."""
     pieces, constraints = (jnp.where(jnp.isnan(v), jnp.inf, v) for v in outputs[:2])
-    return Outputs(pieces, constraints, outputs.aux)
+    return outputs._replace(pieces=pieces, constraints=constraints)
 
 
 def outside(probes: Probes, box: Box, extent: Array) -> Array:

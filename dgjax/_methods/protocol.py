@@ -6,6 +6,7 @@ evaluations, or decides the status: the machine in `dgjax._machine.machine` does
 
 import abc
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class Shape(NamedTuple):
     constraints: int
     bounded: bool
     dtype: Any
+    inner: int = 0  # entries of a Composite's inner function, if the method `_sees_inner`
 
     @property
     def outputs(self) -> int:
@@ -35,6 +37,7 @@ class Readings(NamedTuple):
     value: Array  # max(pieces) + max(0, constraints), plus a penalty outside the box
     pieces: Array
     constraints: Array  # times their penalty weights
+    inner: Array | None = None  # of a Composite, as it was returned
 
     @staticmethod
     def of(outputs: Array, pieces: int) -> "Readings":
@@ -49,6 +52,13 @@ class Readings(NamedTuple):
     @property
     def penalty(self) -> Array:
         return jnp.max(self.constraints, axis=-1, initial=0.0)
+
+
+class Outer(NamedTuple):
+    """The convex function of a Composite, in the units of the readings."""
+
+    tangent: Callable[[Array], tuple[Array, Array]]  # its value and a subgradient
+    leaves: tuple[int, ...]  # the sizes of the parts of its argument
 
 
 class Tick(NamedTuple):
@@ -77,6 +87,7 @@ class Tick(NamedTuple):
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
     headroom: Array  # the factor by which the penalty's weights may still grow
+    outer: Outer | None = None
 
     @property
     def outputs(self) -> Array:
@@ -140,6 +151,7 @@ class Method(abc.ABC):
 
     name: ClassVar[str]
     _sees_pieces: ClassVar[bool] = False
+    _sees_inner: ClassVar[bool] = False
     # It gets calibrated `lengths`, sweeps along `Probes.paths`, and watches the noise itself.
     _learns_metric: ClassVar[bool] = False
 

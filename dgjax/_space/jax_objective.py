@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._methods.protocol import Method
+from dgjax._space import outer
 from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
 from dgjax._space.objective import Description, Objective, Outputs
 from dgjax._space.space import Space
@@ -40,16 +42,16 @@ def _as_strong_array(leaf: Any) -> jax.Array:
 class JaxObjective:
     objective: Objective
     layout: Layout
-    sees_pieces: bool
+    method: Method
     skeleton: Skeleton  # of the args, without their arrays and numbers
     args: list[Any]
     description: Description | None = None  # known after the first call
 
     @staticmethod
-    def of(objective: Objective, layout: Layout, sees_pieces: bool, args: Any) -> "JaxObjective":
+    def of(objective: Objective, layout: Layout, method: Method, args: Any) -> "JaxObjective":
         numbers = (float, complex, int)
         skeleton, leaves = Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
-        return JaxObjective(objective, layout, sees_pieces, skeleton, list(map(_canonical, leaves)))
+        return JaxObjective(objective, layout, method, skeleton, list(map(_canonical, leaves)))
 
     def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
         """Call the user's functions."""
@@ -58,8 +60,11 @@ class JaxObjective:
         constraints = None
         if objective.constraints is not None:
             constraints = objective.constraints.at(self.layout.assemble(floats, rest), *given)
-        outputs = objective.read(returned, constraints, self.sees_pieces, jnp, self.layout.dtype)
+        method, dtype = self.method, self.layout.dtype
+        outputs = objective.read(returned, constraints, method._sees_pieces, jnp, dtype)
         self.description = objective.describe(returned, constraints, jnp)
+        if objective.outer is not None and (outline := self.description.pieces) is not None:
+            outputs = outer.applied(objective.outer, outline, outputs, method._sees_inner)
         return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
 
     def called_at(self, inputs: Inputs, x: Any) -> Outputs:
@@ -82,7 +87,7 @@ class JaxObjective:
                 lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
             )
             return self.traced(space)
-        return graph, Inputs(space, self.args, captured)
+        return graph, Inputs(self._with_outer(space), self.args, captured)
 
     def stand_in(self, space: Space, x: Any) -> tuple[Graph, Inputs] | None:
         """A graph that only has the right shapes, for a function that is not to be traced."""
@@ -90,4 +95,13 @@ class JaxObjective:
         if is_traced(outputs):  # it closes over the values of a `vmap`
             return None
         graph, captured = trace(lambda: outputs)
-        return graph, Inputs(space, self.args, captured)
+        return graph, Inputs(self._with_outer(space), self.args, captured)
+
+    def _with_outer(self, space: Space) -> Space:
+        if not self.method._sees_inner:
+            return space
+        assert self.objective.outer and self.description and self.description.pieces
+        outline, dtype = self.description.pieces, self.layout.dtype
+        return space._replace(
+            outer=outer.TracedOuter.of(self.objective.outer, outline, dtype, True)
+        )

@@ -37,12 +37,39 @@ class FiniteMax:
         return concatenate("pieces", pieces, xp, None).max()
 
 
+@dataclasses.dataclass(frozen=True)
+class Composite:
+    """The objective `outer(inner(x, *args))`, valid wherever `fun` is.
+
+    `inner` is the costly part, of which only values are used. It may return any pytree of arrays,
+    and with `has_aux=True` returns `(that, aux)`. `outer` is a cheap, convex JAX function of that
+    pytree, even with `jit=False`. The method "composite" minimises `outer` of a linear model of
+    `inner` at each step; other methods see only the total.
+
+    >>> lasso = Composite(lambda x: (x - 3, x), lambda parts: parts[0] ** 2 + 2 * abs(parts[1]))
+    >>> lasso(2.0)
+    5.0
+    """
+
+    inner: Callable[..., Any]
+    outer: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        for name, fun in (("inner", self.inner), ("outer", self.outer)):
+            if not callable(fun):
+                raise TypeError(f"Composite needs a function as {name}, got {type(fun).__name__}.")
+
+    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return self.outer(self.inner(x, *args, **kwargs))
+
+
 class Outputs(NamedTuple):
     """What the user's functions returned for one point, or for many along a leading axis."""
 
     pieces: Any  # the value alone, unless the method sees pieces
     constraints: Any
     aux: Any
+    inner: Any = None  # of a Composite, if the method sees that
 
     @staticmethod
     def infinite(like: "Outputs") -> "Outputs":
@@ -58,14 +85,20 @@ class Outline(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]  # None for a Python number, which may be an integer only at this point
 
     @staticmethod
     def of(tree: Any) -> "Outline":
         leaves, structure = jax.tree.flatten(tree)
-        return Outline(structure, tuple(np.shape(leaf) for leaf in leaves))
+        dtypes = tuple(leaf.dtype if is_array(leaf) else None for leaf in leaves)
+        return Outline(structure, tuple(map(np.shape, leaves)), dtypes)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(math.prod, self.shapes))
 
     def unflatten(self, flat: Any) -> Any:
-        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        ends = np.cumsum([0, *self.sizes])
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return self.structure.unflatten(
             [flat[..., a:b].reshape(flat.shape[:-1] + s) for a, b, s in parts]
@@ -155,7 +188,7 @@ class Constraints(NamedTuple):
 class Description(NamedTuple):
     """What the solver's flat outputs no longer show."""
 
-    pieces: Outline | None
+    pieces: Outline | None  # or that of a Composite's inner values
     equalities: int = 0
 
 
@@ -163,18 +196,25 @@ class Description(NamedTuple):
 class Objective:
     """The functions of a problem."""
 
-    fun: Callable[..., Any]  # the pieces of a FiniteMax
+    fun: Callable[..., Any]  # the pieces of a FiniteMax, or the inner function of a Composite
     constraints: Constraints | None
     is_max: bool
     has_aux: bool
+    outer: Callable[[Any], Any] | None = None
 
     @staticmethod
     def of(fun: Any, constraints: Any, equalities: Any, has_aux: bool) -> "Objective":
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
         constraints = Constraints.of(constraints, equalities)
+        if isinstance(fun, Composite):
+            return Objective(fun.inner, constraints, False, bool(has_aux), fun.outer)
         is_max = isinstance(fun, FiniteMax)
         return Objective(fun.pieces if is_max else fun, constraints, is_max, bool(has_aux))
+
+    @property
+    def suited_method(self) -> str:
+        return "finite_max" if self.is_max else "bundle" if self.outer is None else "composite"
 
     def split_aux(self, returned: Any) -> tuple[Any, Any]:
         if not self.has_aux:
@@ -188,9 +228,14 @@ class Objective:
     def read(
         self, returned: Any, constraints: Any, sees_pieces: bool, xp: Any, dtype: Any
     ) -> Outputs:
-        """Check and flatten what the functions returned at one point."""
+        """Check and flatten what the functions returned at one point.
+
+        A Composite's inner values stand as the pieces, until a `TracedOuter` is applied to them.
+        """
         value, aux = self.split_aux(returned)
-        if self.is_max:
+        if self.outer is not None:
+            pieces = concatenate("inner", value, xp, dtype)
+        elif self.is_max:
             pieces = concatenate("pieces", value, xp, dtype)
             if not pieces.size:
                 raise ValueError("FiniteMax needs at least one piece, but pieces returned none.")
@@ -205,5 +250,6 @@ class Objective:
     def describe(self, returned: Any, constraints: Any, xp: Any) -> Description:
         """From what the functions returned at any one point."""
         equalities = constraints and Constraints.flattened(constraints, xp, None)[1].size
-        pieces = Outline.of(self.split_aux(returned)[0]) if self.is_max else None
+        is_tree = self.is_max or self.outer is not None
+        pieces = Outline.of(self.split_aux(returned)[0]) if is_tree else None
         return Description(pieces, equalities or 0)

@@ -26,18 +26,19 @@ class Fixed(NamedTuple):
 
 
 class Space(NamedTuple):
-    """Everything about the variables that may change without recompiling."""
+    """What the machine is given that may change without recompiling."""
 
     scale: Any  # powers of two, so that scaling is exact; or None
     box: Box | None
     fixed: Fixed | None
     rest: list[Any]  # array leaves of x0 that are not floats
     sized: Any = None  # not None if the user gave the scale
+    outer: Any = None  # a Composite's `TracedOuter`, if the method sees it
 
     @property
     def geometry(self) -> "Space":
         """What must be the same for a run to be resumed."""
-        return self._replace(rest=[], sized=None)
+        return self._replace(rest=[], sized=None, outer=None)
 
     def expand(self, x: Any) -> Any:
         """From the solver's variables to the user's flat vector, along the last axis."""

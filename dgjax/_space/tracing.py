@@ -145,7 +145,7 @@ def abstract(tree: Any) -> Any:
     return jax.tree.map(describe, tree)
 
 
-def _needs_concrete_values(error: BaseException) -> bool:
+def needs_concrete_values(error: BaseException) -> bool:
     kinds = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
     unsupported = ("item assignment", "dtype object", "Series", "DataFrame")
     return any(isinstance(cause, kinds) for cause in (error, error.__cause__)) or (
@@ -162,7 +162,7 @@ def trace(fun: Callable[..., Any], *arguments: Any) -> tuple[Graph, Captured]:
             tracer = jax.make_jaxpr(lambda *given: fun(*given), return_shape=True)
             jaxpr, returned = tracer(*abstract(arguments))
     except (TypeError, IndexError, ValueError) as error:
-        if not _needs_concrete_values(error):
+        if not needs_concrete_values(error):
             raise
         raise TypeError(
             "JAX cannot trace the function: it uses NumPy, pandas, a Python branch or an "

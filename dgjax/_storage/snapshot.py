@@ -12,6 +12,8 @@ from dgjax._machine.machine import Machine
 
 # Marks a snapshot from an older format, whose state lacks the parts that may start as zeros.
 INCOMPLETE = "incomplete"
+# In a signature, only where the method sees a Composite's.
+INNER = "inner values"
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +44,7 @@ class Snapshot:
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def described(self, name: str) -> Any:
-        return json.loads(self.signature)[name]
+        return json.loads(self.signature).get(name, 0)
 
     def has(self, name: str) -> bool:
         return any(path.split("/")[0] == name for path in self.arrays)
@@ -67,6 +69,7 @@ def signature(machine: Machine, **extra: Any) -> str:
         "constraints": machine.shape.constraints,
         "bounds": machine.shape.bounded,
     }
+    described |= {INNER: machine.shape.inner} if machine.shape.inner else {}
     return json.dumps(described | extra, default=lambda number: number.item())
 
 

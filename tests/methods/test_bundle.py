@@ -12,7 +12,15 @@ from scipy import optimize
 import dgjax
 from dgjax._methods.bundle import carried, metric
 from dgjax._numerics.qp import active_set
-from tests.common import CENTRE, START, chebyshev_data, chebyshev_optimum, chebyshev_program, cone, run
+from tests.common import (
+    CENTRE,
+    START,
+    chebyshev_data,
+    chebyshev_optimum,
+    chebyshev_program,
+    cone,
+    run,
+)
 
 seeds = st.integers(0, 2**31)
 both = pytest.mark.parametrize("method", ["bundle", "finite_max"])

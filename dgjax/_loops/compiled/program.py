@@ -62,9 +62,9 @@ class Program:
         n = key.layout.size if inputs.space.fixed is None else inputs.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
         outputs = jax.eval_shape(self._call, x, inputs)
-        shape = Shape(
-            n, outputs.pieces.size, outputs.constraints.size, inputs.space.box is not None, x.dtype
-        )
+        sizes = outputs.pieces.size, outputs.constraints.size
+        inner = 0 if outputs.inner is None else outputs.inner.size
+        shape = Shape(n, *sizes, inputs.space.box is not None, x.dtype, inner)
         self.machine = Machine(key.method, key.layout, shape)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self._call, x, inputs)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,10 +24,11 @@ from dgjax._numerics.probes import clip
 from dgjax._result import Info, Result
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Description, Outputs
+from dgjax._space.outer import TracedOuter
 from dgjax._space.space import Space
 from dgjax._status import Status
 from dgjax._storage import plain_data
-from dgjax._storage.snapshot import Snapshot
+from dgjax._storage.snapshot import INNER, Snapshot
 
 
 def in_float64() -> Any:
@@ -51,7 +53,7 @@ class _Steps:
         self.tell = compiled(self._tell)
 
     def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
-        first = Outputs(outputs.pieces[0], outputs.constraints[0], jnp.int32(0))
+        first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=jnp.int32(0))
         evaluated = jnp.all(jnp.isfinite(x0)).astype(jnp.int32)
         return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
@@ -73,6 +75,7 @@ class _Steps:
 
 
 _steps_for = functools.lru_cache(32)(_Steps)
+_apply_outer = jax.jit(solver_code(TracedOuter.applied))
 
 
 class _NumPyRun(Run):
@@ -104,23 +107,30 @@ class AskTell:
     stopping: Stopping
     monitor: Monitor
     history: bool
+    outer: Callable[[Any], Any] | None = None  # then it is told the inner values, as the pieces
 
     def __post_init__(self) -> None:
         self.run: _NumPyRun | None = None
         self.description = Description(None)
+        self._traced_outer: TracedOuter | None = None
         self._numbers = self.space._replace(rest=[])
         self.points = self.space.expand(self.x0)[None]
         with in_float64():
             # Refuses an oversized problem before its first, perhaps costly, evaluation.
-            self._open(1, 0)
+            self._open(self._blank_outputs(1, 0, 1))
             if self.monitor.resumed is not None:
                 self._resume(self.monitor.resumed)
         if self.run is None and not np.all(np.isfinite(self.x0)):
-            self.tell(self._blank_outputs(1, 0))
+            self._start(self._blank_outputs(1, 0, 1))
 
     @property
     def status(self) -> Status:
         return Status.RUNNING if self.run is None else self.run.status
+
+    @property
+    def lacks_description(self) -> bool:
+        """Set `description` before the next `tell`. A checkpoint does not hold all of it."""
+        return self.run is None or (self.outer is not None and self._traced_outer is None)
 
     def each_point(self) -> list[Any]:
         """The points as the user's pytrees, in memory of their own."""
@@ -133,8 +143,11 @@ class AskTell:
     def tell(self, outputs: Outputs) -> None:
         if self.run is not None:
             return self._advance(self.run, self._step(self.run, outputs), ticked=True)
+        self._start(self._through_outer(outputs._replace(aux=None))._replace(aux=outputs.aux))
+
+    def _start(self, outputs: Outputs) -> None:
         with in_float64():
-            run = self._open(outputs.pieces.shape[1], outputs.constraints.shape[1])
+            run = self._open(outputs)
             state = self._steps.start(self._numbers, self.x0, outputs._replace(aux=None), self.seed)
         run.aux = {} if outputs.aux is None else {0: outputs.aux[0]}
         self._begin(run, state)
@@ -168,23 +181,40 @@ class AskTell:
         )
 
     def _step(self, run: _NumPyRun, outputs: Outputs) -> _Looked:
-        shape, given = (
-            run.spec.machine.shape,
-            (outputs.pieces.shape[1], outputs.constraints.shape[1]),
-        )
-        if given != (shape.pieces, shape.constraints):
-            raise ValueError(
-                f"Every point needs {shape.pieces} value(s) and {shape.constraints} constraint(s), "
-                f"as at x0; got {given[0]} and {given[1]}."
-            )
+        self._check_widths(run.spec.machine.shape, outputs)
         if outputs.aux is not None:
             kept = {number: run.aux.get(number) for number in run.leaders()}
             run.aux = kept | dict(enumerate(outputs.aux, int(run.info.nfev)))
         outputs = outputs._replace(aux=None)
         if len(outputs.pieces) < run.spec.machine.tick_size:
             outputs = jax.tree.map(self._among_infinities, outputs)
+        outputs = self._through_outer(outputs)
         with in_float64():
             return self._steps.tell(self._numbers, self._packed, self._limits, outputs)
+
+    def _check_widths(self, shape: Shape, outputs: Outputs) -> None:
+        values = shape.inner or shape.pieces
+        if self.outer is not None and not shape.inner:  # the machine sees only their total
+            assert self.description.pieces is not None
+            values = sum(self.description.pieces.sizes)
+        given = outputs.pieces.shape[1], outputs.constraints.shape[1]
+        if given != (values, shape.constraints):
+            raise ValueError(
+                f"Every point needs {values} value(s) and {shape.constraints} constraint(s), "
+                f"as at x0; got {given[0]} and {given[1]}."
+            )
+
+    def _through_outer(self, outputs: Outputs) -> Outputs:
+        if self.outer is None:
+            return outputs
+        with in_float64():
+            if self._traced_outer is None:
+                assert self.description.pieces is not None
+                seen, dtype = self.method._sees_inner, self.layout.dtype
+                traced = TracedOuter.of(self.outer, self.description.pieces, dtype, seen)
+                self._traced_outer = jax.device_put(traced)
+                self._numbers = self._numbers._replace(outer=self._traced_outer if seen else None)
+            return _apply_outer(self._traced_outer, outputs)
 
     def _among_infinities(self, rows: np.ndarray) -> np.ndarray:
         """A row for every point of the tick, evaluated or not."""
@@ -193,14 +223,15 @@ class AskTell:
         whole[places] = rows
         return whole
 
-    def _blank_outputs(self, pieces: int, constraints: int) -> Outputs:
-        dtype = self.layout.dtype
-        return Outputs(np.full((1, pieces), np.nan, dtype), np.zeros((1, constraints), dtype), None)
+    def _blank_outputs(self, pieces: int, constraints: int, inner: int) -> Outputs:
+        zeros = functools.partial(np.zeros, dtype=self.layout.dtype)
+        seen = zeros((1, inner)) if self.method._sees_inner else None
+        return Outputs(np.nan + zeros((1, pieces)), zeros((1, constraints)), None, seen)
 
-    def _open(self, pieces: int, constraints: int) -> _NumPyRun:
-        shape = Shape(
-            len(self.x0), pieces, constraints, self.space.box is not None, self.layout.dtype
-        )
+    def _open(self, outputs: Outputs) -> _NumPyRun:
+        sizes = outputs.pieces.shape[1], outputs.constraints.shape[1]
+        inner = 0 if outputs.inner is None else outputs.inner.shape[1]
+        shape = Shape(len(self.x0), *sizes, self.space.box is not None, self.layout.dtype, inner)
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
@@ -208,10 +239,10 @@ class AskTell:
         return _NumPyRun(spec, self.monitor, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:
-        sizes = snapshot.described("pieces"), snapshot.described("constraints")
+        blank = self._blank_outputs(*map(snapshot.described, ("pieces", "constraints", INNER)))
         self.description = Description(None, int(snapshot.arrays.get("equalities", 0)))
-        run = self._open(*sizes)
-        inputs = (self._numbers, self.x0, self._blank_outputs(*sizes), self.seed)
+        run = self._open(blank)
+        inputs = (self._numbers, self.x0, blank, self.seed)
         state = run.restore(solver_code(jax.eval_shape)(self._steps.initial, *inputs))
         run.aux = plain_data.decode(snapshot.restore("aux", np.zeros(0, np.uint8)))
         self._begin(run, state)

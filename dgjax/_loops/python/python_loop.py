@@ -85,7 +85,7 @@ class Evaluator:
             ask_tell.layout.dtype,
             ask_tell.method._sees_pieces,
         )
-        if ask_tell.run is None:
+        if ask_tell.lacks_description:
             ask_tell.description = objective.describe(*arrived[0], np)
         values = [value for value, _ in arrived if isinstance(value, float | np.floating)]
         plain = objective.constraints is None and not objective.has_aux
@@ -95,7 +95,7 @@ class Evaluator:
                     np.array(values, dtype)[:, None], np.zeros((len(values), 0), dtype), None
                 )
             rows = [objective.read(*returned, sees_pieces, np, dtype) for returned in arrived]
-        pieces, constraints, aux = zip(*rows, strict=True)
+        pieces, constraints, aux, _ = zip(*rows, strict=True)
         if len({(len(row.pieces), len(row.constraints)) for row in rows}) > 1:
             raise ValueError("The number of pieces and of constraints must not depend on x.")
         return Outputs(np.array(pieces), np.array(constraints), aux if objective.has_aux else None)

@@ -1,5 +1,7 @@
 """One tick of the bundle method: learn from the batch, solve for the step, place the next batch."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +18,7 @@ from dgjax._methods.bundle import (
 )
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
-from dgjax._methods.bundle.sampling import Aim
+from dgjax._methods.bundle.sampling import Aim, Frame
 from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.style import Style
@@ -43,36 +45,64 @@ def _within_trust_region(aim: Aim, root: Array, radii: Array) -> tuple[Aim, Arra
     return Aim(aim.step / excess, aim.predicted - forgone, aim.steepness), excess > 1
 
 
+class Stock(NamedTuple):
+    """Where a tick stands once its batch has been taken in."""
+
+    state: State
+    tick: Tick  # as seen from the centre
+    step: Array  # a `Step`
+    goal: Goal
+    errors: Array  # of the cuts, for the subproblem
+    extra: Array  # what a certificate adds to them
+
+
 def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[State, Report]:
     if state.search is None:
         state, step = learning.learn(state, tick, style)
+        stock = take_stock(state, tick, step, style)
+        cuts, root, _ = stock.state.model
+        answer = subproblem.solve(
+            tick, root, cuts, stock.errors, state.support, state.carried, style.gap
+        )
     else:
-        state, tick, step = scouting.take_in(state, tick, style)
-    swept = step != Step.SEARCH
+        stock = take_stock(*scouting.take_in(state, tick, style), style)
+        answer = scouting.solve(stock.state, stock.tick, stock.errors, style)
+    return conclude(stock, answer, style, sees_pieces)
+
+
+def take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     size = accuracy.size_of_f(tick, state.plan.slopes)
     goal = Goal.of(tick.tol, size, _noise(state, tick), subproblem.resolution(tick))
-    progress = select(swept, state.progress.after(tick, goal, step != Step.SHRINK), state.progress)
+    progress = state.progress.after(tick, goal, step != Step.SHRINK)
+    progress = select(step != Step.SEARCH, progress, state.progress)
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity
     )
     state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
-    if state.search is None:
-        answer = subproblem.solve(tick, root, cuts, used, state.support, state.carried, style.gap)
-    else:
-        used = scouting.trusted_errors(state, tick, used)
-        answer = scouting.solve(state, tick, used, style)
-    factors = None
+    if state.search is not None and (len(tick.best.pieces) == 1 or style.forgets):
+        used = scouting.trusted_errors(state, used)
+    extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
+    return Stock(state, tick, step, goal, used, extra)
+
+
+def conclude(
+    stock: Stock, answer: Answer, style: Style, sees_pieces: bool, frame: Frame | None = None
+) -> tuple[State, Report]:
+    """Weigh the constraints, test the centre if that is due, and place the next batch."""
+    state, tick, step, goal, _, extra = stock
+    swept, factors = step != Step.SEARCH, None
     if len(tick.best.constraints):
         factors = weighting.from_multipliers(tick, state, answer)
-        factors = select(swept & (progress.testing == 0), factors, weighting.unchanged(factors))
+        adapts = swept & (state.progress.testing == 0)
+        factors = select(adapts, factors, weighting.unchanged(factors))
         predicted = jnp.where(swept, weighting.prediction(answer, tick, factors), answer.predicted)
         answer = answer._replace(predicted=predicted)
 
-    extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
-    state, aim, gap, tested = _test(state, tick, answer, extra, goal, swept)
-    state, probes, skipped = _place(state, tick, style, answer, aim, used, goal, tested)
+    testable = swept if frame is None else swept & ~frame.applies
+    state, aim, gap, tested = _test(state, tick, answer, extra, goal, testable)
+    state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested, frame)
     state = state._replace(
         ages=select(swept, cutting.grow_older(state.ages, answer.active), state.ages),
         support=answer.support,
@@ -85,7 +115,7 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
 
 
 def _test(
-    state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, swept: Array
+    state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, testable: Array
 ) -> tuple[State, Aim, Array, Array]:
     """The stopping test, if it is due. Also returns the step, the gap, and whether it was."""
     (cuts, root, _), progress = state.model, state.progress
@@ -100,21 +130,15 @@ def _test(
         due |= _rests_on_errors(answer, cuts) & (progress.testing == 0)
     aim = Aim(answer.step, answer.predicted, answer.steepness)
     untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
-    model, aim, progress, gap = when(due & swept, test, untested)
-    return state._replace(model=model, progress=progress), aim, gap, due & swept
+    model, aim, progress, gap = when(due & testable, test, untested)
+    return state._replace(model=model, progress=progress), aim, gap, due & testable
 
 
 def _place(
-    state: State,
-    tick: Tick,
-    style: Style,
-    answer: Answer,
-    aim: Aim,
-    errors: Array,
-    goal: Goal,
-    tested: Array,
+    stock: Stock, style: Style, answer: Answer, aim: Aim, tested: Array, frame: Frame | None
 ) -> tuple[State, Probes, Skipped | None]:
     """Choose the next batch, and note what will be needed to read it."""
+    state, tick, _, goal, errors, _ = stock
     (cuts, root, _), search, progress = state.model, state.search, state.progress
     # A search has its trust region in the subproblem, but a test changes the step after that.
     radius = (
@@ -132,9 +156,14 @@ def _place(
             way=root @ aim.step, predicted=aim.predicted, truncated=search.latest.truncated
         )
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
+    if frame is not None:
+        root, aim = root @ frame.axes, aim._replace(step=frame.inverse @ aim.step)
+    smooth, crossings = frame is not None and frame.applies, state.checks.crossings
     probes, sample = sampling.next_probes(
-        tick, style, root, aim, margin, goal.noise, state.checks.crossings, progress.idle
+        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth
     )
+    if frame is not None:
+        sample = sample._replace(moves=sample.moves @ frame.axes.T)
     skipped = search and scouting.skipped(search, sample, style)
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 

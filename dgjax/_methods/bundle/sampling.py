@@ -40,6 +40,17 @@ class Aim(NamedTuple):
     steepness: Array  # typical norm of the active gradients in the metric
 
 
+class Frame(NamedTuple):
+    """Axes for the sweeps of a smooth model, in the metric's coordinates.
+
+    The steepness of an `Aim` is measured along them, and no stopping test is made.
+    """
+
+    axes: Array
+    inverse: Array
+    applies: Array  # otherwise they are the metric's own, and all is as usual
+
+
 class Sample(NamedTuple):
     """What is needed to read the batch."""
 
@@ -60,10 +71,12 @@ def next_probes(
     noise: Array,
     crossings: Array,
     idle: Array,
+    smooth: Array | bool = False,
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
     `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
+    Where there is no kink to stand clear of, the sweep is `smooth` and starts closer.
     """
     x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
@@ -77,6 +90,7 @@ def next_probes(
         jnp.sqrt(divide(margin, aim.predicted, 1.0)), divide(span, norm(aim.step))
     )
     offset = jnp.minimum(jnp.sqrt(crossings) * fineness**_POWER, 1)
+    offset = jnp.where(smooth, fineness, offset)
     offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
 
     way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)

@@ -34,9 +34,8 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
         learnt, step = learning.learn(state._replace(search=search), tick, style)
         assert learnt.search is not None
         smooth_black_box = (len(tick.best.pieces) == 1) & learnt.search.smoothness.by_kind[0]
-        pays = (
-            jnp.where(tick.opening, len(tick.best.constraints) > 0, search.pays) | smooth_black_box
-        )
+        pays = jnp.where(tick.opening, len(tick.best.constraints) > 0, search.pays)
+        pays |= smooth_black_box
         fresh = learnt.search.restarted(style.trust_radius)._replace(pays=pays, scouting=pays)
         return learnt._replace(search=fresh), step
 
@@ -46,11 +45,9 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
     return state, tick.seen_from(*centre), step
 
 
-def trusted_errors(state: State, tick: Tick, errors: Array) -> Array:
-    """While a black box and its constraints are smooth, the latest sweep is taken as exact."""
+def trusted_errors(state: State, errors: Array) -> Array:
+    """While the outputs are smooth, the latest sweep is taken as exact and the rest set aside."""
     assert state.search is not None
-    if len(tick.best.pieces) > 1:
-        return errors
     smooth = state.search.smoothness.throughout & (state.progress.testing == 0)
     dropped = (np.arange(len(errors)) < len(state.ages)) | (errors == jnp.inf)
     return jnp.where(smooth, jnp.where(dropped, jnp.inf, 0), errors)
@@ -59,7 +56,8 @@ def trusted_errors(state: State, tick: Tick, errors: Array) -> Array:
 def solve(state: State, tick: Tick, errors: Array, style: Style) -> Answer:
     """The subproblem as the search proposes it. The prediction leaves out the proposal's shift."""
     assert state.search is not None
-    (cuts, root, _), (stretch, radius, shift, _) = state.model, state.search.proposal
+    (cuts, root, _), proposal = state.model, state.search.proposal
+    stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
     scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
     answer = subproblem.solve(
         tick, root * scale, cuts, shifted, state.support, None, style.gap, radius * tick.sizes
@@ -80,7 +78,8 @@ def choose(
     scouted, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
     # The merit may be unbounded where the weights are too small, so no step is stretched there.
     promising = searching.is_promising(search, aim) & ((stretch <= 1) | ~answer.sells_feasibility)
-    scouting = search.scouting & (state.progress.testing == 0) & (promising | ~scouted)
+    promising |= ~scouted | search.proposal.insists
+    scouting = search.scouting & (state.progress.testing == 0) & promising
     changes = jax.ops.segment_max(cuts.gradients @ way - errors, cuts.owners, len(tick.outputs))
     trial = Trial.of(aim, stretch, largest(way / tick.sizes), truncated | answer.confined)
     return search._replace(

@@ -30,13 +30,19 @@ class Proposal(NamedTuple):
 
     stretch: Array  # of the metric
     radius: Array  # of the trust region, in the sizes of the variables
-    shift: Array  # of each output
+    residuals: Array  # of each output at the last trial
+    bend: Array  # the multiple of them that is expected at the next
     corrects: Array  # it keeps the last trial's stretch
+    insists: Array  # on a trial, however little the step promises
+
+    @property
+    def shift(self) -> Array:
+        return self.bend * self.residuals
 
     @staticmethod
     def plain(outputs: Array, radius: float) -> "Proposal":
-        one = jnp.ones((), outputs.dtype)
-        return Proposal(one, radius * one, jnp.zeros_like(outputs), jnp.array(False))
+        one, no = jnp.ones((), outputs.dtype), jnp.array(False)
+        return Proposal(one, radius * one, jnp.zeros_like(outputs), 0 * one, no, no)
 
 
 class Trial(NamedTuple):
@@ -140,9 +146,10 @@ def after_trial(
         shorter, _shortening(latest, too_long), jnp.where(longer, _lengthening(latest), 1)
     )
     radius = jnp.maximum(jnp.where(shorter, 0, last.radius), factor * latest.reach)
+    bend, no = jnp.where(finite, factor**2, 0), jnp.array(False)
     search = search._replace(
         trials=search.trials + 1,
-        proposal=Proposal(last.stretch * factor, radius, residuals * factor**2, corrects),
+        proposal=Proposal(last.stretch * factor, radius, residuals, bend, corrects, no),
         latest=latest,
         best=best,
         loss=loss,

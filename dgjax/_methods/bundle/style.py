@@ -11,6 +11,7 @@ class Style(NamedTuple):
     trust_radius: float  # no variable moves by more than this share of its size
     gap: float  # relative duality gap of the QP: a rougher step takes fewer pivots
     check_slot: int | None = None  # the trial that tests the sweep's gradient, when it is in doubt
+    forgets: bool = False  # the old cuts of its pieces while they are smooth, as a black box does
 
     @property
     def trials(self) -> int:

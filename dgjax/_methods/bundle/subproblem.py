@@ -131,11 +131,18 @@ def solve(
     carried: Carried | None,
     gap: float,
     radii: Array | None = None,
+    tilt: Array | None = None,
 ) -> Answer:
-    """No variable moves by more than its entry of `radii`."""
+    """No variable moves by more than its entry of `radii`.
+
+    `tilt` is the gradient of a linear term to add to the model, in the metric's coordinates.
+    """
     n, boxed = len(root), tick.box is not None or radii is not None
     if carried is None:
-        quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
+        rows = cuts.gradients @ root
+        if tilt is not None:
+            rows += jnp.where((cuts.owners < len(tick.best.pieces))[:, None], tilt[None], 0)
+        quadratic, length = _cut_rows(tick, rows, cuts.owners, errors)
         if boxed:
             scale, room = divide(length, norm(root), 1.0), _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])

@@ -1,0 +1,99 @@
+"""The outer function of a Composite, traced so that the solver can call it on a flat vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.protocol import Outer
+from dgjax._numerics.lapack import one_matrix_at_a_time
+from dgjax._space.objective import Outline, Outputs, concatenate
+from dgjax._space.tracing import Captured, Graph, needs_concrete_values, trace
+
+
+def _of_vector(outer: Callable[[Any], Any], outline: Outline) -> Callable[[Array], Array]:
+    def as_returned(leaf: Array, dtype: Any) -> Array:
+        return leaf if dtype is None or jnp.issubdtype(dtype, jnp.inexact) else leaf.astype(dtype)
+
+    def value(flat: Array) -> Array:
+        leaves = map(as_returned, jax.tree.leaves(outline.unflatten(flat)), outline.dtypes)
+        try:
+            returned = outer(outline.structure.unflatten(leaves))
+        except (TypeError, IndexError, ValueError) as error:
+            if not needs_concrete_values(error):
+                raise
+            raise TypeError(
+                "JAX cannot trace outer, which must be written with jax.numpy and without Python "
+                f"branches even with jit=False. {str(error).splitlines()[0]}"
+            ) from None
+        if (vector := concatenate("outer", returned, jnp, flat.dtype)).size != 1:
+            raise ValueError(f"outer must return a scalar, but returned {vector.size} numbers.")
+        return vector[0]
+
+    return value
+
+
+def _with_subgradient(value: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    def tangent(flat: Array) -> tuple[Array, Array]:
+        try:
+            return jax.value_and_grad(value)(flat)
+        except (ValueError, NotImplementedError) as error:
+            raise TypeError(
+                'jax.grad cannot pass through outer. Rewrite it, or pass method="bundle", which '
+                f"needs only its values. {str(error).splitlines()[0]}"
+            ) from None
+
+    return tangent
+
+
+def applied(outer: Callable[[Any], Any], outline: Outline, outputs: Outputs, keep: bool) -> Outputs:
+    """From one point's inner values in place of its pieces, which it may `keep`."""
+    return _with_value(outputs, _of_vector(outer, outline)(outputs.pieces), keep)
+
+
+def _with_value(outputs: Outputs, value: Array, keep: bool) -> Outputs:
+    value = jnp.where(jnp.all(jnp.isfinite(outputs.pieces)), value, jnp.inf)
+    return outputs._replace(pieces=value[None], inner=outputs.pieces if keep else None)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedOuter:
+    """New values of what it reads compile nothing."""
+
+    captured: Captured
+    graph: Graph = dataclasses.field(metadata={"static": True})
+    leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(
+        outer: Callable[[Any], Any], outline: Outline, dtype: Any, subgradient: bool
+    ) -> "TracedOuter":
+        leaves, value = outline.sizes, _of_vector(outer, outline)
+        if not sum(leaves):
+            raise ValueError("Composite needs inner to return at least one number.")
+        flat = jax.ShapeDtypeStruct((sum(leaves),), dtype)
+        graph, captured = trace(lambda vector: (value(vector), None), flat)
+        if subgradient:
+            graph, captured = trace(_with_subgradient(value), flat)
+        return TracedOuter(captured, graph, leaves)
+
+    def applied(self, outputs: Outputs) -> Outputs:
+        """As the function of that name, for many points. Keeps what a subgradient is there for."""
+
+        def at(one: Outputs) -> Outputs:
+            value, subgradient = self.graph(self.captured, one.pieces)
+            return _with_value(one, value, subgradient is not None)
+
+        return one_matrix_at_a_time(jax.vmap(at))(outputs)
+
+    def in_units(self, unit: Array) -> Outer:
+        def tangent(inner: Array) -> tuple[Array, Array]:
+            value, slopes = self.graph(self.captured, inner)
+            # The gradient of a norm is NaN at zero, where zero is a subgradient.
+            return value / unit, jnp.where(jnp.isnan(slopes), 0, slopes / unit)
+
+        return Outer(tangent, self.leaves)
