@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linprog
 
 import dgjax
 from benchmarks import timing
@@ -22,6 +23,7 @@ from benchmarks.timing import fits, highs, report, residuals, start, timed, warm
 
 PIECES = dgjax.FiniteMax(residuals)
 ACCURACY = 1e-6
+_LEVEL = 0.9
 
 
 def _one_fit(n: int, m: int) -> tuple[jax.Array, jax.Array]:
@@ -131,6 +133,30 @@ def batches() -> None:
     report(
         "10,000 fits against 1,000: memory beyond inputs and results",
         f"{large[1]:.0f} MB against {small[1]:.0f} MB",
+    )
+
+
+def _signed_residuals(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return b - A @ x
+
+
+def _pinball(residuals: jax.Array) -> jax.Array:
+    return jnp.maximum(_LEVEL * residuals, (_LEVEL - 1) * residuals).sum()
+
+
+def _quantile_optimum(A: np.ndarray, b: np.ndarray) -> float:
+    """By the dual, which has n rows, and which HiGHS solves sooner than the usual form."""
+    return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(_LEVEL - 1, _LEVEL)).fun
+
+
+def quantile_batch() -> None:
+    data = fits(1000, 10, 200)
+    exact, optima = timed(lambda: np.array(list(map(_quantile_optimum, *data))))
+    seconds, results = warm(partial(_batch, dgjax.Composite(_signed_residuals, _pinball), data), 3)
+    solved = np.sum(results.success & (results.fun - optima <= ACCURACY * optima))
+    report(
+        "1,000 `Composite` quantile regressions against a loop of HiGHS",
+        f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
     )
 
 
@@ -247,6 +273,7 @@ PARTS = {
         versus_evosax,
         versus_pycma,
         batches,
+        quantile_batch,
         near_the_limit,
         large_fit,
     )

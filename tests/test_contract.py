@@ -18,7 +18,7 @@ from tests.common import CENTRE, DISTINCT_METHODS, START, assert_same_run
 BOTH = (False, True)
 FEATURES = {
     "entry": ("minimize", "traced", "batch", "python", "python_batch", "solver", "scipy", "optax"),
-    "method": DISTINCT_METHODS,
+    "method": (*DISTINCT_METHODS, "composite"),
     "dtype": ("float64", "float32"),
     "chunk_size": (None, 2),
     "schedule": (None, "map", "vmap"),
@@ -37,12 +37,21 @@ LACKS = {
 }
 ROTATION = np.linalg.qr(np.cos(np.arange(9.0) ** 2).reshape(3, 3))[0]
 SHIFTS = np.array([0.0, 0.25, 0.5])
-FIRST_BUDGET = 40
+FIRST_BUDGET = 16
+COSTS = {"subspace": 0.4, "matcsg": 0.8, "finite_max": 1.3, "composite": 2}
 
 
 def eigenvalues(matrix):
     found = jnp.linalg.eigvalsh(matrix)
     return np.asarray(found) if isinstance(matrix, np.ndarray) else found
+
+
+def pieces_of(offsets):
+    return 1 + abs(offsets).mean() + abs(offsets)
+
+
+def largest_piece(offsets):
+    return pieces_of(offsets).max()
 
 
 class Case(NamedTuple):
@@ -60,7 +69,12 @@ class Case(NamedTuple):
     @property
     def possible(self):
         scheduled = (self.schedule is not None) == (self.entry in ("batch", "traced"))
-        return scheduled and not any(getattr(self, name) for name in LACKS.get(self.entry, ()))
+        offered = (self.entry, self.method) != ("optax", "composite")
+        return (
+            scheduled
+            and offered
+            and not any(getattr(self, name) for name in LACKS.get(self.entry, ()))
+        )
 
     @property
     def pairs(self):
@@ -75,18 +89,31 @@ class Case(NamedTuple):
     @property
     def cost(self):
         """Of compiling it, roughly."""
-        return {"subspace": 0.4, "matcsg": 0.8}.get(self.method, 1) * (1 + 0.3 * self.bounds)
+        return COSTS.get(self.method, 1) * (1 + 0.3 * self.bounds)
 
     def __str__(self):
         return "-".join(v if isinstance(v, str) else k for k, v in self._asdict().items() if v)
 
-    def pieces(self, x, shift):
-        """1 + mean|d| + |d_i|, for the offset d from the centre; or d's eigenvalues in a matrix."""
+    def offsets(self, x, shift):
+        """The offset d from the centre; or its eigenvalues in a matrix."""
         offsets = x - CENTRE.astype(x.dtype) - shift
-        if self.linalg:
-            rotation = ROTATION.astype(x.dtype)
-            offsets = eigenvalues((rotation * offsets[None]) @ rotation.T)
-        return 1 + abs(offsets).mean() + abs(offsets)
+        if not self.linalg:
+            return offsets
+        rotation = ROTATION.astype(x.dtype)
+        return eigenvalues((rotation * offsets[None]) @ rotation.T)
+
+    def pieces(self, x, shift):
+        return pieces_of(self.offsets(x, shift))
+
+    def visible(self, x, shift):
+        """What the objective shows of itself, and the aux."""
+        values = (self.offsets if self.method == "composite" else self.pieces)(x, shift)
+        return (values, x) if self.aux else values
+
+    def objective(self, visible):
+        if self.method == "composite":
+            return dgjax.Composite(visible, largest_piece)
+        return dgjax.FiniteMax(visible)
 
     def constraint(self, x, shift):
         return x[..., 1] - shift + 1.8
@@ -103,8 +130,7 @@ class Case(NamedTuple):
 
     @property
     def fun(self):
-        pieces = (lambda x, shift: (self.pieces(x, shift), x)) if self.aux else self.pieces
-        return dgjax.FiniteMax(pieces)
+        return self.objective(self.visible)
 
     @property
     def x0(self):
@@ -154,9 +180,9 @@ def traced(case):
 def python(case, **options):
     if not case.chunk_size:
         return minimize(case, jit=False, **options)
-    many = jax.jit(jax.vmap(case.fun.pieces, (0, None)))
+    many = jax.jit(jax.vmap(case.visible, (0, None)))
     options |= case.options | {"jit": False, "vectorized": True}
-    return dgjax.minimize(dgjax.FiniteMax(many), case.x0, (0.0,), **options)
+    return dgjax.minimize(case.objective(many), case.x0, (0.0,), **options)
 
 
 def python_batch(case, **options):
@@ -164,12 +190,13 @@ def python_batch(case, **options):
 
 
 def solver(case, **options):
+    options |= {"outer": largest_piece} if case.method == "composite" else {}
     solver = dgjax.Solver(case.x0, method=case.method, bounds=case.options["bounds"], **options)
     while not solver.done:
         points = solver.ask()
-        pieces = np.array([case.pieces(x, 0.0) for x in points])
+        values = np.array([case._replace(aux=False).visible(x, 0.0) for x in points])
         solver.tell(
-            pieces if case.method == "finite_max" else pieces.max(axis=1),
+            values if case.method in ("finite_max", "composite") else values.max(axis=1),
             aux=list(points) if case.aux else None,
             **{name: case.constrained(name, points, 0.0) for name in [case.constraints] if name},
         )

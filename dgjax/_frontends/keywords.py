@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from dgjax._space.objective import FiniteMax
+from dgjax._space.objective import Objective
 
 
 def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bool]:
@@ -21,7 +21,7 @@ def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bo
 def accepted_keywords(
     value_fn: Callable[..., Any], params: Any, extras: dict[str, Any]
 ) -> dict[str, Any]:
-    fun = value_fn.pieces if isinstance(value_fn, FiniteMax) else value_fn
+    fun = Objective.of(value_fn, None, None, False).fun
     # Wrappers that are objects, such as `jax.jit`'s, report the innermost function's signature.
     written = inspect.unwrap(fun, stop=lambda f: inspect.isfunction(f) or inspect.ismethod(f))
     (outer, outer_open), (inner, inner_open) = _names(written, False), _names(written, True)

@@ -71,11 +71,13 @@ def test_host_options_are_refused_in_a_trace():
         jax.jit(lambda x0: dgjax.minimize(worst_residual, x0, DATA, max_time=1))(START)
 
 
-@pytest.mark.parametrize("method", DISTINCT_METHODS)
+@pytest.mark.parametrize("method", [*DISTINCT_METHODS, "composite"])
 def test_lowers_for_cuda_in_exact_float32(method):
+    fun = dgjax.Composite(PIECES.pieces, jnp.max) if method == "composite" else PIECES
+
     def solve(x0, A, b):
         limits = {"bounds": (-5.0, 5.0), "constraints": lambda x, A, b: x.sum()}
-        return dgjax.minimize(PIECES, x0, (A, b), method=method, **limits).x
+        return dgjax.minimize(fun, x0, (A, b), method=method, **limits).x
 
     inputs = [np.float32(array) for array in (START, *DATA)]
     with jax.numpy_dtype_promotion("strict"):

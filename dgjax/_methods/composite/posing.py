@@ -35,7 +35,8 @@ def pose(state: State, stock: Stock, correction: Array) -> Problem:
     root = jnp.where(descends, state.region.root, root * jnp.sqrt(proposal.stretch))
     least = tick.best.penalty + stock.goal.negligible
     gain, transform = _first_guess(linear.stiffness @ root, gradients[rows.start] @ root, least)
-    distance = jnp.sqrt(_RISE * stock.goal.negligible) * (state.bundle.progress.testing > 0)
+    testing = state.bundle.progress.testing > 0
+    distance = jnp.where(testing, jnp.sqrt(_RISE * stock.goal.negligible), 0)
     return Problem(
         tick=tick._replace(box=_within(tick, proposal.radius * tick.sizes)),
         root=root,
