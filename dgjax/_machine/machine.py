@@ -222,6 +222,7 @@ class Machine:
             probes=state.probes,
             readings=readings,
             opening=was_opening,
+            ignored=state.opening.active,
             best_x=state.centre.x,
             best=state.penalty.readings(state.centre.outputs, scales.unit),
             box=space.box,

@@ -74,6 +74,7 @@ class Tick(NamedTuple):
     probes: Probes
     readings: Readings
     opening: Array
+    ignored: Array  # the opening will be repeated, so the answer is not worth any work
     best_x: Array  # the point of least value so far, this batch included; inside the box
     best: Readings
     box: Box | None

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     probe: Array  # unless zero, it starts with a tangent this far along each axis
     negligible: Array
     descends: Array
-    convex: Array  # otherwise no tangent is added
+    adds_tangents: Array  # otherwise one QP is solved
 
 
 class Descent(NamedTuple):
@@ -164,8 +164,10 @@ def solve(
         stalest = jax.lax.top_k(state.tangents.staleness.astype(jnp.float32), len(points))[1]
         return _add(problem, state, stalest, points)
 
-    state = when(problem.convex & (probe[0] != 0), lambda s: add_stalest(jnp.diag(probe), s), state)
-    state = when(problem.convex, lambda s: add_stalest(zero[None], s), state)
+    state = when(
+        problem.adds_tangents & (probe[0] != 0), lambda s: add_stalest(jnp.diag(probe), s), state
+    )
+    state = when(problem.adds_tangents, lambda s: add_stalest(zero[None], s), state)
     start = jnp.maximum(_tops(problem, -state.offsets), 0)
     like = jax.eval_shape(lambda: _solve_qp(problem, state, support))
     blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), like)._replace(support=support)
@@ -173,7 +175,9 @@ def solve(
     def one_round(carry: tuple[Descent, Answer]) -> tuple[Descent, Answer]:
         state, answer = carry[0], _solve_qp(problem, carry[0], carry[1].support)
         enough = jnp.maximum(_ACCURACY * jnp.sum(start - state.tops), problem.negligible / 3)
-        done = ~(answer.predicted > enough) | ~problem.convex | (state.rounds >= 20 * n + 100)
+        done = (
+            ~(answer.predicted > enough) | ~problem.adds_tangents | (state.rounds >= 20 * n + 100)
+        )
         state = state._replace(rounds=state.rounds + 1, done=done)
         return when(~done, partial(_try_step, problem, answer), state), answer
 

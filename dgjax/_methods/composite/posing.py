@@ -11,6 +11,7 @@ from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
 from dgjax._numerics.probes import Box
+from dgjax._status import Step
 
 # The wall's height, and the least damping of the first metric, as shares of the expected gain.
 _WALL, _LEAST_DAMPING = 0.3, 0.01
@@ -37,6 +38,8 @@ def pose(state: State, stock: Stock, correction: Array) -> Problem:
     gain, transform = _first_guess(linear.stiffness @ root, gradients[rows.start] @ root, least)
     testing = state.bundle.progress.testing > 0
     distance = jnp.where(testing, jnp.sqrt(_RISE * stock.goal.negligible), 0)
+    # A search that has ended takes its best trial.
+    needed = ~tick.ignored & ((stock.step != Step.SEARCH) | state.search.scouting)
     return Problem(
         tick=tick._replace(box=_within(tick, proposal.radius * tick.sizes)),
         root=root,
@@ -51,7 +54,7 @@ def pose(state: State, stock: Stock, correction: Array) -> Problem:
         probe=distance * random.signs(tick.key, tick.best_x.shape, root.dtype),
         negligible=stock.goal.negligible,
         descends=descends,
-        convex=state.convex,
+        adds_tangents=state.convex & needed,
     )
 
 
