@@ -75,6 +75,7 @@ class Record:
     max_time: float | None
     held_out: bool | None = None  # None except in the outside suites
     gap: float = np.inf  # as stated, in the units of q
+    polish: float = 0.0  # what SLSQP gains from a success under constraints, in the same units
 
     def cost(self, tolerance: float) -> float:
         """Return the evaluations to `tolerance`; inf unless the float64 `q` confirms it."""

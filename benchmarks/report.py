@@ -21,6 +21,8 @@ MIDDLE, FINEST = TOLERANCES[1:]
 TIMELY_STOP = 2
 # The optima themselves are known no better than this.
 ROUNDING = 1e-11
+# A point from which SLSQP gains less than this counts as a local minimum.
+POLISH = 1e-5
 NOTHING = "-"
 
 Runs = list[Record]
@@ -124,10 +126,11 @@ def outside_table(runs: Runs) -> str:
     columns: Columns = {
         "solved at 1e-2/1e-4/1e-6": _ended_within,
         "held out": lambda g: _ended_within([run for run in g if run.held_out]),
-        "sweeps to 1e-4": lambda g: _sweeps(g, MIDDLE),
-        "sweeps to 1e-6": _sweeps,
+        "sweeps to 1e-4": lambda g: _sweeps(g, MIDDLE, digits=1),
+        "sweeps to 1e-6": lambda g: _sweeps(g, digits=1),
         "successes above 1e-2": _false_successes,
         "gaps exceeded": _gaps_exceeded,
+        "successes that SLSQP improves": lambda g: sum(run.polish > POLISH for run in g),
         "runs cut by time": _cut,
     }
     return _table("Outside suites", runs, columns, ["set", "dtype", "solver"])

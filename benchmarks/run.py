@@ -18,7 +18,7 @@ import dgjax
 from benchmarks import protocol
 from benchmarks.protocol import TOLERANCES, Case, Outcome, Record, Task
 from benchmarks.solvers import peers
-from benchmarks.solvers.specialists import SPECIALISTS, specialists_for
+from benchmarks.solvers.specialists import SPECIALISTS, polished, specialists_for
 from benchmarks.suites import applied, curved, nist, packaged, raw
 from benchmarks.suites.distorted import distorted
 from benchmarks.suites.outside import FEASIBLE, OutsideProblem
@@ -191,12 +191,15 @@ def run_case(
         seconds = time.perf_counter() - start
     in_budget = outcome.counts <= task.max_evals
     hits = [outcome.counts[in_budget & (outcome.values <= level(q))] for q in TOLERANCES]
+    q, polish = score(outcome.x), 0.0
+    if is_outside and problem.constraints and case.solver in METHODS and outcome.success:
+        polish = max(0.0, q - score(polished(problem, outcome.x)))
     return Record(
         case=case,
         n=problem.x0.size,
         convex=problem.convex,
         reached=[int(counts[0]) if counts.size else None for counts in hits],
-        q=score(outcome.x),
+        q=q,
         nfev=outcome.nfev,
         status=outcome.status,
         success=outcome.success,
@@ -204,6 +207,7 @@ def run_case(
         max_time=max_time,
         held_out=problem.held_out if is_outside else None,
         gap=outcome.gap / (case.f_scale * unit),
+        polish=polish,
     )
 
 

@@ -63,14 +63,31 @@ def _manifold_sampling(meter: Meter, rng: np.random.Generator) -> None:
         process.join()
 
 
+def _as_scipy(constraints: Callable[..., Any], x0: np.ndarray) -> list[dict[str, Any]]:
+    kinds = [
+        {"type": "ineq", "fun": lambda x: -constraints(x)[0]},
+        {"type": "eq", "fun": lambda x: constraints(x)[1]},
+    ]
+    return [kind for kind, rows in zip(kinds, constraints(x0), strict=True) if len(rows)]
+
+
+def polished(problem: OutsideProblem, x: np.ndarray) -> np.ndarray:
+    """Where SLSQP goes from x."""
+    with warnings.catch_warnings(action="ignore"):
+        return scipy.optimize.minimize(
+            problem.fun,
+            x.astype(np.float64),
+            method="SLSQP",
+            bounds=problem.bounds and scipy.optimize.Bounds(*problem.bounds),
+            constraints=_as_scipy(problem.constraints, x),
+            options={"ftol": 1e-12, "maxiter": 20},
+        ).x
+
+
 def _constrained(method: str, meter: Meter, rng: np.random.Generator, **options: Any) -> None:
     """Restarted from where it ended, for as long as that gains anything."""
     task, bounds = meter.task, meter.task.outside.bounds
-    sizes = map(len, task.outside.constraints(task.x0))
-    kinds = [
-        {"type": "ineq", "fun": lambda x: -meter.constrained(x)[1]},
-        {"type": "eq", "fun": lambda x: meter.constrained(x)[2]},
-    ]
+    constraints = _as_scipy(lambda x: meter.constrained(x)[1:], task.x0)
     x, before = task.x0, None
     while before is None or meter.best < before:
         before = meter.best
@@ -79,7 +96,7 @@ def _constrained(method: str, meter: Meter, rng: np.random.Generator, **options:
             x,
             method=method,
             bounds=bounds and scipy.optimize.Bounds(*bounds),
-            constraints=[kind for kind, size in zip(kinds, sizes, strict=True) if size],
+            constraints=constraints,
             options=options | {"maxiter": task.max_evals},
         ).x
 
