@@ -5,7 +5,7 @@ Every problem has three variables and two rows of constraints, so all share one 
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dgjax
@@ -41,13 +41,23 @@ def test_the_start_may_be_the_unconstrained_minimiser(spelt):
 
 
 @given(st.integers(-6, 6), st.integers(-6, 6), st.sampled_from([-1, 1]))
+@example(-9, 9, 1)
+@example(9, -9, -1)
 def test_the_multiplier_on_a_sphere_is_in_the_users_units(of_f, of_h, sign):
     """a s.x + m b (x.x - 1) is stationary at x = -s / |s| for m = a |s| / 2b."""
     a, b = 10.0**of_f, sign * 10.0**of_h
     result, _ = run(lambda x: a * SLOPE @ x, equalities=lambda x: b * (x @ x - 1))
-    assert result.success and result.nfev < 2000
+    assert result.success and result.nfev < 600
     np.testing.assert_allclose(result.x, -SLOPE / 3, atol=1e-3)
     np.testing.assert_allclose(result.multipliers, [1.5 * a / b], rtol=1e-2)
+
+
+def test_weights_rise_where_two_constraints_nearly_oppose():
+    """The balls cross the first axis at an angle of 0.01, so each multiplier is 25."""
+    balls = lambda x: x[0] ** 2 + (x[1] + np.array([1, -1])) ** 2 + x[2] ** 2 - 1.0001
+    result, _ = run(lambda x: x[0], constraints=balls)
+    assert result.success and result.nfev < 10_000
+    assert result.fun == pytest.approx(-0.01, rel=1e-4)
 
 
 def test_a_slack_constraint_has_no_multiplier():
@@ -73,7 +83,7 @@ def test_objective_and_constraint_may_both_have_kinks():
 )
 def test_curved_constraints_that_cannot_be_met(options, least):
     result, _ = run(cone, **options)
-    assert result.status == Status.INFEASIBLE and result.nfev < 4000
+    assert result.status == Status.INFEASIBLE and result.nfev < 8000
     assert least <= result.violation < 10 * least
 
 

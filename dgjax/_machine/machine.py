@@ -192,6 +192,13 @@ class Machine:
         # An opening's one gradient is a poorer certificate than the last episode's.
         keep = ignored | (was_opening & (state.certificate.radius < jnp.inf))
         keep |= state.skipped is not None and state.skipped.sweeps
+        if certificate.multipliers is not None:
+            # A long test stretches the metric, until the QP no longer resolves the multipliers.
+            old, new = (
+                norm(c.gradient / state.scales.unit * state.extent)
+                for c in (state.certificate, certificate)
+            )
+            keep |= report.retested & (old < new)
         penalty = state.penalty
         if report.reweighting is not None:
             penalty = select(ignored, penalty, penalty.reweighted(report.reweighting))

@@ -82,9 +82,9 @@ class Penalty(NamedTuple):
         fall = self.merit(before.outputs) - self.merit(after.outputs)
         if not self.weights.size:
             return fall
-        relief = (self.excess(before.outputs) - self.excess(after.outputs)) / jnp.maximum(
-            self.boost, 1
-        )
+        relief = self.excess(before.outputs) - self.excess(after.outputs)
+        # Until the weights are calibrated, the relief is not in the units of f.
+        relief = jnp.where(jnp.all(self.spreads < jnp.inf), relief / jnp.maximum(self.boost, 1), 0)
         return jnp.minimum(fall, jnp.abs(before.fun - after.fun) + jnp.abs(relief))
 
     def feasible(self, outputs: Outputs) -> Array:

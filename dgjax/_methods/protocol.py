@@ -145,6 +145,7 @@ class Report(NamedTuple):
     gap: Array  # how far the value may lie above the minimum; +inf without a verdict that says
     skipped: Skipped | None = None  # from a method that `_scouts`
     reweighting: Reweighting | None = None
+    retested: Array | bool = False  # the last certificate is still of the same point
 
 
 class Method(abc.ABC):

@@ -111,7 +111,8 @@ def conclude(
     verdict = _verdict(tick, goal, state.progress, gap, state.plan.slopes)
     certificate = _certificate(state, tick, answer, sees_pieces)
     state = state if factors is None else weighting.applied(state, factors)
-    return state, Report(probes, step, verdict, certificate, gap, skipped, factors)
+    retested = state.progress.testing > 1
+    return state, Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
 
 
 def _test(

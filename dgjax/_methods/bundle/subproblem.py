@@ -117,9 +117,12 @@ def _active_cuts(tick: Tick, cuts: Cuts, support: Support) -> Support:
     rows = active_set.gather(cuts.gradients, active) * tick.sizes[None]
     lengths = jnp.where(is_constraint, norm(rows), 0)
     units = divide(rows, lengths[:, None])
-    opposite = (units @ units.T < 100 * jnp.finfo(rows.dtype).eps - 1).astype(rows.dtype)
-    cancelled = divide(opposite @ (active.weights * lengths), lengths)
-    return active._replace(weights=jnp.maximum(active.weights - cancelled, 0))
+    cosines, forces = units @ units.T, active.weights * lengths
+    parallel = jnp.abs(cosines) > 1 - 100 * jnp.finfo(rows.dtype).eps
+    along, against = (
+        jnp.where(parallel & side, 1, 0 * cosines) @ forces for side in (cosines > 0, cosines < 0)
+    )
+    return active._replace(weights=active.weights * jnp.maximum(1 - divide(against, along), 0))
 
 
 def solve(

@@ -22,6 +22,8 @@ _MARGIN = 2.0
 _FALL = 0.3
 # Multipliers make a weighted constraint at most this many times as steep as f.
 _STEEPEST = 6.0
+# Unless the penalty is this many times the predicted decrease: the run is settling infeasible.
+_SETTLING = 30.0
 
 
 def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
@@ -33,7 +35,8 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
     total = jnp.sum(shares)
     needed = (_MARGIN + (DEAREST - _MARGIN) * unrelieved) * against_f * total
-    needed = jnp.minimum(needed, _most_rise(tick, cuts, answer))
+    settling = tick.best.penalty > _SETTLING * answer.predicted
+    needed = jnp.where(settling, needed, jnp.minimum(needed, _most_rise(tick, cuts, answer)))
     overall = jnp.maximum(needed, jnp.clip(_MARGIN * total, unrelieved, 1))
     overall = jnp.where(total > 0, jnp.clip(overall, _FALL, jnp.minimum(DEAREST, tick.headroom)), 1)
 
@@ -45,10 +48,7 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
 
 
 def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
-    """Cuts from both sides of abs(h) cancel, so their multipliers would ask for more without end.
-
-    Constraints that do need to be far steeper than f get that when an episode ends infeasible.
-    """
+    """Cuts from both sides of abs(h) cancel, so their multipliers would ask for more without end."""
     active, pieces = answer.active, len(tick.best.pieces)
     slopes = jnp.where(cuts.values > -jnp.inf, norm(cuts.gradients * tick.sizes[None]), 0)
     of_f = active.weights @ active_set.gather(jnp.where(cuts.owners < pieces, slopes, 0), active)
