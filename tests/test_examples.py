@@ -4,7 +4,10 @@ import importlib
 import re
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from tests.common import chebyshev_optimum
@@ -31,6 +34,19 @@ def test_page(page, tmp_path, monkeypatch):
         assert np.all(getattr(names.get("result"), "success", True)), block
 
 
+@pytest.mark.parametrize(
+    ("name", "inner", "text"),
+    re.findall(r"\| (.*) \| (.*) \| `(lambda .*)` \|", (ROOT / "docs/composite.md").read_text()),
+)
+def test_the_listed_losses_lie_above_their_tangents(name, inner, text):
+    outer, rng = eval(text, {"jax": jax, "jnp": jnp, "optax": optax}), np.random.default_rng(0)
+    here, there = rng.normal(size=(2, 2, 40) if "and x" in inner else (2, 40, 40))
+    if "and x" not in inner:
+        here, there = (a + a.T if "matrix" in inner else a[0] for a in (here, there))
+    value, slopes = jax.jit(jax.value_and_grad(outer))(here)
+    assert np.any(slopes) and jax.jit(outer)(there) >= value + np.vdot(slopes, there - here)
+
+
 def test_chebyshev_fit():
     figures = example("chebyshev_fit").main()
     assert figures["dgjax"] == pytest.approx(figures["linear program"], rel=1e-6)
@@ -48,6 +64,15 @@ def test_disc_packing(tmp_path):
     assert result.success and result.fun == pytest.approx(3, abs=1e-3)
     assert result.nfev < 3000
     assert (tmp_path / "discs.png").stat().st_size
+
+
+def test_ode_fit(tmp_path):
+    module = example("ode_fit")
+    robust, squares = module.main(tmp_path / "fit.png").values()
+    assert robust.success and squares.success and robust.nfev < 500
+    assert robust.x == pytest.approx(module.TRUTH, rel=0.15)
+    assert robust.x["recovery"] == pytest.approx(0.14, rel=0.02)
+    assert squares.x["recovery"] > 0.16
 
 
 def test_bootstrap():

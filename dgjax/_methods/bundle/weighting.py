@@ -48,7 +48,7 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
 
 
 def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
-    """Cuts from both sides of abs(h) cancel, so their multipliers would ask for more without end."""
+    """Cuts from both sides of abs(h) cancel, so their multipliers would never stop asking."""
     active, pieces = answer.active, len(tick.best.pieces)
     slopes = jnp.where(cuts.values > -jnp.inf, norm(cuts.gradients * tick.sizes[None]), 0)
     of_f = active.weights @ active_set.gather(jnp.where(cuts.owners < pieces, slopes, 0), active)
