@@ -81,7 +81,7 @@ class Regression(NamedTuple):
 
 def read(name: str) -> Regression:
     path = outside.data_path(f"nist/{name}.dat")
-    text = decode(path)
+    text = "\n".join(decode(path).splitlines())
     try:
         parameters = np.loadtxt(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE))
         (least,) = re.findall(r"Residual Sum of Squares:\s*(\S+)", text)

@@ -20,10 +20,11 @@ def test_each_model_reproduces_its_certified_fit(name):
 
 
 @needs_data
-def test_a_truncated_file_is_refused_in_any_encoding(tmp_path, monkeypatch):
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_a_truncated_file_is_refused_in_any_encoding(newline, tmp_path, monkeypatch):
     lines = outside.data_path("nist/Rat42.dat").read_text().splitlines()
     (tmp_path / "nist").mkdir()
-    (tmp_path / "nist/Rat42.dat").write_text("\r\n".join(lines[:-2]), encoding="utf-16")
+    (tmp_path / "nist/Rat42.dat").write_text(newline.join(lines[:-2]), encoding="utf-16")
     monkeypatch.setenv("DGJAX_DATA", str(tmp_path))
     with pytest.raises(ValueError, match="states 9 observations"):
         nist.read("Rat42")
