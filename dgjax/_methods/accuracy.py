@@ -10,11 +10,15 @@ from dgjax._numerics.arrays import norm
 _LARGEST_GAP = 1e-3
 # This share of f's change over the variables' lengths stands in for a minimum of zero.
 _NEAR_ZERO = 0.3
+# That change for one variable, in the gains that its length was calibrated to.
+_MOST_CHANGE = 100.0
 
 
 def _change(tick: Tick, slopes: Array) -> Array:
     change = _NEAR_ZERO * norm(slopes * jnp.minimum(tick.lengths, tick.extent))
-    return jnp.minimum(change, jnp.maximum(tick.fall, tick.gain))
+    # Wild slopes must not make a large f pass for zero. Only a calibration has a gain.
+    most = jnp.where(tick.gain > 0, _MOST_CHANGE * len(slopes) ** 0.5 * tick.gain, jnp.inf)
+    return jnp.minimum(jnp.minimum(change, most), jnp.maximum(tick.fall, tick.gain))
 
 
 def _rounding(tick: Tick, slopes: Array) -> Array:

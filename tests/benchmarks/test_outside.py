@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import report, run
 from benchmarks.protocol import Case, Record
+from benchmarks.solvers.specialists import polished
 from benchmarks.suites import curved, nist, outside, raw
 from benchmarks.suites.outside import OutsideProblem
 
@@ -86,6 +87,11 @@ def test_solvers_are_scored_at_the_point_they_return(solver, problem):
     assert (record.status == "TARGET_REACHED") == (solver != "bundle")
 
 
+def test_polishing_improves_only_what_is_not_a_minimum():
+    assert PLANE.score(polished(PLANE, np.array([3.0, 0, 0]))) == pytest.approx(0, abs=1e-8)
+    np.testing.assert_allclose(polished(PLANE, np.array([1.5, 1.5, 0])), [1.5, 1.5, 0], atol=1e-6)
+
+
 def test_an_infeasible_point_has_no_score_and_no_unconstrained_peer_is_run():
     assert (PLANE.score([0, 0, 0]), PLANE.score([1, 1, 1]), PLANE.score([3, 0, 0])) == (
         np.inf,
@@ -106,7 +112,6 @@ def test_the_report_matches_a_worked_example():
         record("c", 0.5, [None] * 3, False),
         record("d", 0.5, [None] * 3, True),
     ]
-    assert "| s | float64 | bundle | 2/2/1 of 4 | 1/1/0 of 2 | 4 | 5 | 2 | 0 |" in report.tables(
-        runs
-    )
+    row = "| s | float64 | bundle | 2/2/1 of 4 | 1/1/0 of 2 | 4.0 | 5.0 | 2 | 0 |"
+    assert row in report.tables(runs)
     assert report.misses(runs).endswith("|\n| s | float64 | bundle | c | 5.0e-01 | CONVERGED |\n")
