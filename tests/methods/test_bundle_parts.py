@@ -1,5 +1,8 @@
 """The sweep's axes, the calibration and the stopping test, against closed forms."""
 
+from types import SimpleNamespace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dgjax._machine import calibration
-from dgjax._methods.bundle import axes, stopping
+from dgjax._methods.bundle import axes, stopping, subproblem
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._numerics.probes import Probes
-from dgjax._numerics.qp.active_set import Support
+from dgjax._numerics.probes import Box, Probes
+from dgjax._numerics.qp.active_set import Support, empty_support
 
 seeds = st.integers(0, 2**31)
 N = 4
@@ -74,9 +77,15 @@ def enclosure(vectors, slope_error):
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
     step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
     answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support, 1.0)
+    return put_to_the_test(answer, zeros + slope_error)
+
+
+def put_to_the_test(answer, slope_errors):
     goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
-    return stopping.enclose(answer, zeros, zeros + slope_error, 1e-6 * jnp.eye(2), progress, goal)
+    return stopping.enclose(
+        answer, 0 * slope_errors, slope_errors, 1e-6 * jnp.eye(2), progress, goal
+    )
 
 
 def test_a_vertex_is_enclosed():
@@ -91,3 +100,22 @@ def test_a_valley_is_not_and_the_metric_turns_to_it(along):
     assert found.gap == np.inf
     across, lengthwise = np.linalg.norm(found.transform, axis=1)
     assert lengthwise > 100 * across
+
+
+@pytest.mark.parametrize(("slope", "closed"), [(1.0, True), (-1.0, False)])
+def test_a_bound_closes_a_direction_only_if_f_pushes_against_it(slope, closed):
+    """f = slope * x_0 + |x_1| at the bound x_0 = 0, in a metric that has all but lost x_0."""
+    zeros, one = jnp.zeros(2), jnp.zeros(1)
+    best = SimpleNamespace(pieces=one, constraints=one[:0])
+    tick = SimpleNamespace(
+        best=best, outputs=one, best_x=zeros, box=Box(jnp.array([0, -1.0]), zeros + 1)
+    )
+    gradients = jnp.array([[slope, 1], [slope, -1]])
+    cuts = SimpleNamespace(gradients=gradients, values=zeros, owners=jnp.zeros(2, jnp.int32))
+
+    @jax.jit
+    def gap(root):
+        answer = subproblem.solve(tick, root, cuts, zeros, empty_support(6, 2, float), None, 1e-9)
+        return put_to_the_test(answer, zeros).gap
+
+    assert (gap(jnp.diag(jnp.array([1e-3 if closed else 1e-7, 1]))) < np.inf) == closed

@@ -180,9 +180,12 @@ def solve(
     if not boxed:
         return answer
     forces = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(2, n)
-    upper, lower = jnp.where(allowed < room, 0, forces)
+    pushes = jnp.where(allowed < room, 0, forces)
+    # A wall closes one side only, so the stopping test may count it just as far as it pushes.
+    offsets = jnp.where(pushes > 0, pushes * scale[None] * room, jnp.inf)
     return answer._replace(
-        reaction=scale * (upper - lower),
-        offsets=answer.offsets.at[-2 * n :].set((scale[None] * room).ravel()),
+        reaction=scale * (pushes[0] - pushes[1]),
+        vectors=answer.vectors.at[-2 * n :].multiply(pushes.reshape(-1, 1)),
+        offsets=answer.offsets.at[-2 * n :].set(offsets.ravel()),
         confined=jnp.any((allowed < room) & (forces > 0)),
     )
