@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-examples lint
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/chebyshev_fit.py
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2
+
+test-examples: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 -m example
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

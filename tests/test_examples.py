@@ -12,6 +12,7 @@ import pytest
 
 from tests.common import chebyshev_optimum
 
+pytestmark = pytest.mark.example
 ROOT = Path(__file__).parents[1]
 PAGES = [
     path
@@ -88,3 +89,13 @@ def test_two_processes():
     assert first == second
     assert first["devices"] == 2
     np.testing.assert_allclose([*first["batch"], first["single"]], [*optima, optima[0]], atol=1e-6)
+
+
+def test_the_mlp_example_learns_through_flax():
+    accuracy = example("train_mlp").main(steps=250)
+    assert accuracy["dgjax"] > 0.85 and accuracy["adam"] > 0.9
+
+
+def test_the_worst_class_example_beats_its_baseline_in_training():
+    errors = example("worst_class_error").main(steps=300, splits=1)
+    assert errors["dgjax"]["training"] < errors["logistic"]["training"] - 0.05

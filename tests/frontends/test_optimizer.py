@@ -9,7 +9,6 @@ import pytest
 from scipy.optimize import linprog
 
 import dgjax
-from examples import train_mlp, worst_class_error
 
 N = 5
 RNG = np.random.default_rng(0)
@@ -205,13 +204,3 @@ def test_wrong_calls_say_what_to_do():
         opt.init(jnp.arange(3))
     with pytest.raises(ValueError, match="subspace"):
         dgjax.optimizer("bundle").init(np.zeros(10**6))
-
-
-def test_the_mlp_example_learns_through_flax():
-    accuracy = train_mlp.main(steps=250)
-    assert accuracy["dgjax"] > 0.85 and accuracy["adam"] > 0.9
-
-
-def test_the_worst_class_example_beats_its_baseline_in_training():
-    errors = worst_class_error.main(steps=300, splits=1)
-    assert errors["dgjax"]["training"] < errors["logistic"]["training"] - 0.05

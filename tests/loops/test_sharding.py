@@ -18,8 +18,15 @@ def meshes():
     return [jax.make_mesh((4,), ("a",)), jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)]
 
 
-@pytest.mark.parametrize("schedule", ["map", "vmap"])
-def test_a_batch_of_any_size_with_no_collective(schedule, monkeypatch):
+@pytest.mark.parametrize(
+    ("schedule", "fun"),
+    [
+        ("map", dgjax.Composite(lambda x, A, b: A @ x - b, lambda r: abs(r).max())),
+        ("vmap", dgjax.FiniteMax(residuals)),
+    ],
+    ids=["map", "vmap"],
+)
+def test_a_batch_of_any_size_with_no_collective(schedule, fun, monkeypatch):
     texts, call = [], compiling.compiled.__call__
 
     def spy(self, *args):
@@ -30,7 +37,7 @@ def test_a_batch_of_any_size_with_no_collective(schedule, monkeypatch):
     monkeypatch.setattr(compiling.compiled, "__call__", spy)
     for mesh in meshes():
         options = {"in_axes": (None, 0, 0), "mesh": mesh, "schedule": schedule}
-        results = dgjax.minimize_batch(dgjax.FiniteMax(residuals), START, DATA, **options)
+        results = dgjax.minimize_batch(fun, START, DATA, **options)
         assert results.success.all()
         np.testing.assert_allclose(results.fun, OPTIMA, atol=1e-6)
     assert "num_partitions=4" in texts[0]

@@ -14,6 +14,7 @@ from dgjax._methods.bundle import axes, stopping, subproblem
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
+from dgjax._space.objective import Outputs
 
 seeds = st.integers(0, 2**31)
 N = 4
@@ -55,9 +56,8 @@ def test_lengths_solve_the_parabola_whatever_the_units():
         probes = calibration.probes(held, (1, 3), None)
         points = np.r_[probes.bases, probes.paths[0], probes.trials]
         values = (points / units - 1) ** 2 @ curvatures / 2
-        held = calibration.advance(
-            held, probes, (values[:, None], values[:, None][:, :0]), 1e-16, 0.0
-        )
+        outputs = Outputs(values[:, None], values[:, None][:, :0], None)
+        held = calibration.advance(held, probes, outputs, 1e-16, 0.0)
     assert not held.active
     assert held.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
     lengths = held.lengths / units

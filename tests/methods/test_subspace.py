@@ -89,7 +89,7 @@ def test_ticks_do_not_grow_with_n_and_memory_is_linear():
 
 
 def test_auto_turns_to_it_for_many_variables():
-    assert [choose("auto", n, False).name for n in (1000, 5000)] == ["bundle", "subspace"]
+    assert [choose("auto", n).name for n in (1000, 5000)] == ["bundle", "subspace"]
 
 
 def test_settings_are_checked_and_serialisable():
