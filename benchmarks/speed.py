@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linprog
 
 import dgjax
@@ -144,20 +145,28 @@ def _pinball(residuals: jax.Array) -> jax.Array:
     return jnp.maximum(_LEVEL * residuals, (_LEVEL - 1) * residuals).sum()
 
 
-def _quantile_optimum(A: np.ndarray, b: np.ndarray) -> float:
-    """By the dual, which has n rows, and which HiGHS solves sooner than the usual form."""
+def _quantile_primal(A: np.ndarray, b: np.ndarray) -> float:
+    """The usual form, with the positive and the negative part of each residual."""
+    (m, n), identity = A.shape, sparse.eye_array(len(A))
+    costs = np.r_[np.zeros(n), np.repeat([_LEVEL, 1 - _LEVEL], m)]
+    rows, bounds = sparse.hstack([A, identity, -identity]), [(None, None)] * n + [(0, None)] * 2 * m
+    return linprog(costs, A_eq=rows, b_eq=b, bounds=bounds).fun
+
+
+def _quantile_dual(A: np.ndarray, b: np.ndarray) -> float:
     return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(_LEVEL - 1, _LEVEL)).fun
 
 
 def quantile_batch() -> None:
     data = fits(1000, 10, 200)
-    exact, optima = timed(lambda: np.array(list(map(_quantile_optimum, *data))))
     seconds, results = warm(partial(_batch, dgjax.Composite(_signed_residuals, _pinball), data), 3)
-    solved = np.sum(results.success & (results.fun - optima <= ACCURACY * optima))
-    report(
-        "1,000 `Composite` quantile regressions against a loop of HiGHS",
-        f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
-    )
+    for form, solve in (("primal", _quantile_primal), ("dual", _quantile_dual)):
+        exact, optima = timed(partial(np.fromiter, map(solve, *data), float))
+        solved = np.sum(results.success & (results.fun - optima <= ACCURACY * optima))
+        report(
+            f"1,000 `Composite` quantile regressions against a loop of HiGHS on the {form}",
+            f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
+        )
 
 
 def large_fit() -> None:
