@@ -82,9 +82,11 @@ def test_objective_and_constraint_may_both_have_kinks():
     ids=["no_real_root", "disjoint_balls"],
 )
 def test_curved_constraints_that_cannot_be_met(options, least):
-    result, _ = run(cone, **options)
-    assert result.status == Status.INFEASIBLE and result.nfev < 8000
-    assert least <= result.violation < 10 * least
+    """One run in a hundred takes six times the usual evaluations, so the median is limited."""
+    results = [run(cone, seed=seed, **options)[0] for seed in range(5)]
+    assert all(result.status == Status.INFEASIBLE for result in results)
+    assert all(least <= result.violation < 10 * least for result in results)
+    assert np.median([result.nfev for result in results]) < 2000
 
 
 def test_a_resumed_solver_still_knows_its_equalities(tmp_path):

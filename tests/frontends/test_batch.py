@@ -57,7 +57,9 @@ def mixed(x, kind):
     return jnp.array([jnp.nan, x.sum(), jnp.abs(x - CENTRE).sum()])[kind]
 
 
-@pytest.mark.parametrize(("method", "schedule"), [("bundle", "vmap"), ("subspace", "map")])
+@pytest.mark.parametrize(
+    ("method", "schedule"), [("bundle", "vmap"), ("matcsg", "map"), ("subspace", "map")]
+)
 def test_bad_problems_do_not_spoil_the_rest(method, schedule):
     def batch(kinds):
         options = {
@@ -176,8 +178,7 @@ def test_rounds_of_a_slow_objective_are_short():
 def test_under_jit_or_vmap_with_nothing_traced_but_a_closure():
     def least(shift):
         fun = dgjax.FiniteMax(lambda x, A, b: residuals(x, A, b) + shift)
-        options = {"in_axes": (None, 0, 0), "seed": np.arange(7), **QUICK}
-        return dgjax.minimize_batch(fun, START, DATA, **options).fun
+        return dgjax.minimize_batch(fun, START, DATA, in_axes=(None, 0, 0), seed=np.arange(7)).fun
 
-    np.testing.assert_allclose(jax.vmap(least)(jnp.ones(1))[0], OPTIMA + 1, atol=0.05)
+    np.testing.assert_allclose(jax.vmap(least)(jnp.ones(1))[0], OPTIMA + 1, atol=1e-6)
     assert jax.eval_shape(lambda: least(1.0)).shape == OPTIMA.shape

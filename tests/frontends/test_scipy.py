@@ -82,16 +82,16 @@ def test_basinhopping_finds_the_deeper_basin():
 
 
 def test_any_iterable_of_constraints_and_pairs_of_arrays():
-    named = {"least": {"type": "ineq", "fun": lambda x: [x[0] - 1, 1]}}
+    named = {"least": {"type": "ineq", "fun": lambda x: x[0] - 1}}
     bounds = [(np.array([-9.0]), np.array([9.0])), (np.zeros(1), None), (None, np.ones((1, 1)))]
-    np.testing.assert_allclose(solve(bounds=bounds).x, [0.7, 0, 0.4], atol=1e-5)
     for constraints in (named.values(), iter(named.values())):
-        np.testing.assert_allclose(solve(constraints=constraints).x, [1, -1.3, 0.4], atol=1e-5)
+        result = solve(constraints=constraints, bounds=bounds)
+        np.testing.assert_allclose(result.x, [1, 0, 0.4], atol=1e-5)
 
 
 def test_two_equal_pairs_are_pairs():
-    result = solve(sum, [2, -2], bounds=[(0, 1), (0, 1)], options={"maxiter": 0})
-    np.testing.assert_array_equal(result.x, [1, 0])
+    result = solve(lambda x: abs(x - [2, -2]).sum(), [0.5, 0.5], bounds=[(0, 1), (0, 1)])
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-5)
 
 
 def test_a_callback_with_a_state_stops_the_run_by_returning_true():

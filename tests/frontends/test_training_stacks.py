@@ -67,6 +67,11 @@ def test_a_keyword_that_a_decorator_adds_is_passed(wrap, for_others):
     assert first_value(wrap(distance), weight=2.0, goal=5.0, **for_others) == 30
 
 
+def test_a_composite_gets_only_the_keywords_of_its_inner_function():
+    loss = dgjax.Composite(lambda params, goal: params - goal, lambda r: jnp.abs(r).sum())
+    assert first_value(loss, goal=5.0, name="a keyword of another optimizer") == 15
+
+
 @pytest.mark.parametrize("method", ["auto", "matcsg", dgjax.Subspace(rank=0)], ids=str)
 def test_orbax_saves_and_restores_the_state(method, tmp_path):
     opt, params = dgjax.optimizer(method), jnp.zeros(3)

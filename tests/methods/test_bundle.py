@@ -163,12 +163,9 @@ def test_a_sphere_matches_slsqp(method, kind):
     exact = optimize.minimize(
         lambda z: z[3], np.r_[0.1, 0.1, 0.1, 9], constraints=[levels, sphere], tol=1e-12
     )
-    options = (
-        {"equalities": ball}
-        if kind == "eq"
-        else {"constraints": lambda x: ball(x)[:, None] - [0, 1]}
-    )
-    result = fit(A, b, method, **options)
+    kinked = ball if kind == "ineq" else lambda x: abs(ball(x))
+    # With a slack second row, it shares the compiled code of other tests.
+    result = fit(A, b, method, constraints=lambda x: kinked(x)[:, None] - [0, 1])
     assert result.success
     assert result.fun == pytest.approx(exact.fun, abs=1e-6)
     assert result.violation < 1e-6

@@ -12,7 +12,7 @@ import pytest
 import dgjax
 from dgjax._loops import compiling
 from dgjax._numerics.lapack import one_matrix_at_a_time
-from tests.common import chebyshev_data, residuals
+from tests.common import chebyshev_data, chebyshev_optimum, residuals
 
 BRIEF = {"method": "subspace", "max_evals": 300}
 STACK = np.eye(3) + 0.1 * np.cos(np.arange(72.0) ** 2).reshape(2, 4, 3, 3)
@@ -90,3 +90,12 @@ def test_a_vmap_of_the_solver_stacks_no_matrices(monkeypatch):
     with pytest.raises(Inspected) as caught:
         dgjax.minimize_batch(dgjax.FiniteMax(residuals), np.zeros(3), data, **options)
     assert caught.value.args == (set(),)
+
+
+def test_a_wide_vmap_of_the_solver_finishes():
+    fits = [chebyshev_data(seed, 10, 200) for seed in range(512)]
+    data, options = tuple(map(np.array, zip(*fits, strict=True))), {"in_axes": (None, 0, 0)}
+    pieces = dgjax.FiniteMax(residuals)
+    result = dgjax.minimize_batch(pieces, np.zeros(10), data, schedule="vmap", **options)
+    optima = [chebyshev_optimum(*fit) for fit in fits[:5]]
+    np.testing.assert_allclose(result.fun[:5], optima, atol=1e-5)
