@@ -1,6 +1,6 @@
 """Curved constraints, equalities and multipliers, against closed forms.
 
-Every problem has three variables and two rows of constraints, so all share one compiled solver.
+Most problems have three variables and two rows of constraints, and share one compiled solver.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dgjax
 from dgjax import Status
-from tests.common import START, cone, run
+from tests.common import START, chebyshev_data, chebyshev_optimum, chebyshev_program, cone, run
 
 SPELLINGS = {
     "equalities": lambda h: {"equalities": h},
@@ -87,6 +87,33 @@ def test_curved_constraints_that_cannot_be_met(options, least):
     assert all(result.status == Status.INFEASIBLE for result in results)
     assert all(least <= result.violation < 10 * least for result in results)
     assert np.median([result.nfev for result in results]) < 2000
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_run_returns_from_a_local_minimum_of_the_violation(seed):
+    """Hock and Schittkowski's problem 33, where long steps reach x_2 = 0 and no slope leads out."""
+    result, _ = run(
+        lambda x: (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2],
+        [0.0, 0, 3],
+        bounds=(0, [None, None, 5]),
+        constraints=lambda x: [x[0] ** 2 + x[1] ** 2 - x[2] ** 2, 4 - x @ x],
+        seed=seed,
+    )
+    assert result.success
+    assert min(abs(result.fun - least) for least in (2**0.5 - 6, -4)) < 1e-6
+
+
+def test_a_kink_that_holds_the_step_is_not_forgotten():
+    """Without its old cuts, one run in seven zigzags across it for over 750 evaluations."""
+    (A, b), C = chebyshev_data(0, n=10, m=200), np.random.default_rng(1).normal(size=(5, 10))
+    d = C @ chebyshev_program(A, b).x[:10] - 0.3
+    fun, least = lambda x: np.abs(A @ x - b).max(), chebyshev_optimum(A, b, C=C, d=d)
+    results = [
+        run(fun, np.cos(3 * np.arange(1, 11)), constraints=lambda x: C @ x - d, seed=seed)[0]
+        for seed in range(20)
+    ]
+    assert all(result.success and abs(result.fun - least) < 1e-7 for result in results)
+    assert np.percentile([result.nfev for result in results], 90) < 650
 
 
 def test_a_resumed_solver_still_knows_its_equalities(tmp_path):

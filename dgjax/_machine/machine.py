@@ -201,7 +201,9 @@ class Machine:
             keep |= report.retested & (old < new)
         penalty = state.penalty
         if report.reweighting is not None:
-            penalty = select(ignored, penalty, penalty.reweighted(report.reweighting))
+            tie = report.negligible * state.scales.unit
+            renewed = penalty.reweighted(report.reweighting)._replace(tie=tie)
+            penalty = select(ignored, penalty, renewed)
         return state._replace(
             step=first_of((was_opening, Step.OPENING), otherwise=report.step),
             certificate=select(keep, state.certificate, certificate),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Readings, Reweighting
+from dgjax._methods.protocol import Readings, Reweighting, first_of
 from dgjax._numerics.arrays import divide, select
 from dgjax._numerics.probes import Box, Probes, clip
 from dgjax._space.objective import Outputs
@@ -34,18 +34,20 @@ class Penalty(NamedTuple):
     weights: Array
     spreads: Array  # each constraint's change over the extent of x
     tolerances: Array  # a constraint up to this counts as met
+    tie: Array  # merits this close are as good as equal
 
     @staticmethod
     def initial(constraints: Array) -> "Penalty":
         ones = jnp.ones_like(constraints)
-        return Penalty(jnp.asarray(_FIRST_BOOST, ones.dtype), ones, jnp.inf * ones, 0 * ones)
+        boost = jnp.asarray(_FIRST_BOOST, ones.dtype)
+        return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost)
 
     def calibrate(self, spread: Array, spreads: Array, tol: Array) -> "Penalty":
         """Weigh each constraint so that its units do not matter."""
         spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
         boost = jnp.maximum(self.boost, 1)
         weights = boost * divide(spread, spreads, self.weights / self.boost)
-        return Penalty(boost, weights, spreads, tol * spreads)
+        return Penalty(boost, weights, spreads, tol * spreads, self.tie)
 
     def reweighted(self, factors: Reweighting) -> "Penalty":
         return self._replace(
@@ -120,12 +122,20 @@ def lower_merit(penalty: Penalty, first: Point, second: Point) -> Point:
     return select(penalty.merit(second.outputs) < penalty.merit(first.outputs), second, first)
 
 
-def _standing(penalty: Penalty, outputs: Outputs) -> tuple[Array, Array]:
-    """Sort keys: feasible points by merit come first, then the others by violation."""
-    merit = penalty.merit(outputs)
-    usable = merit < jnp.inf
+def _standing(penalty: Penalty, outputs: Outputs, least: Array) -> tuple[Array, Array]:
+    """A rank and a score within it; lower is better.
+
+    Feasible points that tie with the `least` merit go by violation, so that the answer does not
+    trade feasibility for rounding errors in f. Other feasible points go by merit, and the rest by
+    violation again.
+    """
+    merit, excess = penalty.merit(outputs), penalty.excess(outputs)
+    usable, above = merit < jnp.inf, merit - least - penalty.tie
     feasible = penalty.feasible(outputs) & usable
-    return feasible, jnp.where(feasible | ~usable, merit, penalty.excess(outputs))
+    ties = feasible & (above < 0)
+    score = jnp.where(feasible | ~usable, merit, excess)
+    score = jnp.where(ties, jnp.where(excess > 0, excess, above), score)
+    return first_of((ties, 0), (feasible, 1), otherwise=2), score
 
 
 def update_leaders(
@@ -138,11 +148,12 @@ def update_leaders(
     centre = lower_merit(penalty, centre, _least(penalty.merit(outputs), probes, outputs, box))
     if not penalty.weights.size:
         return centre, centre
-    feasible, scores = _standing(penalty, outputs)
-    rival = _least(jnp.where(feasible | ~feasible.any(), scores, jnp.inf), probes, outputs, box)
+    least = penalty.merit(centre.outputs)
+    ranks, scores = _standing(penalty, outputs, least)
+    rival = _least(jnp.where(ranks == ranks.min(), scores, jnp.inf), probes, outputs, box)
     for candidate in (rival, centre):
         (held, held_score), (new, new_score) = (
-            _standing(penalty, p.outputs) for p in (best, candidate)
+            _standing(penalty, p.outputs, least) for p in (best, candidate)
         )
-        best = select(jnp.where(held == new, new_score < held_score, new), candidate, best)
+        best = select(jnp.where(held == new, new_score < held_score, new < held), candidate, best)
     return centre, best

@@ -33,32 +33,38 @@ def judge(
     runaway = ~feasible & (diverged | penalty.runaway(state.centre.outputs))
     too_soft = (ended & ~feasible) | runaway
     fruitful = episode.start - value > jnp.maximum(negligible, _NOISE_MARGIN * scales.noise)
-    fruitless = jnp.where(fruitful | too_soft, 0, episode.fruitless + ended.astype(jnp.int32))
+    # At a local minimum of the violation; a feasible point, if one is known, is the way on.
+    stranded = too_soft & penalty.exhausted
+    fruitless = episode.fruitless + (ended | stranded).astype(jnp.int32)
+    fruitless = jnp.where((fruitful | too_soft) & ~stranded, 0, fruitless)
     # A noisy f has no minimum to certify, unless its noise is too small to matter.
     gap, quiet = gap * scales.unit, scales.rounding_only | (scales.noise <= negligible)
-    certified = (verdict == Verdict.CERTIFIED) & feasible & quiet
-    stalled = ended & (fruitless >= _PATIENCE + certified.astype(jnp.int32))
+    # New weights can leave the centre above an earlier point, which is the one the user would get.
+    overtaken = penalty.merit(state.best.outputs) < value - jnp.minimum(gap, negligible)
+    certified = (verdict == Verdict.CERTIFIED) & feasible & quiet & ~overtaken
+    stalled = (ended | stranded) & (fruitless >= _PATIENCE + certified.astype(jnp.int32))
     # Noise can fake a certificate, so one stands only if a new opening finds none to speak of.
     confirmed = episode.certified & feasible & ~(outcome.noise > jnp.maximum(negligible, state.gap))
     confirmed = certified if watches_noise else confirmed
     # Only a whole episode that gains nothing shows the limit of precision.
     imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only
+    imprecise &= ~overtaken & ~stranded
     coarse = state.opening.quantised & ~scales.rounding_only
-    hopeless = (too_soft & penalty.exhausted) | (outcome.flat & ~feasible)
+    hopeless = stranded | (outcome.flat & ~feasible)
     status = first_of(
         (diverged & feasible, Status.UNBOUNDED),
         (confirmed, Status.CONVERGED),
         (imprecise, Status.IMPRECISE),
         (hopeless & ~penalty.feasible(state.best.outputs), Status.INFEASIBLE),
         (outcome.flat | (stalled & coarse), Status.FLAT),
-        (stalled | outcome.blocked | hopeless, Status.STALLED),
+        (stalled | outcome.blocked, Status.STALLED),
         otherwise=Status.RUNNING,
     )
 
     if penalty.weights.size:
         penalty = penalty.stiffen(too_soft)
-        centre = select(too_soft, lower_merit(penalty, state.centre, state.best), state.centre)
-        centre = select(runaway, state.best, centre)
+        centre = select(ended, lower_merit(penalty, state.centre, state.best), state.centre)
+        centre = select(runaway | stranded, state.best, centre)
         scales = select(
             runaway, scales._replace(fall=0 * scales.unit, descent=0 * scales.unit), scales
         )
@@ -66,7 +72,7 @@ def judge(
     # A new unit keeps the squares of slopes within range, when f changes by many orders.
     outgrown = (size * eps**1.5 > scales.magnitude) | (size < eps**1.5 * jnp.abs(episode.start))
     reopen = ended | runaway | (outgrown & ~state.opening.active) | episode.foreign
-    bounded = ended & feasible & quiet & (gap < jnp.inf)
+    bounded = ended & feasible & quiet & ~overtaken & (gap < jnp.inf)
     # The bound is rounded down, or a gap under one ulp would vanish.
     lower_bound = jnp.where(
         bounded, value - jnp.maximum(gap, eps * jnp.abs(value)), episode.lower_bound

@@ -146,6 +146,7 @@ class Report(NamedTuple):
     skipped: Skipped | None = None  # from a method that `_scouts`
     reweighting: Reweighting | None = None
     retested: Array | bool = False  # the last certificate is still of the same point
+    negligible: Array | float = 0.0  # a change in the value that does not matter
 
 
 class Method(abc.ABC):

@@ -72,17 +72,17 @@ def test_pooling_removes_scatter_and_keeps_real_differences(spread, kept):
     np.testing.assert_allclose(pooled, kept * logarithms, atol=1e-12)
 
 
-def enclosure(vectors, slope_error):
+def enclosure(vectors, slope_error, **progress):
     """Three cuts of equal weight that are exact at the centre."""
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
     step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
     answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support, 1.0)
-    return put_to_the_test(answer, zeros + slope_error)
+    return put_to_the_test(answer, zeros + slope_error, **progress)
 
 
-def put_to_the_test(answer, slope_errors):
+def put_to_the_test(answer, slope_errors, testing=0, growth=1.0):
     goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
-    progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
+    progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(testing), jnp.array(growth))
     return stopping.enclose(
         answer, 0 * slope_errors, slope_errors, 1e-6 * jnp.eye(2), progress, goal
     )
@@ -100,6 +100,12 @@ def test_a_valley_is_not_and_the_metric_turns_to_it(along):
     assert found.gap == np.inf
     across, lengthwise = np.linalg.norm(found.transform, axis=1)
     assert lengthwise > 100 * across
+
+
+@pytest.mark.parametrize(("size", "passes"), [(1e-4, True), (1e-10, False)])
+def test_a_long_test_proves_nothing_in_a_metric_that_has_collapsed(size, passes):
+    vectors = size * np.c_[[1.0, -0.5, -0.5], [1e-3] * 3]
+    assert (enclosure(vectors, 0.0, testing=50, growth=1e20).gap < np.inf) == passes
 
 
 @pytest.mark.parametrize(("slope", "closed"), [(1.0, True), (-1.0, False)])

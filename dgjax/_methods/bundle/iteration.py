@@ -112,7 +112,8 @@ def conclude(
     certificate = _certificate(state, tick, answer, sees_pieces)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
-    return state, Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
+    report = Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
+    return state, report._replace(negligible=SIGNIFICANT * goal.negligible)
 
 
 def _test(

@@ -20,6 +20,7 @@ from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick, first_of
 from dgjax._numerics.arrays import divide, norm, select
+from dgjax._numerics.qp import active_set
 from dgjax._status import Step
 
 
@@ -76,6 +77,11 @@ def _smoothness(
     )
     # Old cuts stand in for the latest, which now lie at a point that was rejected.
     found = found.with_kink(PIECES, ~serious)
+    if len(tick.best.pieces) == 1:
+        # They also keep a run on one side of a kink, where f looks smooth until they are dropped.
+        rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
+        remembered = (rows < len(state.ages)) & (owners == 0)
+        found = found.with_kink(PIECES, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
     return found._replace(roughness=jnp.where(tick.opening, 0, found.roughness))
 
 

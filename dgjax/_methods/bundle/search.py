@@ -169,7 +169,9 @@ def _lengthening(trial: Trial) -> Array:
     """Likewise, for the part of the prediction that grows with the stretch."""
     aim = trial.aim
     growing = jnp.where(trial.truncated, aim.predicted, aim.step @ aim.step / trial.stretch)
-    return 1 / jnp.clip(divide(2 * trial.bend, growing, 1.0), 1 / _LONGEST, 1)
+    factor = 1 / jnp.clip(divide(2 * trial.bend, growing, 1.0), 1 / _LONGEST, 1)
+    # A step that ends at a vertex of the model has nothing to gain.
+    return jnp.where((factor - 1) * growing > _WORTHWHILE * aim.predicted, factor, 1)
 
 
 def is_promising(search: Search, aim: Aim) -> Array:

@@ -34,6 +34,7 @@ class Smoothness(NamedTuple):
         return jnp.all(self.by_kind)
 
     def with_kink(self, kind: Array | int, seen: Array) -> "Smoothness":
+        """`seen` is a flag, or a degree from 0 to 1."""
         return self._replace(roughness=self.roughness.at[kind].max(seen.astype(self.base.dtype)))
 
     def after_sweep(

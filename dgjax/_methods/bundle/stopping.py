@@ -139,6 +139,8 @@ def enclose(
     # Where many cuts meet, it takes about as many null steps to find a way down between them.
     support = jnp.sum(answer.support.weights > 0, dtype=jnp.int32)
     outlasted &= progress.testing > _LEAST_TESTING + support // 2
+    # A metric that has collapsed sees nothing in any direction, however much it has grown since.
+    outlasted &= firmness[0] * _STRETCH > 1
     error = answer.error + answer.mean(extra)
     passed = settled & (error <= goal.largest_error) & (closed | outlasted)
     inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
