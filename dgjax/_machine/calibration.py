@@ -32,7 +32,7 @@ _SCATTER = 1.2
 # How much likelier, as a logarithm, equal lengths must be than lengths in proportion to x.
 _EVIDENCE_FOR_EQUAL = 3.0
 # A parameter of little influence gets a shorter length than its due, by up to this factor; left
-# free, it runs off to where it has none (Transtrum and Sethna, 2012).
+# unbounded, it runs off to where it has none (Transtrum and Sethna, 2012).
 _RESTRAINT = 3.0
 
 
@@ -193,7 +193,7 @@ def limited_by(calibration: Calibration, slopes: Array) -> Calibration:
     return calibration._replace(lengths=jnp.minimum(calibration.lengths, most))
 
 
-def pooled_lengths(calibration: Calibration) -> Array:
+def pooled_lengths(calibration: Calibration, box: Box | None) -> Array:
     """The lengths, shrunk as by James and Stein towards being equal, or in proportion to x.
 
     Their scatter would spoil variables that were well scaled; those that were not are left alone.
@@ -208,7 +208,8 @@ def pooled_lengths(calibration: Calibration) -> Array:
     shrinkage = _SCATTER**2 / jnp.maximum(variances[prior], _SCATTER**2)
     lengths *= jnp.exp(-shrinkage * deviations[prior])
     restrained = jnp.clip(2 * _FIRST_STEP * size, lengths / _RESTRAINT, lengths)
-    return jnp.where(equal | (calibration.sizes == 0), lengths, restrained)
+    confined = box is not None and box.upper - box.lower < jnp.inf
+    return jnp.where(equal | (calibration.sizes == 0) | confined, lengths, restrained)
 
 
 def _root_mean_square(rows: Array) -> Array:

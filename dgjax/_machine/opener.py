@@ -129,6 +129,8 @@ class Opener:
         weights = (state.penalty.weights / state.penalty.boost)[None]
         values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
         limited = calibration.limited_by(held, probes.quotients(values)[0])
-        limited = limited._replace(lengths=calibration.pooled_lengths(limited))
+        # A black box's lengths are too rough to go unrestrained, even between bounds.
+        box = space.box if self.shape.pieces > 1 else None
+        limited = limited._replace(lengths=calibration.pooled_lengths(limited, box))
         held = select(held.active, probed, select(outcome.resolved, limited, held))
         return state._replace(calibration=held)

@@ -68,7 +68,7 @@ def test_lengths_solve_the_parabola_whatever_the_units():
 def test_pooling_removes_scatter_and_keeps_real_differences(spread, kept):
     logarithms, zeros = spread * np.array([-1.0, 1.0, -1.0, 1.0]), jnp.zeros(4)
     held = calibration.begin(zeros, zeros, jnp.uint32(0))._replace(lengths=jnp.exp(logarithms))
-    pooled = np.log(calibration.pooled_lengths(held))
+    pooled = np.log(calibration.pooled_lengths(held, None))
     np.testing.assert_allclose(pooled, kept * logarithms, atol=1e-12)
 
 

@@ -21,4 +21,4 @@ class Style(NamedTuple):
 # A null step adds a cut that was missing, which is no reason to shrink the metric.
 BLACK_BOX = Style((1.0, 0.3, 3.0), growth=2.0, retreat=1.0, trust_radius=0.4, gap=0.03)
 # With every piece in it, the model deserves more trust, and the kinks of the max do no harm.
-VISIBLE_PIECES = Style((1.0, 0.3), growth=10.0, retreat=0.5, trust_radius=math.inf, gap=0.003)
+VISIBLE_PIECES = Style((1.0, 0.3), growth=10.0, retreat=0.5, trust_radius=math.inf, gap=1e-6)
