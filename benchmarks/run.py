@@ -26,7 +26,8 @@ from dgjax import problems
 from dgjax._status import Status
 from dgjax.problems import Problem
 
-METHODS = ("bundle", "finite_max", "composite", "matcsg", "cg", "steepest")
+# "autodiff" is "bundle" with jac="autodiff".
+METHODS = ("bundle", "autodiff", "finite_max", "composite", "matcsg", "cg", "steepest")
 SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "real": problems.real,
     "synthetic": problems.synthetic,
@@ -71,7 +72,9 @@ def _constraint_options(problem: OutsideProblem) -> dict[str, Callable[..., np.n
 
 def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
     fun, options = task.pieces if method == "finite_max" else task.fun, {}
-    if task.outside:
+    if method == "autodiff":
+        method, options = "bundle", {"jac": "autodiff"}
+    elif task.outside:
         options = {"jit": False, "bounds": task.outside.bounds}
         if task.outside.constraints:
             options |= _constraint_options(task.outside)
@@ -126,6 +129,8 @@ def applies(solver: str, problem: Problem) -> bool:
         return is_outside and solver in specialists_for(problem)
     if solver == "finite_max":
         return problem.pieces is not None
+    if solver == "autodiff":  # of the outside suites, only `raw` can be traced
+        return not is_outside or problem.residuals is raw.residuals
     if solver == "composite":
         return is_outside and problem.residuals is not None
     if is_outside and problem.constraints:

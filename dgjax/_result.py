@@ -41,6 +41,10 @@ _MESSAGES = {
     Status.CALLBACK_STOP: "Stopped by the callback. Pass resume=result to carry on.",
     Status.INTERRUPTED: "Interrupted; x is the best point so far. Pass resume=result to carry on.",
 }
+JAC_FAILED = (
+    "The gradients from jac were NaN or disagreed with the values, so the run went on from values "
+    "alone. Look for stop_gradient, rounding, argmax, a NaN in a where, or a slip in a formula."
+)
 _ENDS_OF_PRECISION = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED)
 _MORE_DIGITS = (
     " This run used float32; for more digits use a float64 x0, after "
@@ -78,6 +82,7 @@ class Info(NamedTuple):
     weights: Any
     multipliers: Any
     aux: Any
+    gradients: Any = None  # how many were taken, and whether they failed their checks
 
 
 @jax.tree_util.register_dataclass
@@ -94,6 +99,8 @@ class Result:
     `multipliers` is one vector, with the constraints' entries and then the equalities'. Their
     gradients times these cancel that of f, apart from the bounds. It is None without any
     constraints, and for the paper's methods and "subspace".
+
+    `njev` counts the gradients or Jacobians taken from `jac`, which are no part of `nfev`.
     """
 
     x: Any
@@ -112,6 +119,8 @@ class Result:
     _snapshot: Any = None  # what `resume=` needs
     gap: Any = dataclasses.field(default=np.inf, kw_only=True)
     multipliers: Any = dataclasses.field(default=None, kw_only=True)
+    njev: Any = dataclasses.field(default=0, kw_only=True)
+    _jac_failed: Any = dataclasses.field(default=False, kw_only=True)
 
     @property
     def success(self) -> Any:
@@ -135,11 +144,11 @@ class Result:
             + _MORE_DIGITS * bool(self._float32 and code in _ENDS_OF_PRECISION)
             for code in codes
         ]
+        failed = int(np.sum(self._jac_failed))
         if np.ndim(self.status) == 0:
-            return lines[0]
-        return "\n".join(
-            f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)
-        )
+            return " ".join(lines + [JAC_FAILED] * failed)
+        counted = [*zip(counts, lines, strict=True), (failed, JAC_FAILED)]
+        return "\n".join(f"{count} of {counts.sum()}: {line}" for count, line in counted if count)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, int | np.ndarray | np.generic | jax.Array):
@@ -149,6 +158,8 @@ class Result:
         rows["status"] = Status(int(self.status)).name if concrete else self.status
         for name in ("method", "fun", "gap", "x", "nfev", "nit", "stationarity", "radius"):
             rows[name] = getattr(self, name)
+        if isinstance(self.njev, jax.core.Tracer) or np.any(self.njev):
+            rows["njev"] = self.njev
         if isinstance(self.violation, jax.core.Tracer) or np.any(self.violation):
             rows["violation"] = self.violation
         with np.printoptions(threshold=12, precision=6):

@@ -25,7 +25,6 @@ from dgjax._loops.python.ask_tell import AskTell, in_float64
 from dgjax._loops.sharding import fetch, read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
-from dgjax._methods.registry import choose
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._result import Result
 from dgjax._space.axes import BatchInputs
@@ -42,6 +41,7 @@ def minimize_batch(
     *,
     in_axes: Any = 0,
     method: str | Method = "auto",
+    jac: str | Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
@@ -84,9 +84,10 @@ def minimize_batch(
         mesh: Devices over which to share the problems.
         callback: Gets the result so far after each round of ticks.
     """
-    objective, args = Objective.of(fun, constraints, equalities, has_aux), options.read_args(args)
+    objective = Objective.of(fun, constraints, equalities, has_aux, jac)
+    args = options.read_args(args)
     warn_of_settings("x0", x0)
-    options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
+    options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     if schedule is None:
         schedule = "map" if jax.default_backend() == "cpu" else "vmap"
     if schedule not in SCHEDULES:
@@ -112,6 +113,7 @@ def minimize_batch(
             minimize,
             fun,
             method=method,
+            jac=jac,
             bounds=bounds,
             constraints=constraints,
             equalities=equalities,
@@ -132,12 +134,12 @@ def minimize_batch(
         layout, space, start = read(index)
         return layout.unflatten(space.expand(start), space.rest)
 
+    chosen = options.method_for(objective, method, read(0), batch.problem(0)[1], jit)
     with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
 
         def solve(index: int, part: Monitor) -> Result:
             layout, space, start = read(index)
             own = Stopping(*(v if np.ndim(v) == 0 else v[index] for v in stopping))
-            chosen = choose(method, len(start), objective.suited_method)
             ask_tell = AskTell(
                 chosen,
                 layout,
@@ -148,6 +150,7 @@ def minimize_batch(
                 part,
                 bool(history),
                 objective.outer,
+                jac is not None,
             )
             return python_loop.solve(ask_tell, evaluator_for(batch.problem(index)[1]))
 
@@ -165,7 +168,7 @@ def _compile(
 ) -> Job:
     x0, args = batch.problem(0)
     layout, space, start = read_space(x0, bounds, scale)
-    chosen = choose(method, len(start), objective.suited_method)
+    chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
     functions = JaxObjective.of(objective, layout, chosen, args)
     program, inputs = prepare(functions, chosen, space, start)
 

@@ -16,7 +16,6 @@ from dgjax._loops.python.ask_tell import AskTell, in_float64
 from dgjax._loops.sharding import read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
-from dgjax._methods.registry import choose
 from dgjax._result import Result
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced
@@ -30,6 +29,7 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "auto",
+    jac: str | Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
@@ -51,7 +51,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: str | os.PathLike[str] | Result | None = None,
 ) -> Result:
-    """Minimise `fun(x, *args)` from its values alone. Works under `jit`, `vmap` and `scan`.
+    """Minimise `fun(x, *args)` from its values. Works under `jit`, `vmap`, `scan` and `grad`.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.abs(x - 3).sum(), jnp.zeros(2))
@@ -62,8 +62,10 @@ def minimize(
         fun: Returns a scalar, or is a `FiniteMax` or a `Composite`.
         x0: An array or pytree. Its float leaves are optimised and keep their dtypes.
         args: Further arguments of `fun` and the constraints. New values compile nothing.
-        method: "auto", "bundle", "finite_max", "composite", "subspace", "matcsg", "cg",
-            "steepest", or a settings object such as `Bundle(directions=8)`.
+        method: "auto", "bundle", "finite_max", "composite", "limited_memory", "subspace",
+            "matcsg", "cg", "steepest", or a settings object such as `Bundle(directions=8)`.
+        jac: "autodiff", or `jac(x, *args)` for a subgradient shaped like x, or for the Jacobian
+            of a `FiniteMax`'s pieces or a `Composite`'s inner values. It is checked against values.
         bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
             bound. No query leaves them, and equal bounds fix a variable.
         constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
@@ -87,9 +89,10 @@ def minimize(
         checkpoint: A file to keep the run's state in.
         resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
     """
-    objective, args = Objective.of(fun, constraints, equalities, has_aux), options.read_args(args)
+    objective = Objective.of(fun, constraints, equalities, has_aux, jac)
+    args = options.read_args(args)
     warn_of_settings("x0", x0)
-    options.check_evaluation(jit, vectorized, workers, chunk_size, mesh)
+    options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (
         Stopping(tol, target, max_evals).check(),
         read_seed(seed),
@@ -99,7 +102,7 @@ def minimize(
     in_trace = is_traced((x0, args, bounds, scale, stopping, seed))
     if jit:
         layout, space, start = read_space(x0, bounds, scale)
-        chosen = choose(method, len(start), objective.suited_method)
+        chosen = options.method_for(objective, method, (layout, space, start), args, jit)
         functions = JaxObjective.of(objective, layout, chosen, args)
         program, inputs = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
         spec = compiled_loop.spec_for(program, functions, space, stopping)
@@ -111,9 +114,18 @@ def minimize(
         )
     with in_float64():
         layout, space, start = read_space(x0, bounds, scale)
-    chosen = choose(method, len(start), objective.suited_method)
+    chosen = options.method_for(objective, method, (layout, space, start), args, jit)
     ask_tell = AskTell(
-        chosen, layout, space, start, seed, stopping, monitor, bool(history), objective.outer
+        chosen,
+        layout,
+        space,
+        start,
+        seed,
+        stopping,
+        monitor,
+        bool(history),
+        objective.outer,
+        jac is not None,
     )
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
         return python_loop.solve(ask_tell, evaluator_for(args))

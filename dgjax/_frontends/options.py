@@ -4,10 +4,16 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+
 from dgjax._loops.python import workers as worker_pools
 from dgjax._loops.python.python_loop import Evaluator
-from dgjax._methods.protocol import require_count
-from dgjax._space.objective import Objective
+from dgjax._methods.protocol import Method, require_count
+from dgjax._methods.registry import choose
+from dgjax._space.derivatives import is_jacobian
+from dgjax._space.layout import Layout
+from dgjax._space.objective import AUTODIFF, Objective
+from dgjax._space.space import Space
 
 
 def read_args(args: Any) -> tuple[Any, ...]:
@@ -15,7 +21,11 @@ def read_args(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def check_evaluation(jit: bool, vectorized: bool, workers: Any, chunk_size: Any, mesh: Any) -> None:
+def check_evaluation(
+    objective: Objective, jit: bool, vectorized: bool, workers: Any, chunk_size: Any, mesh: Any
+) -> None:
+    if not jit and objective.jac == AUTODIFF:
+        raise ValueError('jac="autodiff" needs a JAX objective; with jit=False, pass a function.')
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     if jit and (vectorized or workers is not None):
@@ -26,6 +36,21 @@ def check_evaluation(jit: bool, vectorized: bool, workers: Any, chunk_size: Any,
         raise ValueError("Pass vectorized=True or workers, not both.")
     if not jit and mesh is not None:
         raise ValueError("mesh shards a JAX objective; with jit=False, use workers.")
+
+
+def method_for(
+    objective: Objective, method: Any, start: tuple[Layout, Space, Any], args: Any, jit: bool
+) -> Method:
+    """What a function `jac` returns decides whether a method may see the objective's parts."""
+    (layout, space, x0), suited, jac = start, objective.suited_method, objective.jac
+    if method == "auto" and callable(jac) and suited != "bundle":
+        flat = space.expand(x0)
+        if jit:
+            returned = jax.eval_shape(lambda x: jac(layout.unflatten(x, space.rest), *args), flat)
+        else:
+            returned = jac(layout.unflatten(flat.copy(), space.rest), *args)
+        method, suited = (suited, suited) if is_jacobian(returned, layout) else (method, "bundle")
+    return choose(method, len(x0), suited, jac is not None, objective.constraints is not None)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """`scipy_method`: dgjax as a custom method of `scipy.optimize.minimize`."""
 
 import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgjax._frontends.minimize import minimize
-from dgjax._result import Result
+from dgjax._result import JAC_FAILED, Result
+from dgjax._space.derivatives import Differentiable
 from dgjax._status import Status
 
 _PASSED_ON = (
@@ -33,12 +35,22 @@ class _Range(NamedTuple):
     args: tuple[Any, ...]
     lower: Any
     upper: Any
+    jac: Any  # a function, if it has one
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         value = np.ravel(self.fun(x.copy(), *self.args))
         lower, upper = (np.broadcast_to(side, value.shape) for side in (self.lower, self.upper))
         below, above = np.isfinite(lower), np.isfinite(upper)
         return np.concatenate([lower[below] - value[below], value[above] - upper[above]])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Of `excess`."""
+        rows = self.jac(x.copy(), *self.args)
+        rows = np.reshape(rows.toarray() if hasattr(rows, "toarray") else rows, (-1, len(x)))
+        below, above = (
+            np.broadcast_to(np.isfinite(s), len(rows)) for s in (self.lower, self.upper)
+        )
+        return np.concatenate([-rows[below], rows[above]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +65,15 @@ class _Constraints:
         return np.concatenate([one.excess(x) for one in self.ranges])
 
 
+class _DifferentiableConstraints(_Constraints, Differentiable):
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([one.jacobian(x) for one in self.ranges])
+
+
+def _constant(value: Any, _: np.ndarray) -> Any:
+    return value
+
+
 def _read_constraint(constraint: Any) -> _Range:
     from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
@@ -61,17 +82,18 @@ def _read_constraint(constraint: Any) -> _Range:
             warnings.warn(
                 "dgjax keeps only bounds feasible, not constraints.", OptimizeWarning, stacklevel=2
             )
-        fun = constraint.A.dot if isinstance(constraint, LinearConstraint) else constraint.fun
-        return _Range(fun, (), constraint.lb, constraint.ub)
+        if isinstance(constraint, LinearConstraint):
+            matrix = functools.partial(_constant, constraint.A)
+            return _Range(constraint.A.dot, (), constraint.lb, constraint.ub, matrix)
+        return _Range(constraint.fun, (), constraint.lb, constraint.ub, constraint.jac)
     kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
     if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
         raise ValueError(
             "Each constraint must be a LinearConstraint, a NonlinearConstraint, or a dict with a "
             f"'type' of 'eq' or 'ineq' and a 'fun'; got {constraint!r:.80}."
         )
-    return _Range(
-        constraint["fun"], tuple(constraint.get("args", ())), 0.0, 0.0 if kind == "eq" else np.inf
-    )
+    args, upper = tuple(constraint.get("args", ())), 0.0 if kind == "eq" else np.inf
+    return _Range(constraint["fun"], args, 0.0, upper, constraint.get("jac"))
 
 
 def _read_constraints(constraints: Any) -> _Constraints | None:
@@ -79,7 +101,9 @@ def _read_constraints(constraints: Any) -> _Constraints | None:
         return None
     several = np.iterable(constraints) and not isinstance(constraints, dict)
     listed = list(constraints) if several else [constraints]
-    return _Constraints(tuple(map(_read_constraint, listed))) if listed else None
+    ranges = tuple(map(_read_constraint, listed))
+    kind = _DifferentiableConstraints if all(callable(r.jac) for r in ranges) else _Constraints
+    return kind(ranges) if ranges else None
 
 
 def _read_bounds(bounds: Any) -> tuple[Any, Any] | None:
@@ -104,7 +128,11 @@ def _as_scipy(result: Result) -> Any:
     shared = ("x", "fun", "success", "nfev", "nit", "gap", "stationarity", "radius")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=0 if result.success else status, maxcv=result.violation)
-    answer.message = _MESSAGES.get(result.status, result.message)
+    answer.message = result.message
+    if result.status in _MESSAGES:
+        answer.message = " ".join([_MESSAGES[result.status]] + [JAC_FAILED] * result._jac_failed)
+    if result.njev:
+        answer.njev = result.njev
     if result.history is not None:
         answer.history = result.history
     return answer
@@ -143,19 +171,27 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     maxiter: int | None = None,
     disp: bool = False,
+    use_jac: bool = False,
     **options: Any,
 ) -> Any:
     """Pass as `scipy.optimize.minimize(fun, x0, method=dgjax.scipy_method)`.
 
     The options are SciPy's `maxiter`, `maxfev`, `f_target` and `disp`, and these arguments of
     `dgjax.minimize`: `method`, `scale`, `target`, `max_evals`, `max_time`, `seed`, `vectorized`,
-    `workers`, `progress`, `history`, `checkpoint` and `resume`. In the result, `status` is 0 for
+    `workers`, `progress`, `history`, `checkpoint` and `resume`. `jac`, and those of the
+    constraints, are used only with the option `use_jac=True`. In the result, `status` is 0 for
     success, 99 for a callback's `StopIteration`, and otherwise a `dgjax.Status`.
     """
     from scipy.optimize import OptimizeWarning  # slow to import, and the caller already has
 
-    if any(derivative is not None for derivative in (jac, hess, hessp)):
-        warnings.warn("dgjax does not use jac, hess or hessp.", RuntimeWarning, stacklevel=3)
+    if use_jac and not callable(jac):
+        raise ValueError("The option use_jac needs jac= as a function, or jac=True.")
+    if any(derivative is not None for derivative in (None if use_jac else jac, hess, hessp)):
+        warnings.warn(
+            "dgjax does not use jac, hess or hessp. The option use_jac=True turns on the first.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     options = {
         _SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None
     }
@@ -181,6 +217,7 @@ def scipy_method(
         fun,
         np.atleast_1d(x0),
         args,
+        jac=jac if use_jac else None,
         bounds=_read_bounds(bounds),
         constraints=_read_constraints(constraints),
         callback=None if callback is None and maxiter is None else after_tick,

@@ -114,4 +114,5 @@ class Run:
             violation=float(info.violation),
             nfev=int(info.nfev),
             nit=int(info.nit),
+            gradients=jax.tree.map(lambda leaf: leaf.item(), info.gradients),
         )

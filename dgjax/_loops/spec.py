@@ -37,12 +37,15 @@ class ProblemSpec:
             weights = pieces.unflatten(weights)
         if equalities and multipliers is not None:
             multipliers = Constraints.multipliers(multipliers, equalities)
+        njev, failed = info.gradients or (0 * info.nfev, info.nfev < 0)
         layout = self.layout.unlabelled if is_traced(info.floats) else self.layout
         return Result(
             x=layout.assemble(info.floats, self.space.rest),
             fun=info.fun,
             status=info.status,
             nfev=info.nfev,
+            njev=njev,
+            _jac_failed=failed,
             nit=info.nit,
             gap=info.gap,
             stationarity=info.stationarity,

@@ -15,9 +15,19 @@ from jax import Array
 from dgjax._machine.limits import Limits
 from dgjax._machine.opener import Opener
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
-from dgjax._machine.state import Episode, Scales, State
+from dgjax._machine.prelude import Prelude
+from dgjax._machine.state import Episode, Gradients, Scales, State
 from dgjax._machine.verdict import judge
-from dgjax._methods.protocol import Certificate, Method, Report, Shape, Tick, Verdict, first_of
+from dgjax._methods.protocol import (
+    Certificate,
+    Given,
+    Method,
+    Report,
+    Shape,
+    Tick,
+    Verdict,
+    first_of,
+)
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
@@ -53,13 +63,36 @@ class Machine:
         return self.method._scouts(self.shape)
 
     def most_ticks(self, evaluations: int) -> int:
+        if self.shape.gradients:
+            return evaluations
         if not self.scouts:
             return evaluations // self.tick_size
         return (evaluations // (self.shape.n + 1 + self.scouts) + 1) * (1 + self.scouts)
 
     def wanted(self, state: State) -> Array | None:
         """Which of the probes to evaluate, if not always all."""
-        return None if state.skipped is None else ~state.skipped.mask(state.probes.swept)
+        return None if state.skipped is None else ~state.skipped.mask(self.batch[0], self.shape.n)
+
+    def cost(self, state: State) -> Array | int:
+        """The evaluations of the next tick."""
+        wanted = self.wanted(state)
+        return self.tick_size if wanted is None else jnp.sum(wanted, dtype=jnp.int32)
+
+    @property
+    def prelude(self) -> Prelude | None:
+        if not self.method._has_prelude(self.shape):
+            return None
+        return Prelude(self.layout, one_cycle=self.method._learns_metric)
+
+    @property
+    def jacobian_rows(self) -> int:
+        """The pieces, or a Composite's inner values, and then the constraints."""
+        return (self.shape.inner or self.shape.pieces) + self.shape.constraints
+
+    @property
+    def takes_jacobians(self) -> bool:
+        """In its episodes."""
+        return self.shape.gradients and self.method._learns_metric
 
     @property
     def opener(self) -> Opener:
@@ -92,7 +125,7 @@ class Machine:
             key=random.fold(np.uint32(0), seed),
             step=jnp.int32(Step.OPENING),
             probes=Probes(x0, x0, x0),
-            skipped=Skipped.nothing(self.batch[1]) if self.scouts else None,
+            skipped=Skipped.nothing(self.batch[1]) if self.scouts or self.takes_jacobians else None,
             centre=start,
             best=start,
             certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights, multipliers),
@@ -102,22 +135,51 @@ class Machine:
             calibration=None,
             episode=Episode(value, jnp.int32(0), no, jnp.where(pinned, value, -infinity), no),
             method=self.method._init(self.shape),
+            gradients=Gradients(jnp.int32(0), no) if self.shape.gradients else None,
         )
+        state = self._first_opening(space, state)
+        return state if self.prelude is None else self.prelude.begin(space, state)
+
+    def _first_opening(self, space: Space, state: State) -> State:
         state = state._replace(calibration=self.opener.new_calibration(space, state))
         return self._asking(space, state, *self.opener.probes(space, state))
 
-    def tell(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
-        """Advance by one tick, given the outputs at `state.probes`."""
+    def after_prelude(self, space: Space, state: State, began: Array) -> State:
+        """Open the first episode where the prelude has ended, if it `began` the latest ticks."""
+
+        def opened(state: State) -> State:
+            scales = state.scales._replace(fall=0 * state.scales.fall)
+            scales = scales.follow(state.centre.x, state.scales.fall)
+            return self._first_opening(space, state._replace(scales=scales))
+
+        return when(began & ~state.in_prelude, opened, state)
+
+    def tell(
+        self,
+        space: Space,
+        state: State,
+        outputs: Outputs,
+        tol: Array,
+        jacobians: Array | None = None,
+    ) -> State:
+        """Advance by one tick, given the outputs at `state.probes`.
+
+        `jacobians` are at the bases: (sweeps, `jacobian_rows`, n).
+        """
         outputs, was_opening = clean(outputs), state.opening.active
-        wanted = self.wanted(state)
-        count = self.tick_size if wanted is None else jnp.sum(wanted, dtype=jnp.int32)
-        state = state._replace(nit=state.nit + 1, nfev=state.nfev + count)
+        state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.cost(state))
         state = self.opener.weigh_constraints(state, outputs, tol)
         state, outcome = self.opener.assess(
             space, self._track_leaders(space, state, outputs), outputs, state.value
         )
         tick = self._tick(space, state, outputs, was_opening, tol)
+        if jacobians is not None:
+            tick = tick._replace(given=self._given(state, jacobians))
         learnt, report = self.method._tell(state.method, tick)
+        if tick.given is not None and state.gradients is not None:
+            count = state.gradients.taken + jnp.where(tick.given.present, self.batch[0], 0)
+            failed = state.gradients.failed | report.distrusts
+            state = state._replace(gradients=Gradients(count.astype(jnp.int32), failed))
 
         broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
         state = self._adopt(state._replace(method=learnt), report, was_opening, broken)
@@ -144,10 +206,13 @@ class Machine:
             | (state.status == Status.IMPRECISE)
         )
         reached = (state.best.fun <= limits.target) & state.penalty.feasible(state.best.outputs)
+        cost: Array | int = self.tick_size
+        if self.shape.gradients:  # then most ticks cost far less
+            cost = jnp.where(state.in_prelude, 1, self.cost(state))
         return first_of(
             (usable & reached, Status.TARGET_REACHED),
             (state.status != Status.RUNNING, state.status),
-            (state.nfev > limits.max_evals - self.tick_size, Status.MAX_EVALS),
+            (state.nfev > limits.max_evals - cost, Status.MAX_EVALS),
             otherwise=Status.RUNNING,
         )
 
@@ -176,6 +241,7 @@ class Machine:
             weights=state.certificate.weights,
             multipliers=state.certificate.multipliers,
             aux=aux,
+            gradients=state.gradients,
         )
 
     def _asking(self, space: Space, state: State, probes: Probes, skipped: Skipped | None) -> State:
@@ -216,6 +282,18 @@ class Machine:
         )
         scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
         return state._replace(centre=centre, best=best, scales=scales)
+
+    def _given(self, state: State, jacobians: Array) -> Given:
+        assert state.skipped and state.skipped.steps is not None
+        assert state.skipped.gradients is not None
+        own, constraints = jnp.split(
+            jacobians, [self.jacobian_rows - self.shape.constraints], axis=1
+        )
+        constraints = constraints * state.penalty.weights[None, :, None]
+        outputs = constraints if self.shape.inner else jnp.concatenate([own, constraints], axis=1)
+        inner = own[0].T if self.shape.inner else None
+        present = ~state.skipped.gradients
+        return Given(outputs / state.scales.unit, inner, present, present & state.skipped.steps)
 
     def _tick(
         self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array

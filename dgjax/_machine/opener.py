@@ -62,6 +62,8 @@ class Opener:
         skipped = state.skipped and Skipped(
             jnp.array(False), jnp.broadcast_to(state.calibrating, self.batch[1])
         )
+        if skipped is not None and self.shape.gradients:
+            skipped = skipped._replace(steps=jnp.array(False), gradients=jnp.array(True))
         return select(state.calibrating, calibrating, probes.with_paths()), skipped
 
     def weigh_constraints(self, state: State, outputs: Outputs, tol: Array) -> State:

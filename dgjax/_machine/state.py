@@ -9,6 +9,7 @@ from jax import Array
 from dgjax._machine.calibration import Calibration
 from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
+from dgjax._methods.limited import iteration as limited
 from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import Noise
@@ -44,6 +45,10 @@ class Scales(NamedTuple):
             origin, jnp.minimum(floor, 1), horizon, zero, zero, x0, zero + 1, zero, zero + 1
         )
 
+    def diverged(self, x: Array, value: Array) -> Array:
+        info = jnp.finfo(value.dtype)
+        return (largest(x) > self.horizon) | (value < -float(info.max) * float(info.eps))
+
     def extent(self, x: Array) -> Array:
         return jnp.maximum(jnp.abs(x - self.origin), self.floor)
 
@@ -73,6 +78,13 @@ class Episode(NamedTuple):
     foreign: Array  # the probes come from a run in an older format, and only their values count
 
 
+class Gradients(NamedTuple):
+    """What has become of those that come with the objective."""
+
+    taken: Array
+    failed: Array  # their checks
+
+
 class State(NamedTuple):
     status: Array  # RUNNING until the machine itself stops; see `Machine.status` for the limits
     nit: Array
@@ -90,6 +102,8 @@ class State(NamedTuple):
     calibration: Calibration | None
     episode: Episode
     method: Any
+    gradients: Gradients | None = None
+    prelude: limited.State | None = None
 
     @property
     def value(self) -> Array:
@@ -99,6 +113,12 @@ class State(NamedTuple):
     @property
     def extent(self) -> Array:
         return self.scales.extent(self.centre.x)
+
+    @property
+    def in_prelude(self) -> Array:
+        return (
+            jnp.array(False) if self.prelude is None else self.prelude.phase != limited.Phase.OVER
+        )
 
     @property
     def calibrating(self) -> Array:

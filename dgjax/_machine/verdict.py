@@ -7,7 +7,7 @@ from dgjax._machine.opening import Outcome
 from dgjax._machine.penalty import lower_merit
 from dgjax._machine.state import Episode, State
 from dgjax._methods.protocol import Verdict, first_of
-from dgjax._numerics.arrays import largest, select
+from dgjax._numerics.arrays import select
 from dgjax._status import Status
 
 # Episodes in a row without progress before a run is called stalled.
@@ -24,12 +24,12 @@ def judge(
     The certificate of a method that `watches_noise` needs no check by another opening.
     """
     scales, episode, penalty, value = state.scales, state.episode, state.penalty, state.value
-    eps, greatest = float(jnp.finfo(value.dtype).eps), float(jnp.finfo(value.dtype).max)
+    eps = float(jnp.finfo(value.dtype).eps)
     feasible, ended = penalty.feasible(state.centre.outputs), verdict != Verdict.CONTINUE
     size = jnp.abs(value) + scales.descent
     negligible = jnp.maximum(tol * scales.descent, _NOISE_MARGIN * eps * size)
 
-    diverged = (largest(state.centre.x) > scales.horizon) | (value < -greatest * eps)
+    diverged = scales.diverged(state.centre.x, value)
     runaway = ~feasible & (diverged | penalty.runaway(state.centre.outputs))
     too_soft = (ended & ~feasible) | runaway
     fruitful = episode.start - value > jnp.maximum(negligible, _NOISE_MARGIN * scales.noise)

@@ -15,6 +15,9 @@ from jax import Array
 from dgjax._numerics.noise import Noise
 from dgjax._numerics.probes import Box, Probes, Skipped
 
+# Given gradients are set aside after failing this many checks.
+MOST_FAULTS = 3
+
 
 class Shape(NamedTuple):
     """The static size of a problem."""
@@ -25,6 +28,7 @@ class Shape(NamedTuple):
     bounded: bool
     dtype: Any
     inner: int = 0  # entries of a Composite's inner function, if the method `_sees_inner`
+    gradients: bool = False  # the objective comes with them
 
     @property
     def outputs(self) -> int:
@@ -61,6 +65,15 @@ class Outer(NamedTuple):
     leaves: tuple[int, ...]  # the sizes of the parts of its argument
 
 
+class Given(NamedTuple):
+    """The gradients that came with the objective, at the bases of the sweeps."""
+
+    outputs: Array  # (sweeps, outputs, n), in the units of the readings
+    inner: Array | None  # (n, m), of a Composite
+    present: Array
+    alone: Array  # they stand in for the sweeps, of which only the bases were evaluated
+
+
 class Tick(NamedTuple):
     """One evaluated batch.
 
@@ -89,6 +102,13 @@ class Tick(NamedTuple):
     key: Array  # for `dgjax._numerics.random`; new at each tick
     headroom: Array  # the factor by which the penalty's weights may still grow
     outer: Outer | None = None
+    given: Given | None = None
+
+    @property
+    def finite_sweeps(self) -> Array:
+        finite = jnp.isfinite(self.probes.split(self.readings.value)[0])
+        whole = jnp.all(finite, axis=1)
+        return whole if self.given is None else jnp.where(self.given.alone, finite[:, 0], whole)
 
     @property
     def outputs(self) -> Array:
@@ -147,6 +167,7 @@ class Report(NamedTuple):
     reweighting: Reweighting | None = None
     retested: Array | bool = False  # the last certificate is still of the same point
     negligible: Array | float = 0.0  # a change in the value that does not matter
+    distrusts: Array | bool = False  # the given gradients, which have failed their checks
 
 
 class Method(abc.ABC):
@@ -165,6 +186,10 @@ class Method(abc.ABC):
     def _scouts(self, shape: Shape) -> int:
         """The most ticks in a row that skip their sweeps. With none, no point is ever skipped."""
         return 0
+
+    def _has_prelude(self, shape: Shape) -> bool:
+        """Whether a run starts by descent on the given gradients in O(n) memory."""
+        return False
 
     @abc.abstractmethod
     def _init(self, shape: Shape) -> Any:

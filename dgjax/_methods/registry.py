@@ -3,25 +3,51 @@
 from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.composite.method import CompositeMethod
+from dgjax._methods.limited.method import LimitedMemory
 from dgjax._methods.protocol import Method
 from dgjax._methods.subspace.method import Subspace
 
 # A dense state takes 64 MB at n = 1000 and a solve 3 n^2 evaluations; both grow with the square.
 _LARGEST_DENSE = 2000
+# With gradients, its O(n^2) work in each of some 3n ticks is all that counts.
+_LARGEST_DENSE_WITH_GRADIENTS = 1000
 
 _BY_NAME: dict[str, Method] = {
     "bundle": Bundle(),
     "finite_max": FiniteMaxMethod(),
     "composite": CompositeMethod(),
     "subspace": Subspace(),
+    "limited_memory": LimitedMemory(),
     "matcsg": MatCSG(),
     "cg": CG(),
     "steepest": Steepest(),
 }
 
 
-def choose(method: str | Method, n: int, suited: str = "bundle") -> Method:
+def choose(
+    method: str | Method,
+    n: int,
+    suited: str = "bundle",
+    gradients: bool = False,
+    constrained: bool = False,
+) -> Method:
     """The method for a name or a settings object, where `suited` is made for the objective."""
+    if method == "auto" and gradients:
+        large = n > _LARGEST_DENSE_WITH_GRADIENTS and not constrained
+        method = "limited_memory" if large else suited
+    chosen = _named(method, n, suited)
+    if isinstance(chosen, LimitedMemory):
+        if constrained or not gradients:
+            raise ValueError(
+                'method="limited_memory" needs jac= in minimize or minimize_batch, and takes '
+                "bounds but no other constraints."
+            )
+    elif gradients and not chosen._learns_metric:
+        raise ValueError(f'The method {chosen.name!r} uses values alone. Drop jac, or use "auto".')
+    return chosen
+
+
+def _named(method: str | Method, n: int, suited: str) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):

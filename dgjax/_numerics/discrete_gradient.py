@@ -33,3 +33,11 @@ def with_secant(quotients: Array, offsets: Array, rises: Array) -> Array:
     return jnp.where(
         is_leading, divide((rises - explained)[:, None], offsets, quotients), quotients
     )
+
+
+def beyond_kinks(ahead: Array, behind: Array) -> Array:
+    """How wrong a gradient must be, given by how much f exceeds its prediction on either side.
+
+    Kinks and curvature give both the same sign, and an error in the gradient opposite ones.
+    """
+    return jnp.maximum(jnp.minimum(jnp.maximum(ahead, behind), -jnp.minimum(ahead, behind)), 0)

@@ -35,13 +35,18 @@ class Skipped(NamedTuple):
 
     sweeps: Array
     trials: Array  # (t,)
+    steps: Array | None = None  # all of a sweep but its base; None without given gradients
+    gradients: Array | None = None  # at the bases
 
     @staticmethod
     def nothing(trials: int) -> "Skipped":
         return Skipped(jnp.array(False), jnp.zeros(trials, bool))
 
-    def mask(self, swept: int) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(self.sweeps, swept), self.trials])
+    def mask(self, sweeps: int, n: int) -> Array:
+        swept = jnp.broadcast_to(self.sweeps, (sweeps, n + 1))
+        if self.steps is not None:
+            swept |= self.steps & (np.arange(n + 1) > 0)[None]
+        return jnp.concatenate([swept.ravel(), self.trials])
 
 
 class Probes(NamedTuple):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._methods.protocol import Method
-from dgjax._space import outer
+from dgjax._space import derivatives, outer
 from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
-from dgjax._space.objective import Description, Objective, Outputs
+from dgjax._space.objective import AUTODIFF, Constraints, Description, Objective, Outputs
 from dgjax._space.space import Space
 from dgjax._space.tracing import Captured, Graph, trace
 
@@ -21,10 +21,16 @@ class Inputs(NamedTuple):
     space: Space
     args: list[Any]  # their arrays and numbers
     captured: Captured
+    captured_by_jac: Captured | None = None
 
     def arguments_at(self, layout: Layout, x: Any) -> tuple[list[Any], list[Any], list[Any]]:
         """What `JaxObjective.outputs` takes, for a point in the solver's variables."""
         return layout.floats(self.space.expand(x)), self.space.rest, self.args
+
+
+class Graphs(NamedTuple):
+    outputs: Graph
+    jac: Graph | str | None = None  # AUTODIFF, or that of `JaxObjective.jacobian`
 
 
 def _canonical(leaf: Any) -> Any:
@@ -67,18 +73,44 @@ class JaxObjective:
             outputs = outer.applied(objective.outer, outline, outputs, method._sees_inner)
         return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
 
+    def jacobian(self, floats: list[Any], rest: list[Any], args: list[Any]) -> jax.Array:
+        """The user's `jac`, and under it the constraints' by autodiff."""
+        objective, layout, given = self.objective, self.layout, self.skeleton.fill(args)
+        assert self.description is not None
+        returned = objective.jac(layout.assemble(floats, rest), *given)
+        rows = derivatives.read_jacobian(returned, self.description.rows(self.method), layout, jnp)
+        if (constraints := objective.constraints) is None:
+            return rows
+
+        def constraints_at(flat: jax.Array) -> jax.Array:
+            values = constraints.at(layout.unflatten(flat, rest), *given)
+            inequalities, equalities = Constraints.flattened(values, jnp, layout.dtype)
+            return Constraints.rows(inequalities, equalities, jnp)
+
+        return jnp.concatenate([rows, jax.jacobian(constraints_at)(layout.flatten(floats))])
+
     def called_at(self, inputs: Inputs, x: Any) -> Outputs:
         """Without tracing; the functions still get JAX's arrays."""
-        arguments = inputs.arguments_at(self.layout, x)
-        return self.outputs(
-            *jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, arguments)
-        )
+        return self.outputs(*self._concrete(inputs, x))
 
-    def traced(self, space: Space) -> tuple[Graph, Inputs]:
+    def jacobian_at(self, inputs: Inputs, x: Any) -> jax.Array:
+        """Likewise, in the solver's variables."""
+        if self.objective.jac == AUTODIFF:
+            return derivatives.by_autodiff(lambda x: self.called_at(inputs, x), x, set(), 1)[1]
+        return inputs.space.pull_back(self.jacobian(*self._concrete(inputs, x)))
+
+    def _concrete(self, inputs: Inputs, x: Any) -> Any:
+        arguments = inputs.arguments_at(self.layout, x)
+        return jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, arguments)
+
+    def traced(self, space: Space) -> tuple[Graphs, Inputs]:
         """Integers among the args are traced unless they must be known, as a size must."""
         floats = list(map(jax.ShapeDtypeStruct, self.layout.shapes, self.layout.dtypes))
         try:
             graph, captured = trace(self.outputs, floats, space.rest, self.args)
+            jac, captured_by_jac = self.objective.jac, None
+            if callable(jac):
+                jac, captured_by_jac = trace(self.jacobian, floats, space.rest, self.args)
         except (TypeError, IndexError, OverflowError):
             if not any(type(leaf) is int for leaf in self.args):
                 raise
@@ -87,15 +119,19 @@ class JaxObjective:
                 lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
             )
             return self.traced(space)
-        return graph, Inputs(self._with_outer(space), self.args, captured)
+        if jac == AUTODIFF:
+            graph = graph.to_differentiate(captured, floats, space.rest, self.args)
+        inputs = Inputs(self._with_outer(space), self.args, captured, captured_by_jac)
+        return Graphs(graph, jac), inputs
 
-    def stand_in(self, space: Space, x: Any) -> tuple[Graph, Inputs] | None:
+    def stand_in(self, space: Space, x: Any) -> tuple[Graphs, Inputs] | None:
         """A graph that only has the right shapes, for a function that is not to be traced."""
         outputs = self.called_at(Inputs(space, self.args, Captured([], {})), x)
         if is_traced(outputs):  # it closes over the values of a `vmap`
             return None
         graph, captured = trace(lambda: outputs)
-        return graph, Inputs(self._with_outer(space), self.args, captured)
+        graphs = Graphs(graph, None if self.objective.jac is None else AUTODIFF)
+        return graphs, Inputs(self._with_outer(space), self.args, captured)
 
     def _with_outer(self, space: Space) -> Space:
         if not self.method._sees_inner:

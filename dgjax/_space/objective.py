@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._methods.protocol import Method
 from dgjax._space.labels import is_labelled
 from dgjax._space.layout import is_array, is_traced
+
+AUTODIFF = "autodiff"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,6 +194,11 @@ class Description(NamedTuple):
     pieces: Outline | None  # or that of a Composite's inner values
     equalities: int = 0
 
+    def rows(self, method: Method) -> int:
+        """How many of the objective's values the method takes gradients of."""
+        sees = method._sees_pieces or method._sees_inner
+        return sum(self.pieces.sizes) if sees and self.pieces else 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -201,16 +209,25 @@ class Objective:
     is_max: bool
     has_aux: bool
     outer: Callable[[Any], Any] | None = None
+    jac: Any = None  # AUTODIFF, or a function
 
     @staticmethod
-    def of(fun: Any, constraints: Any, equalities: Any, has_aux: bool) -> "Objective":
+    def of(
+        fun: Any, constraints: Any, equalities: Any, has_aux: bool, jac: Any = None
+    ) -> "Objective":
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
+        if not (jac is None or callable(jac) or (isinstance(jac, str) and jac == AUTODIFF)):
+            raise TypeError(
+                f'jac must be None, "autodiff" or a function of (x, *args), got {jac!r:.80}.'
+            )
         constraints = Constraints.of(constraints, equalities)
         if isinstance(fun, Composite):
-            return Objective(fun.inner, constraints, False, bool(has_aux), fun.outer)
+            return Objective(fun.inner, constraints, False, bool(has_aux), fun.outer, jac)
         is_max = isinstance(fun, FiniteMax)
-        return Objective(fun.pieces if is_max else fun, constraints, is_max, bool(has_aux))
+        return Objective(
+            fun.pieces if is_max else fun, constraints, is_max, bool(has_aux), None, jac
+        )
 
     @property
     def suited_method(self) -> str:

@@ -49,6 +49,11 @@ class Space(NamedTuple):
         values, _, source = self.fixed
         return xp.where(source >= 0, x[..., xp.maximum(source, 0)], values)
 
+    def pull_back(self, gradients: Any) -> Any:
+        """From gradients in the user's flat vector to those in the solver's variables."""
+        gradients = self.restrict(gradients)
+        return gradients if self.scale is None else gradients * self.scale[None]
+
     def enter(self, flat: Any) -> Any:
         """From the user's flat vector to the nearest point of the box, along the last axis."""
         x = self.restrict(flat)

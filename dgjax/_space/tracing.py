@@ -4,7 +4,9 @@ Every call traces afresh, so nothing that the function reads can go stale. Compi
 the operations alone, so new values, or a new function of the same form, compile nothing.
 """
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import types
 import weakref
@@ -16,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from dgjax._numerics.jaxprs import bind, interpret, is_jaxpr
-from dgjax._space.layout import Static
+from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
+from dgjax._space.layout import Static, is_traced
 
-# New objects at every trace, and of no use to a solver that only evaluates.
+# New objects at every trace; see `Graph.to_differentiate`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 # Where an operand comes from: ("argument", i), ("array", i), ("result", step, i), ("fixed", value),
@@ -58,6 +60,38 @@ class Graph:
         for equation, sources in self.steps:
             results.append(bind(equation, [read(source) for source in sources]))
         return jax.tree.unflatten(self.structure, map(read, self.results))
+
+    @functools.cached_property
+    def primitives(self) -> set[str]:
+        """Their names, those in loops, branches and calls included."""
+        whole = types.SimpleNamespace(eqns=[equation for equation, _ in self.steps])
+        return {equation.primitive.name for equation in equations(whole)}
+
+    def to_differentiate(self, captured: Captured, *arguments: Any) -> "Graph":
+        """The same, but equal to another only if their custom derivative rules agree too."""
+        if not any(name.startswith(("custom_jvp", "custom_vjp")) for name in self.primitives):
+            return self
+        leaves, structure = jax.tree.flatten(abstract((captured, *arguments)))
+        varies = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+
+        def derivative(*given: Any) -> Any:
+            def floats_of(*floats: Any) -> Any:
+                rest = iter(floats)
+                filled = [next(rest) if v else leaf for leaf, v in zip(given, varies, strict=True)]
+                return self(*jax.tree.unflatten(structure, filled))
+
+            floats = [leaf for leaf, v in zip(given, varies, strict=True) if v]
+            if "custom_vjp_call" not in self.primitives:
+                return jax.jvp(floats_of, floats, floats)
+            outputs, pull = jax.vjp(lambda *floats: floats_of(*floats)[:2], *floats)
+            return pull(outputs)
+
+        rules: Hashable = object()
+        # Rules that hold tracers, or that cannot be applied to every input, are equal to no others.
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            jaxpr = jax.make_jaxpr(derivative)(*leaves)
+            rules = rules if is_traced(jaxpr.consts) else _key(jaxpr)
+        return dataclasses.replace(self, identity=(self.identity, rules))
 
 
 class _Recorder:

@@ -70,6 +70,7 @@ def signature(machine: Machine, **extra: Any) -> str:
         "bounds": machine.shape.bounded,
     }
     described |= {INNER: machine.shape.inner} if machine.shape.inner else {}
+    described |= {"jac": True} if machine.shape.gradients else {}
     return json.dumps(described | extra, default=lambda number: number.item())
 
 

@@ -99,7 +99,9 @@ class Ledger:
         self.info = info = jax.tree.map(np.array, snapshot.restore("summary", self.info))
         if self.history is not None and snapshot.has("history"):
             self.history = jax.tree.map(np.array, snapshot.restore("history", self.history))
-        budget_left = info.nfev <= limits.max_evals - self.spec.machine.tick_size
+        machine = self.spec.machine
+        least_cost = 1 if machine.shape.gradients else machine.tick_size
+        budget_left = info.nfev <= limits.max_evals - least_cost
         again = (info.status == Status.MAX_EVALS) & budget_left
         again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
         again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)

@@ -106,6 +106,8 @@ class PythonBatch:
                 fun=np.nan,
                 status=self._stop,
                 nfev=0,
+                njev=0,
+                _jac_failed=False,
                 nit=0,
                 gap=np.inf,
                 stationarity=np.inf,

@@ -27,9 +27,11 @@ class DebugProgram(Program):
         self.blank, self._call = program.blank, program._call
         self._objective, self._flags = objective, flags
         if "debug" not in program.variants:
-            steps = compiled(program.machine.init), compiled(program.machine.tell)
-            program.variants["debug"] = *steps, jax.jit(solver_code(program.evaluate))
-        self._init, self._tell, self._evaluate = program.variants["debug"]
+            machine = program.machine
+            steps = compiled(machine.init), compiled(machine.tell)
+            prelude = machine.prelude and compiled(machine.prelude.tell)
+            program.variants["debug"] = *steps, prelude, jax.jit(solver_code(program.evaluate))
+        self._init, self._tell, self._tell_prelude, self._evaluate = program.variants["debug"]
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         def in_python(*arguments: Any) -> Any:
@@ -38,20 +40,37 @@ class DebugProgram(Program):
 
         return in_python
 
-    def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
+    def _at(self, inputs: Inputs, x: Array) -> Outputs:
         def compiled() -> Any:
-            return jax.tree.map(lambda leaf: leaf[None], self._call(x0, inputs))
+            return jax.tree.map(lambda leaf: leaf[None], self._call(x, inputs))
 
         outputs = self._flags.evaluate(
-            compiled, functools.partial(self._objective.called_at, inputs), [x0]
+            compiled, functools.partial(self._objective.called_at, inputs), [x]
         )
-        return self._init(inputs.space, x0, jax.tree.map(lambda leaf: leaf[0], outputs), seed)
+        return jax.tree.map(lambda leaf: leaf[0], outputs)
+
+    def _jacobian(self, inputs: Inputs, x: Array, wanted: Array) -> Array:
+        if not wanted:
+            return jnp.zeros((self.machine.jacobian_rows, len(x)), x.dtype)
+        with self._flags.applied():
+            return self._objective.jacobian_at(inputs, x)
+
+    def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
+        return self._init(inputs.space, x0, self._at(inputs, x0), seed)
+
+    def prelude_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+        assert self.machine.prelude is not None and state.prelude is not None
+        x = self.machine.prelude.point(inputs.space, state)
+        gradient = self._jacobian(inputs, x, state.prelude.wants_gradient)[0]
+        return self._tell_prelude(inputs.space, state, self._at(inputs, x), gradient, tol)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         wanted = self.machine.wanted(state)
         indices = np.flatnonzero(np.ones(self.machine.tick_size) if wanted is None else wanted)
+        skipped = state.skipped
+        whole = state._replace(skipped=skipped and skipped._replace(steps=None))
         outputs = self._flags.evaluate(
-            lambda: jax.tree.map(lambda rows: rows[indices], self._evaluate(inputs, state)),
+            lambda: jax.tree.map(lambda rows: rows[indices], self._evaluate(inputs, whole)),
             functools.partial(self._objective.called_at, inputs),
             (clip(state.probes.point(jnp.int32(index)), inputs.space.box) for index in indices),
         )
@@ -60,4 +79,9 @@ class DebugProgram(Program):
             outputs = jax.tree.map(
                 lambda a, b: a.at[indices].set(b), Outputs.infinite(rows), outputs
             )
-        return self._tell(inputs.space, state, outputs, tol)
+        jacobians = None
+        if skipped is not None and skipped.gradients is not None:
+            bases = clip(state.probes.bases, inputs.space.box)
+            each = [self._jacobian(inputs, base, ~skipped.gradients) for base in bases]
+            jacobians = jnp.stack(each)
+        return self._tell(inputs.space, state, outputs, tol, jacobians)

@@ -26,9 +26,9 @@ def prepare(
     flags = DebugFlags.current()
     debugging = flags.active and not in_trace and not under_jit()
     stand_in = objective.stand_in(space, x0) if debugging and flags.disable_jit else None
-    graph, inputs = stand_in or objective.traced(space)
+    graphs, inputs = stand_in or objective.traced(space)
     debugging = debugging and not is_traced(inputs)
     mesh = None if debugging else mesh
-    key = ProgramKey(graph, method, objective.layout, chunk_size, mesh)
+    key = ProgramKey(graphs, method, objective.layout, chunk_size, mesh)
     program = cached_program(key, inputs)
     return DebugProgram(program, objective, flags) if debugging else program, inputs

@@ -17,12 +17,13 @@ from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
-from dgjax._numerics.arrays import when
+from dgjax._numerics.arrays import select, when
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import clip
 from dgjax._result import Info, blank_history
-from dgjax._space.jax_objective import Inputs
+from dgjax._space import derivatives
+from dgjax._space.jax_objective import Graphs, Inputs
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
 from dgjax._space.tracing import Graph, abstract
@@ -39,7 +40,7 @@ _tell = jax.jit(Machine.tell, static_argnums=0)
 class ProgramKey:
     """Everything that is compiled in, bar the shapes of the inputs."""
 
-    graph: Graph
+    graphs: Graphs
     method: Method
     layout: Layout
     chunk_size: int | None
@@ -59,12 +60,14 @@ class Program:
         self.key = key
         self.variants: dict[Any, Any] = {}  # batched and debugging forms, which live as long
         self._call = jax.jit(self._outputs_at, inline=True)
+        self._sloped = jax.jit(one_matrix_at_a_time(self._with_jacobian), inline=True)
         n = key.layout.size if inputs.space.fixed is None else inputs.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
         outputs = jax.eval_shape(self._call, x, inputs)
         sizes = outputs.pieces.size, outputs.constraints.size
         inner = 0 if outputs.inner is None else outputs.inner.size
-        shape = Shape(n, *sizes, inputs.space.box is not None, x.dtype, inner)
+        bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
+        shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients)
         self.machine = Machine(key.method, key.layout, shape)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self._call, x, inputs)
@@ -72,7 +75,15 @@ class Program:
         self.chunk_size = key.chunk_size or memory.default_chunk_size(self.point_bytes)
 
     def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
-        return self.key.graph(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+        return self.key.graphs.outputs(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+
+    def _with_jacobian(self, x: Array, inputs: Inputs) -> tuple[Outputs, Array]:
+        (graph, jac), at = self.key.graphs, functools.partial(self._call, inputs=inputs)
+        if not isinstance(jac, Graph):
+            return derivatives.by_autodiff(at, x, graph.primitives, self.chunk_size)
+        assert inputs.captured_by_jac is not None
+        rows = jac(inputs.captured_by_jac, *inputs.arguments_at(self.key.layout, x))
+        return at(x), inputs.space.pull_back(rows)
 
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         return self.machine.init(
@@ -92,13 +103,41 @@ class Program:
         def trial(row: tuple[Array, Array]) -> Outputs:
             return _unless(row[0], lambda: one_matrix_at_a_time(at)(row[1]))
 
-        swept, (no_sweeps, no_trials) = state.probes.swept, state.skipped
+        swept, (no_sweeps, no_trials, no_steps, _) = state.probes.swept, state.skipped
+        no_sweeps = no_sweeps if no_steps is None else no_sweeps | no_steps
         sweeps = _unless(no_sweeps, lambda: sharding.share_out(in_chunks, swept, self.key.mesh))
         trials = jax.lax.map(trial, (no_trials, swept + np.arange(len(no_trials), dtype=np.int32)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), sweeps, trials)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
-        return _tell(self.machine, inputs.space, state, self.evaluate(inputs, state), tol)
+        outputs, skipped = self.evaluate(inputs, state), state.skipped
+        if skipped is None or skipped.gradients is None:
+            return _tell(self.machine, inputs.space, state, outputs, tol)
+
+        def with_bases(_: Any) -> tuple[Outputs, Array]:
+            bases, jacobians = at_bases()
+            places = np.s_[: state.probes.swept : self.machine.shape.n + 1]
+            whole = jax.tree.map(lambda rows, new: rows.at[places].set(new), outputs, bases)
+            assert skipped.steps is not None
+            return select(skipped.steps, whole, outputs), jacobians
+
+        def at_bases() -> tuple[Outputs, Array]:
+            bases = clip(state.probes.bases, inputs.space.box)
+            return jax.lax.map(lambda base: self._sloped(base, inputs), bases)
+
+        none = jnp.zeros_like(jax.eval_shape(at_bases)[1])
+        outputs, jacobians = when(~skipped.gradients, with_bases, (outputs, none))
+        return _tell(self.machine, inputs.space, state, outputs, tol, jacobians)
+
+    def prelude_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+        assert self.machine.prelude is not None and state.prelude is not None
+        x = self.machine.prelude.point(inputs.space, state)
+        outputs, jacobian = jax.lax.cond(
+            state.prelude.wants_gradient,
+            lambda: self._sloped(x, inputs),
+            lambda: (one_matrix_at_a_time(self._call)(x, inputs), jnp.zeros_like(x[None])),
+        )
+        return self.machine.prelude.tell(inputs.space, state, outputs, jacobian[0], tol)
 
     def advance(
         self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int
@@ -106,20 +145,28 @@ class Program:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none."""
         machine, first = self.machine, state.nit
 
-        def running(carry: tuple[State, Any]) -> Array:
-            state, _ = carry
-            return (machine.status(state, limits) == Status.RUNNING) & (state.nit - first < ticks)
+        def run(tick: Any, in_prelude: bool, carry: tuple[State, Any]) -> tuple[State, Any]:
+            def running(carry: tuple[State, Any]) -> Array:
+                state, _ = carry
+                goes_on = machine.status(state, limits) == Status.RUNNING
+                return goes_on & (state.nit - first < ticks) & (state.in_prelude == in_prelude)
 
-        def step(carry: tuple[State, Any]) -> tuple[State, Any]:
-            state, history = carry
-            row, state = state.nit - first, self.tick(inputs, state, limits.tol)
-            if rows:
-                now = machine.record(inputs.space, state)
-                history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
-            return state, history
+            def step(carry: tuple[State, Any]) -> tuple[State, Any]:
+                state, history = carry
+                row, state = state.nit - first, tick(inputs, state, limits.tol)
+                if rows:
+                    now = machine.record(inputs.space, state)
+                    history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
+                return state, history
 
-        blank = blank_history(rows, machine.shape.dtype) if rows else None
-        state, history = jax.lax.while_loop(running, step, (state, blank))
+            return jax.lax.while_loop(running, step, carry)
+
+        history = blank_history(rows, machine.shape.dtype) if rows else None
+        if machine.prelude is not None:
+            began = state.in_prelude
+            state, history = run(self.prelude_tick, True, (state, history))
+            state = machine.after_prelude(inputs.space, state, began)
+        state, history = run(self.tick, False, (state, history))
         return StateAndInfo(state, machine.info(inputs.space, state, limits), history)
 
     @functools.cached_property

@@ -20,7 +20,8 @@ from dgjax._machine.limits import Limits, Stopping
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
-from dgjax._numerics.probes import clip
+from dgjax._numerics.arrays import when
+from dgjax._numerics.probes import clip, step_inside
 from dgjax._result import Info, Result
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Description, Outputs
@@ -36,11 +37,20 @@ def in_float64() -> Any:
     return jax.enable_x64(True)
 
 
+class _Slopes(NamedTuple):
+    """Where the next tick wants Jacobians."""
+
+    points: Any
+    nudged: Any  # each entry moved by a step for a difference quotient, inside the box
+    wanted: Any
+
+
 class _Looked(NamedTuple):
     packed: Packed  # the state and its info
     status: Array
     points: Array  # of the next tick
     wanted: Array | None  # which of those to evaluate, unless all
+    slopes: _Slopes | None = None
 
 
 class _Steps:
@@ -58,17 +68,46 @@ class _Steps:
         return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
 
     def _look(self, space: Space, state: State, limits: Limits) -> _Looked:
-        points = jax.vmap(lambda index: space.expand(clip(state.probes.point(index), space.box)))
-        info, row = self.machine.info(space, state, limits), self.machine.record(space, state)
-        packed = Packed.of(StateAndInfo(state, info, row))
-        return _Looked(packed, info.status, points(self._indices()), self.machine.wanted(state))
+        machine, indices = self.machine, self._indices()
+        points = jax.vmap(lambda index: clip(state.probes.point(index), space.box))(indices)
+        info, row = machine.info(space, state, limits), machine.record(space, state)
+        packed, wanted = Packed.of(StateAndInfo(state, info, row)), machine.wanted(state)
+        if not machine.shape.gradients:
+            return _Looked(packed, info.status, space.expand(points), wanted)
 
-    def _tell(self, space: Space, packed: Packed, limits: Limits, outputs: Outputs) -> Any:
-        state = packed.tree.state
-        wanted, numbers = self.machine.wanted(state), self._indices()
+        sweeps, skipped = max(machine.batch[0], 1), state.skipped
+        sloped = jnp.broadcast_to(skipped is not None and skipped.gradients == 0, sweeps)
+        if machine.prelude is not None and state.prelude is not None:
+            first, alone = machine.prelude.point(space, state), indices == 0
+            points = points.at[0].set(jnp.where(state.in_prelude, first, points[0]))
+            wanted = jnp.where(state.in_prelude, alone, True if wanted is None else wanted)
+            own = alone[:sweeps] & state.prelude.wants_gradient
+            sloped = jnp.where(state.in_prelude, own, sloped)
+        bases = points[:: machine.shape.n + 1][:sweeps]
+        steps = (machine.opener.spacing(space) ** 0.5 * state.extent)[None]
+        nudged = step_inside(bases, steps, space.box)
+        slopes = _Slopes(space.expand(bases), space.expand(nudged), sloped)
+        return _Looked(packed, info.status, space.expand(points), wanted, slopes)
+
+    def _tell(
+        self, space: Space, packed: Packed, limits: Limits, outputs: Outputs, jacobians: Any
+    ) -> _Looked:
+        machine, state, tol = self.machine, packed.tree.state, limits.tol
+        wanted, numbers = machine.wanted(state), self._indices()
         numbers = numbers if wanted is None else jnp.cumsum(wanted, dtype=jnp.int32) - 1
         outputs = outputs._replace(aux=state.nfev + numbers)
-        return self._look(space, self.machine.tell(space, state, outputs, limits.tol), limits)
+        jacobians = None if jacobians is None else jax.vmap(space.pull_back)(jacobians)
+
+        def tell(state: State) -> State:
+            taken = jacobians if machine.takes_jacobians else None
+            return machine.tell(space, state, outputs, tol, taken)
+
+        if (prelude := machine.prelude) is None:
+            return self._look(space, tell(state), limits)
+        first, began = jax.tree.map(lambda rows: rows[0], outputs), state.in_prelude
+        state = when(began, lambda s: prelude.tell(space, s, first, jacobians[0, 0], tol), state)
+        state = when(~began, tell, machine.after_prelude(space, state, began))
+        return self._look(space, state, limits)
 
     def _indices(self) -> Array:
         return jnp.arange(self.machine.tick_size, dtype=jnp.int32)
@@ -108,11 +147,14 @@ class AskTell:
     monitor: Monitor
     history: bool
     outer: Callable[[Any], Any] | None = None  # then it is told the inner values, as the pieces
+    gradients: bool = False  # then it wants them by `take_jacobians`
 
     def __post_init__(self) -> None:
         self.run: _NumPyRun | None = None
         self.description = Description(None)
         self._traced_outer: TracedOuter | None = None
+        self._slopes: _Slopes | None = None
+        self._jacobians: np.ndarray | None = None
         self._numbers = self.space._replace(rest=[])
         self.points = self.space.expand(self.x0)[None]
         with in_float64():
@@ -139,6 +181,16 @@ class AskTell:
         if is_array and not self.layout.labels[0]:
             return list(floats[0])
         return [self.layout.assemble(row, self.space.rest) for row in zip(*floats, strict=True)]
+
+    def take_jacobians(self, jacobian: Callable[[np.ndarray, np.ndarray, Shape], Any]) -> None:
+        """Call `jacobian(point, nudged, shape)` wherever the next `tell` needs one."""
+        if self._slopes is None:
+            return
+        machine, (points, nudged, wanted) = self._steps.machine, map(np.asarray, self._slopes)
+        found = np.zeros((len(points), machine.jacobian_rows, points.shape[1]), points.dtype)
+        for index in np.flatnonzero(wanted):
+            found[index] = jacobian(points[index].copy(), nudged[index], machine.shape)
+        self._jacobians = found
 
     def tell(self, outputs: Outputs) -> None:
         if self.run is not None:
@@ -190,7 +242,9 @@ class AskTell:
             outputs = jax.tree.map(self._among_infinities, outputs)
         outputs = self._through_outer(outputs)
         with in_float64():
-            return self._steps.tell(self._numbers, self._packed, self._limits, outputs)
+            return self._steps.tell(
+                self._numbers, self._packed, self._limits, outputs, self._jacobians
+            )
 
     def _check_widths(self, shape: Shape, outputs: Outputs) -> None:
         values = shape.inner or shape.pieces
@@ -231,7 +285,8 @@ class AskTell:
     def _open(self, outputs: Outputs) -> _NumPyRun:
         sizes = outputs.pieces.shape[1], outputs.constraints.shape[1]
         inner = 0 if outputs.inner is None else outputs.inner.shape[1]
-        shape = Shape(len(self.x0), *sizes, self.space.box is not None, self.layout.dtype, inner)
+        bounded, dtype = self.space.box is not None, self.layout.dtype
+        shape = Shape(len(self.x0), *sizes, bounded, dtype, inner, self.gradients)
         self._steps = _steps_for(Machine(self.method, self.layout, shape))
         machine = self._steps.machine
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
@@ -254,7 +309,7 @@ class AskTell:
         self._advance(run, looked, ticked=False)
 
     def _advance(self, run: _NumPyRun, looked: _Looked, ticked: bool) -> None:
-        packed, status, points, wanted = looked
+        packed, status, points, wanted, self._slopes = looked
         places = None if wanted is None else np.flatnonzero(np.asarray(wanted))
         chosen = np.asarray(points) if places is None else np.asarray(points)[places]
         self.run, self._packed, self._wanted, self.points = run, packed, places, chosen

@@ -1,6 +1,7 @@
 """The loop for a plain Python objective: in turn, vectorised, or on workers."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 from dgjax._loops.python.ask_tell import AskTell
 from dgjax._loops.python.workers import Call, Mapper
+from dgjax._methods.protocol import Shape
 from dgjax._result import Result
+from dgjax._space.derivatives import Differentiable, read_jacobian
 from dgjax._space.objective import Constraints, Objective, Outputs, copied
 from dgjax._status import Status
 
@@ -50,6 +53,8 @@ class Evaluator:
     def collect(self, ask_tell: AskTell, arrived: list[Returned]) -> None:
         """Evaluate what `ask_tell` asks for into `arrived`, or as much as there is time for."""
         monitor, points = ask_tell.monitor, ask_tell.points
+        # First, since SciPy's jac=True keeps only its latest value, which is the next one needed.
+        ask_tell.take_jacobians(functools.partial(self._jacobian, ask_tell))
         if self.mapper is not None:
             for returned, constraints in self.mapper(ask_tell.each_point()):
                 arrived.append((_kept(returned), _kept(constraints)))
@@ -66,6 +71,31 @@ class Evaluator:
                 f"{len(points)} points gave {len(arrived)} values: workers must behave like map, "
                 "and fun must not raise StopIteration."
             )
+
+    def _jacobian(
+        self, ask_tell: AskTell, x: np.ndarray, nudged: np.ndarray, shape: Shape
+    ) -> np.ndarray:
+        """The user's `jac`, and under it that of the constraints."""
+        layout, rest, (_, constraints, args) = ask_tell.layout, ask_tell.space.rest, self.call
+        returned = self.objective.jac(layout.unflatten(x.copy(), rest), *args)
+        rows = read_jacobian(returned, shape.inner or shape.pieces, layout, np)
+        if constraints is None:
+            return rows
+        if isinstance(constraints.constraints, Differentiable):
+            return np.concatenate([rows, constraints.constraints.jacobian(x)])
+
+        def values(point: np.ndarray) -> np.ndarray:
+            point = point[None] if self.mapper is None else point
+            returned = constraints.at(layout.unflatten(point, rest), *args)
+            inequalities, equalities = Constraints.flattened(returned, np, layout.dtype)
+            return Constraints.rows(inequalities, equalities, np)
+
+        quotients, base = np.zeros((shape.constraints, len(x))), values(x)
+        for j in np.flatnonzero(nudged != x):
+            moved = values(np.where(np.arange(len(x)) == j, nudged, x))
+            with np.errstate(all="ignore"):
+                quotients[:, j] = (moved - base) / (nudged[j] - x[j])
+        return np.concatenate([rows, quotients])
 
     def _vectorized(self, ask_tell: AskTell, chunk: np.ndarray) -> list[Returned]:
         returned, constraints = self.call(ask_tell.layout.unflatten(chunk, ask_tell.space.rest))

@@ -102,6 +102,9 @@ def conclude(
 
     testable = swept if frame is None else swept & ~frame.applies
     state, aim, gap, tested = _test(state, tick, answer, extra, goal, testable)
+    if (audit := state.audit) is not None:
+        gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
+        state = state._replace(audit=audit.during_test(state.progress.testing > 0))
     state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested, frame)
     state = state._replace(
         ages=select(swept, cutting.grow_older(state.ages, answer.active), state.ages),
@@ -113,7 +116,13 @@ def conclude(
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
-    return state, report._replace(negligible=SIGNIFICANT * goal.negligible)
+    report = report._replace(negligible=SIGNIFICANT * goal.negligible)
+    if (audit := state.audit) is None:
+        return state, report
+    # Errors too small for any check may be what stopped the episode, so values get the next.
+    retired = audit.retired | ((verdict > Verdict.CERTIFIED) & ~tick.opening)
+    state = state._replace(audit=audit._replace(retired=retired))
+    return state, report._replace(distrusts=audit.distrusts)
 
 
 def _test(
@@ -161,12 +170,16 @@ def _place(
     if frame is not None:
         root, aim = root @ frame.axes, aim._replace(step=frame.inverse @ aim.step)
     smooth, crossings = frame is not None and frame.applies, state.checks.crossings
+    swept = state.audit and state.audit.sweeps
     probes, sample = sampling.next_probes(
-        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth
+        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept
     )
     if frame is not None:
         sample = sample._replace(moves=sample.moves @ frame.axes.T)
     skipped = search and scouting.skipped(search, sample, style)
+    if (audit := state.audit) is not None:
+        skipped = skipped or Skipped.nothing(style.trials)
+        skipped = skipped._replace(steps=~audit.sweeps, gradients=skipped.sweeps | audit.retired)
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
 

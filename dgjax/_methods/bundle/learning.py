@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.bundle import audit as auditing
 from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import cuts as cutting
 from dgjax._methods.bundle import metric, reading
+from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.reading import Checks, Reading
 from dgjax._methods.bundle.sampling import Sample
@@ -31,6 +33,7 @@ def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
     return Sample(
         moves=(probes.bases - tick.best_x[None]) / axes[None],
         length=jnp.mean(jnp.abs(probes.ends[0] - probes.bases[0]) / axes),
+        signal=jnp.zeros_like(tick.gain),
         noise=tick.noise.level(tick.best.value, slopes, tick.best_x),
         order=None if order is None else jnp.arange(len(order), dtype=order.dtype),
         checks_gradient=no,
@@ -85,6 +88,17 @@ def _smoothness(
     return found._replace(roughness=jnp.where(tick.opening, 0, found.roughness))
 
 
+def _audited(state: State, tick: Tick, seen: Reading) -> tuple[Audit | None, Array]:
+    """Also returns whether the cuts so far are to be dropped, as made of wrong gradients."""
+    audit, given, found = state.audit, tick.given, seen.comparison
+    if audit is None or given is None or found is None:
+        return None, jnp.array(False)
+    held = given.present & ~given.alone & seen.finite
+    after = select(held, auditing.after_audit(audit, found, state.progress.testing > 0), audit)
+    after = after._replace(due=after.due | (given.alone & ~seen.credible))
+    return after, held & (found.at_fault | after.retired)
+
+
 def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     """Take the batch into the metric and the cuts, and name the `Step`. Openings start afresh."""
     opening, model, plan = tick.opening, state.model, state.plan
@@ -113,9 +127,12 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
             stretch=search.latest.stretch, smooth=search.smoothness.throughout
         )
     change = metric.change_after(outcome, style, state.progress.testing > 0)
+    audit, discards = _audited(state, tick, seen)
+    if tick.given is not None:  # a gradient that failed its check teaches the metric nothing
+        change = select(tick.given.alone & ~seen.credible, change.nothing(), change)
     root = jnp.where(opening, jnp.diag(first_axes), change.apply(model.root))
     cuts, ages, support, moves = cutting.add(
-        model.cuts.moved(move, norm(moved)).without(opening),
+        model.cuts.moved(move, norm(moved)).without(opening | discards),
         state.ages,
         state.support,
         seen.cuts,
@@ -138,4 +155,5 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
         plan=plan._replace(slopes=jnp.where(opening, first_slopes, plan.slopes)),
         checks=seen.checks,
         search=search,
+        audit=audit,
     ), step

@@ -11,6 +11,9 @@ from dgjax._methods.bundle.state import State, blank
 from dgjax._methods.bundle.style import BLACK_BOX, VISIBLE_PIECES, Style
 from dgjax._methods.protocol import Method, Report, Shape, Tick, require_count
 
+# From this size a tick costs more than most gradients, and the metric is slow to learn.
+_SMALLEST_WITH_PRELUDE = 32
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Bundle(Method):
@@ -28,12 +31,15 @@ class Bundle(Method):
     def __post_init__(self) -> None:
         require_count("directions", self.directions)
 
-    def _style(self, dtype: np.dtype) -> Style:
-        # In float32 every sweep is in doubt, so its check gets a trial of its own.
-        return BLACK_BOX._replace(check_slot=len(BLACK_BOX.ladder) if dtype == np.float32 else 1)
+    def _style(self, dtype: np.dtype, gradients: bool) -> Style:
+        # In float32 every sweep is in doubt.
+        return BLACK_BOX.checking(gradients) if gradients or dtype == np.float32 else BLACK_BOX
 
     def _batch(self, shape: Shape) -> tuple[int, int]:
-        return self.directions, self._style(shape.dtype).trials
+        return self.directions, self._style(shape.dtype, shape.gradients).trials
+
+    def _has_prelude(self, shape: Shape) -> bool:
+        return shape.gradients and shape.outputs == 1 and shape.n >= _SMALLEST_WITH_PRELUDE
 
     def _scouts(self, shape: Shape) -> int:
         return MOST_TRIALS if shape.outputs > 1 else 0
@@ -42,7 +48,8 @@ class Bundle(Method):
         return blank(shape, self.directions)
 
     def _tell(self, state: State, tick: Tick) -> tuple[State, Report]:
-        return iteration.tell(state, tick, self._style(tick.best_x.dtype), self._sees_pieces)
+        style = self._style(tick.best_x.dtype, tick.given is not None)
+        return iteration.tell(state, tick, style, self._sees_pieces)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,5 +59,5 @@ class FiniteMaxMethod(Bundle):
     name: ClassVar[str] = "finite_max"
     _sees_pieces: ClassVar[bool] = True
 
-    def _style(self, dtype: np.dtype) -> Style:
-        return VISIBLE_PIECES
+    def _style(self, dtype: np.dtype, gradients: bool) -> Style:
+        return VISIBLE_PIECES.checking(mirrored=True) if gradients else VISIBLE_PIECES

@@ -34,6 +34,11 @@ class Change(NamedTuple):
     def apply(self, matrix: Array) -> Array:
         return (matrix + jnp.outer(matrix @ self.left, self.right)) * self.scale
 
+    def nothing(self) -> "Change":
+        return Change(
+            jnp.zeros_like(self.left), jnp.zeros_like(self.right), jnp.ones_like(self.scale)
+        )
+
 
 class Outcome(NamedTuple):
     """What became of a step."""

@@ -1,17 +1,19 @@
 """What a batch says: its cuts, the noise in f, and whether its sweeps can be believed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.bundle import axes
+from dgjax._methods.bundle import audit, axes
+from dgjax._methods.bundle.audit import Comparison
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import MEMORY, SIGNIFICANT
 from dgjax._methods.bundle.sampling import NUDGE_ULPS, Sample
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import norm, when
 
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
@@ -29,6 +31,32 @@ class Reading(NamedTuple):
     finite: Array  # the first sweep gave a cut of some piece
     credible: Array
     checks: Checks
+    comparison: Comparison | None  # of the given gradients with the sweep, in an audit
+
+
+def _gradients(
+    tick: Tick, sample: Sample, slot: int | None, mean_size: Callable[[Array], Array]
+) -> tuple[Array, Array, Comparison | None]:
+    """By the sweeps, or as given. Also returns the sweeps' longest steps, and any audit."""
+    probes, given = tick.probes, tick.given
+
+    def measure() -> tuple[Array, Array]:
+        assert probes.paths is not None
+        longest = jnp.max(norm(probes.paths - probes.bases[:, None]), axis=1)
+        return axes.gradients(probes, tick.readings.outputs, sample.order), longest
+
+    if given is None:
+        return *measure(), None
+
+    def audited(_: object) -> tuple[Array, Array, Comparison]:
+        assert slot is not None
+        measured, longest = measure()
+        found = audit.compare(tick, measured, slot, 2 * SIGNIFICANT * sample.noise, mean_size)
+        found = found._replace(at_fault=found.at_fault | ~given.present)
+        return jnp.where(found.at_fault, measured, given.outputs), longest, found
+
+    unchecked = Comparison(jnp.array(True), jnp.array(False))
+    return when(~given.alone, audited, (given.outputs, 0 * probes.bases[:, 0], unchecked))
 
 
 def read(
@@ -46,18 +74,14 @@ def read(
     A sweep that met a non-finite value gives no cut; nor does an output that is -inf.
     """
     probes, readings = tick.probes, tick.readings
-    assert probes.paths is not None
-    outputs = readings.outputs
-    gradients, (swept, trials) = (
-        axes.gradients(probes, outputs, sample.order),
-        probes.split(outputs),
-    )
-    finite = jnp.all(jnp.isfinite(probes.split(readings.value)[0]), axis=1)
-    valid = jnp.isfinite(jnp.sum(gradients**2, axis=2)) & finite[:, None]
-    gradients, ways = jnp.where(valid[..., None], gradients, 0), tick.best_x[None] - probes.bases
+    swept, trials = probes.split(readings.outputs)
 
     def mean_size(per_output: Array) -> Array:
         return shares @ jnp.where(jnp.isfinite(per_output), jnp.abs(per_output), 0)
+
+    gradients, longest, comparison = _gradients(tick, sample, style.check_slot, mean_size)
+    valid = jnp.isfinite(jnp.sum(gradients**2, axis=2)) & tick.finite_sweeps[:, None]
+    gradients, ways = jnp.where(valid[..., None], gradients, 0), tick.best_x[None] - probes.bases
 
     # A few ulps from the centre, f differs by a few times its rounding.
     measured = mean_size(trials[len(style.ladder) - 1] - before) / NUDGE_ULPS
@@ -65,12 +89,20 @@ def read(
 
     error, credible, crossings = sample.noise, jnp.array(True), checks.crossings
     if style.check_slot is not None:
-        way = probes.trials[style.check_slot] - probes.bases[0]
-        mispredicted = mean_size(trials[style.check_slot] - swept[0, 0] - gradients[0] @ way)
+        mispredicted = mean_size(audit.misprediction(tick, gradients, style.check_slot))
+        if comparison is not None:
+            as_given = mean_size(audit.misprediction(tick, gradients, style.check_slot, given=True))
+            mispredicted = jnp.where(comparison.at_fault, mispredicted, as_given)
         error = jnp.maximum(error, jnp.where(sample.checks_gradient, mispredicted, 0))
         crossed = error > 2 * SIGNIFICANT * sample.noise
-        signal = norm(swept[0, 1:, 0] - swept[0, 0, 0]) / len(tick.best_x) ** 0.5
+        leading = swept[0, :, jnp.argmax(tick.best.pieces) if len(tick.best.pieces) > 1 else 0]
+        signal = norm(leading[1:] - leading[0]) / len(tick.best_x) ** 0.5
+        if tick.given is not None:
+            signal = jnp.where(tick.given.alone, sample.signal, signal)
         credible = ~crossed | (error <= _LARGEST_MISPREDICTION * signal)
+        if tick.given is not None and comparison is not None:
+            credible &= ~tick.given.alone | jnp.all(valid[0] | ~jnp.isfinite(swept[0, 0]))
+            crossed |= ~comparison.at_fault & ~comparison.agrees
         crossings *= jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
 
     def per_output(per_sweep: Array) -> Array:
@@ -81,10 +113,13 @@ def read(
         values=jnp.where(valid, swept[:, 0], -jnp.inf),
         owners=jnp.broadcast_to(jnp.arange(len(shares), dtype=jnp.int32), valid.shape),
         changes=jnp.sum(gradients * ways[:, None], axis=2),
-        radii=per_output(norm(ways) + jnp.max(norm(probes.paths - probes.bases[:, None]), axis=1)),
+        radii=per_output(norm(ways) + longest),
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
         least_errors=jnp.zeros_like(swept[:, 0]),
     )
     checks = Checks(noise, jnp.clip(crossings, 1, _MOST_CROSSINGS))
-    return Reading(cuts, jnp.any(valid[0, : len(tick.best.pieces)]), credible, checks)
+    finite = jnp.any(valid[0, : len(tick.best.pieces)])
+    if tick.given is not None:  # a NaN gradient is no reason to shorten the step
+        finite |= tick.given.alone & tick.finite_sweeps[0]
+    return Reading(cuts, finite, credible, checks, comparison)

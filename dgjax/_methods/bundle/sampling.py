@@ -19,7 +19,7 @@ from dgjax._methods.bundle import axes as axes_of
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
-from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.arrays import divide, norm, when
 from dgjax._numerics.probes import Probes, clip, step_inside
 
 _POWER = 0.4
@@ -56,6 +56,7 @@ class Sample(NamedTuple):
 
     moves: Array  # (sweeps, n) to each base, in the metric's coordinates
     length: Array  # of the sweeps' steps, in the metric
+    signal: Array  # the change expected over one
     noise: Array  # expected in their values
     order: Array | None  # of the axes
     checks_gradient: Array
@@ -72,11 +73,13 @@ def next_probes(
     crossings: Array,
     idle: Array,
     smooth: Array | bool = False,
+    swept: Array | None = None,
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
     `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
     Where there is no kink to stand clear of, the sweep is `smooth` and starts closer.
+    Unless it is to be `swept`, a given gradient stands in for it.
     """
     x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
@@ -95,9 +98,8 @@ def next_probes(
 
     way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)
     signs, flips = jnp.sign(draws[:, ::-1]), random.signs(random.fold(tick.key, 1), (2, n), dtype)
-    if tick.box is None:
-        axes = axes_of.of_metric(root, None)
-    else:
+    axes = None
+    if tick.box is not None:
         below, above = x + outward * way - tick.box.lower, tick.box.upper - x - outward * way
         at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * norm(root)
         axes = axes_of.of_metric(root, at_bound)
@@ -111,8 +113,18 @@ def next_probes(
 
     ulps = NUDGE_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)
     least = 2 * jnp.broadcast_to(ulps, (n,))[None] * jnp.abs(bases)
-    steps = _steps_along(axes, bases, length * signs, least, tick)
-    paths = clip(bases[:, None] + steps, tick.box)
+
+    def sweep(_: object) -> tuple[Array, Array]:
+        """Its points, and a random mixture of its steps."""
+        along = axes or axes_of.of_metric(root, None)
+        steps = _steps_along(along, bases, length * signs, least, tick)
+        return clip(bases[:, None] + steps, tick.box), flips[1] @ steps[0] / n**0.5
+
+    if swept is None or axes is not None:
+        paths, mixture = sweep(None)
+    else:  # the axes cost O(n^3), and any mixture will do
+        assert tick.probes.paths is not None
+        paths, mixture = when(swept, sweep, (tick.probes.paths, root @ flips[1] * length / n**0.5))
 
     in_doubt = fineness > _SAFE_FINENESS
     checks_noise = in_doubt & (idle % 2 == 1)
@@ -120,10 +132,12 @@ def next_probes(
     nudge = ulps * jnp.maximum(jnp.abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
     trials[-1] = jnp.where(checks_noise, step_inside(x, nudge, tick.box), trials[-1])
     if (slot := style.check_slot) is not None:
-        check = bases[0] + flips[1] @ steps[0] / n**0.5
+        check = bases[0] + mixture
         in_doubt |= slot == len(trials)
         trials[slot : slot + 1] = [jnp.where(in_doubt, check, trials[min(slot, len(trials) - 1)])]
-    sample = Sample(moves, length, noise, axes.order, in_doubt & (slot is not None), checks_noise)
+        trials += [bases[0] - mixture] * style.mirrored
+    signal, checks = length * aim.steepness / n**0.5, in_doubt & (slot is not None)
+    sample = Sample(moves, length, signal, noise, axes and axes.order, checks, checks_noise)
     return Probes(bases, paths[:, -1], clip(jnp.stack(trials), tick.box), paths), sample
 
 

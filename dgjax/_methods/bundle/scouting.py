@@ -93,7 +93,7 @@ def skipped(search: Search, sample: Sample, style: Style) -> Skipped:
     """A scouted step needs no more trials, but for the checks of its sweep."""
     slots = np.arange(style.trials)
     checks = (slots == len(style.ladder) - 1) & sample.checks_noise
-    checks |= (slots == style.check_slot) & sample.checks_gradient
+    checks |= np.isin(slots, style.check_slots) & sample.checks_gradient
     return Skipped(
         search.scouting, jnp.where(search.scouting, slots > 0, (search.trials > 0) & ~checks)
     )

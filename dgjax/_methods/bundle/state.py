@@ -9,6 +9,7 @@ from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import cuts as cutting
 from dgjax._methods.bundle import search as searching
 from dgjax._methods.bundle import subproblem
+from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import Nonconvexity
@@ -58,6 +59,7 @@ class State(NamedTuple):
     checks: Checks
     progress: Progress
     search: Search | None
+    audit: Audit | None
 
 
 def blank(shape: Shape, sweeps: int) -> State:
@@ -75,8 +77,9 @@ def blank(shape: Shape, sweeps: int) -> State:
         support=support,
         carried=carrying.blank(shape, cuts, support),
         plan=Plan(vector, zero, per_output, vector, zero, no, vector, per_output, vector),
-        sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, order, no, no),
+        sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, zero, order, no, no),
         checks=Checks(zero, zero + 1),
         progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
         search=searching.blank(shape) if outputs > 1 else None,
+        audit=Audit.first(shape.dtype) if shape.gradients else None,
     )

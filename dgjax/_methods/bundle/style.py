@@ -12,13 +12,25 @@ class Style(NamedTuple):
     gap: float  # relative duality gap of the QP: a rougher step takes fewer pivots
     check_slot: int | None = None  # the trial that tests the sweep's gradient, when it is in doubt
     forgets: bool = False  # the old cuts of its pieces while they are smooth, as a black box does
+    mirrored: bool = False  # a second check lies opposite the first, as a given gradient needs
+
+    @property
+    def check_slots(self) -> range:
+        slot = self.check_slot
+        return range(0) if slot is None else range(slot, slot + 1 + self.mirrored)
 
     @property
     def trials(self) -> int:
-        return max(len(self.ladder), (self.check_slot or 0) + 1)
+        return max(len(self.ladder), self.check_slots.stop)
+
+    def checking(self, mirrored: bool) -> "Style":
+        """With trials of their own for the checks."""
+        return self._replace(check_slot=len(self.ladder), mirrored=mirrored)
 
 
 # A null step adds a cut that was missing, which is no reason to shrink the metric.
-BLACK_BOX = Style((1.0, 0.3, 3.0), growth=2.0, retreat=1.0, trust_radius=0.4, gap=0.03)
+BLACK_BOX = Style(
+    (1.0, 0.3, 3.0), growth=2.0, retreat=1.0, trust_radius=0.4, gap=0.03, check_slot=1
+)
 # With every piece in it, the model deserves more trust, and the kinks of the max do no harm.
 VISIBLE_PIECES = Style((1.0, 0.3), growth=10.0, retreat=0.5, trust_radius=math.inf, gap=1e-6)

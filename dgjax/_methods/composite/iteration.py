@@ -15,7 +15,7 @@ from dgjax._methods.bundle.sampling import Frame
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.composite import descent, learning, posing
 from dgjax._methods.composite.descent import Descent, Problem
-from dgjax._methods.composite.state import STYLE, State
+from dgjax._methods.composite.state import State, style
 from dgjax._methods.protocol import Report, Tick
 from dgjax._numerics.arrays import largest, norm, select
 from dgjax._numerics.qp import active_set
@@ -36,7 +36,7 @@ def tell(state: State, tick: Tick) -> tuple[State, Report]:
     way, answer = _as_one_step(state, problem, found, answer, shift)
     state = _with_planned_step(state, problem, answer)
     state, stock, answer, frame = _in_model_phase(state, stock, way, answer)
-    bundle, report = iteration.conclude(stock, answer, STYLE, False, frame)
+    bundle, report = iteration.conclude(stock, answer, style(tick.given is not None), False, frame)
     return state._replace(bundle=bundle), report
 
 

@@ -8,7 +8,7 @@ from dgjax._methods.bundle import iteration, scouting
 from dgjax._methods.bundle import state as bundles
 from dgjax._methods.bundle.iteration import Stock
 from dgjax._methods.composite.linear import Linear
-from dgjax._methods.composite.state import STYLE, State
+from dgjax._methods.composite.state import State, style
 from dgjax._methods.composite.tangents import Tangents
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import select, when
@@ -20,7 +20,7 @@ def take_in(state: State, tick: Tick) -> tuple[State, Stock, Array]:
     assert before.search and tick.outer and inner is not None and at_best is not None
     swept, count = tick.opening | ~before.search.scouting, tick.probes.swept
     missed = inner[count] - state.tangents.centre - before.plan.way @ state.linear.jacobian
-    finite = swept & jnp.all(jnp.isfinite(tick.readings.value[:count]))
+    finite, own = swept & tick.finite_sweeps[0], style(tick.given is not None)
     values, slopes = tick.readings.pieces[:, 0], tick.outer.tangent(inner[0])[1]
 
     def after_sweep(held: Tangents) -> Tangents:
@@ -33,20 +33,33 @@ def take_in(state: State, tick: Tick) -> tuple[State, Stock, Array]:
     tangents = tangents.without(~convex)
     # Along the sweep, f is replaced by its tangent, which crosses no kink of the outer function.
     tangent = values[0] + (inner - inner[:1]) @ slopes
-    replaced = convex & finite & jnp.isfinite(tangent) & (np.arange(len(values)) < count)
+    nearby = np.arange(len(values)) < count
+    nearby[count:] = np.isin(range(own.trials), own.check_slots)
+    replaced = convex & finite & jnp.isfinite(tangent) & nearby
     readings = tick.readings._replace(pieces=jnp.where(replaced, tangent, values)[:, None])
     best = tangents.as_pieces(tick.best)
     best = best._replace(pieces=jnp.minimum(best.pieces, best.pieces[0]))
     pieced = tick._replace(readings=tangents.as_pieces(readings), best=best)
+    if (given := tick.given) is not None:
+        assert given.inner is not None
+        rows = tangents.slopes.at[0].set(slopes) @ given.inner.T
+        outputs = jnp.concatenate([rows[None], given.outputs], axis=1)
+        pieced = pieced._replace(given=given._replace(outputs=outputs))
 
-    bundle, seen, step = scouting.take_in(before, pieced, STYLE)
+    bundle, seen, step = scouting.take_in(before, pieced, own)
     bundle = _with_cuts_of_f(bundle, len(best.pieces), state.convex & ~convex)
-    stock = iteration.take_stock(bundle, seen, step, STYLE)
+    stock = iteration.take_stock(bundle, seen, step, own)
     order = before.sample.order
     if order is not None:
         order = jnp.where(tick.opening, np.arange(len(order), dtype=np.int32), order)
+    believed = None
+    if given is not None and (audit := bundle.audit) is not None:
+        believed = given.present & ~audit.sweeps
+        finite &= believed | ~given.alone
     linear = when(
-        finite & convex, lambda _: Linear.of(tick, order, slopes, stock.goal.size), state.linear
+        finite & convex,
+        lambda _: Linear.of(tick, order, slopes, stock.goal.size, believed),
+        state.linear,
     )
     state = State(stock.state, tangents, linear, state.region, convex)
     return *_in_model_phase(state, stock, before, swept, missed), missed

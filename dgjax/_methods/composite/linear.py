@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from dgjax._methods.bundle import axes
 from dgjax._methods.protocol import Outer, Shape, Tick
-from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.arrays import divide, norm, when
 from dgjax._numerics.lapack import one_matrix_at_a_time
 
 # More leaves than this share one curvature, since each costs a subgradient.
@@ -32,11 +32,24 @@ class Linear(NamedTuple):
         )
 
     @staticmethod
-    def of(tick: Tick, order: Array | None, slopes: Array, size: Array) -> "Linear":
-        """`slopes` is the outer function's subgradient at the base, and `size` that of f."""
+    def of(
+        tick: Tick, order: Array | None, slopes: Array, size: Array, believed: Array | None
+    ) -> "Linear":
+        """`slopes` is the outer function's subgradient at the base, and `size` that of f.
+
+        A given Jacobian takes the sweep's place if it is `believed`.
+        """
         assert tick.outer is not None and tick.readings.inner is not None
         inner, n = tick.readings.inner, len(tick.best_x)
-        jacobian = axes.gradients(tick.probes, inner, order)[0].T
+
+        def measured(_: object) -> Array:
+            return axes.gradients(tick.probes, inner, order)[0].T
+
+        given = tick.given and tick.given.inner
+        if believed is None or given is None:
+            jacobian = measured(None)
+        else:
+            jacobian = when(~believed, measured, given)
         curvatures = _curvatures(tick.outer, inner[0], slopes, size)
         rows = jnp.sqrt(curvatures)[:, None] * jacobian.T
         stiffness = jnp.linalg.qr(jnp.pad(rows, ((0, max(n - len(rows), 0)), (0, 0))), mode="r")

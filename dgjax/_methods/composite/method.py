@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from dgjax._methods.composite import iteration, region
-from dgjax._methods.composite.state import STYLE, State, blank
+from dgjax._methods.composite.state import State, blank, style
 from dgjax._methods.protocol import Method, Report, Shape, Tick
 
 
@@ -17,7 +17,7 @@ class CompositeMethod(Method):
     _learns_metric: ClassVar[bool] = True
 
     def _batch(self, shape: Shape) -> tuple[int, int]:
-        return 1, STYLE.trials
+        return 1, style(shape.gradients).trials
 
     def _scouts(self, shape: Shape) -> int:
         return region.MOST_TRIALS

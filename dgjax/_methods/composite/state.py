@@ -7,14 +7,17 @@ from jax import Array
 
 from dgjax._methods.bundle import state as bundles
 from dgjax._methods.bundle.search import Search
-from dgjax._methods.bundle.style import VISIBLE_PIECES
+from dgjax._methods.bundle.style import VISIBLE_PIECES, Style
 from dgjax._methods.composite.linear import Linear
 from dgjax._methods.composite.region import Region
 from dgjax._methods.composite.tangents import Tangents
 from dgjax._methods.protocol import Shape
 
-# A remembered cut has lost its tangent, so nothing shows its error while f stays above it.
-STYLE = VISIBLE_PIECES._replace(forgets=True)
+
+def style(gradients: bool) -> Style:
+    """A remembered cut has lost its tangent, so nothing shows its error while f stays above it."""
+    plain = VISIBLE_PIECES._replace(forgets=True)
+    return plain.checking(mirrored=True) if gradients else plain
 
 
 class State(NamedTuple):

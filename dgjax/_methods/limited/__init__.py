@@ -1,0 +1,1 @@
+"""Descent on given gradients in O(n) memory."""

@@ -1,0 +1,255 @@
+"""One tick on one point: which phase reads it, and which comes next.
+
+A cycle is a check of the gradient, the bundle method, and once kinks have stopped that, another
+check and a walk. Each walk adapts more slowly than the last, and so gets further.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.limited import line_check, momentum, quasi_newton
+from dgjax._methods.limited.line_check import Line
+from dgjax._methods.limited.momentum import Walk
+from dgjax._methods.limited.quasi_newton import Descent
+from dgjax._methods.protocol import MOST_FAULTS, Verdict, first_of
+from dgjax._numerics.arrays import largest, norm, power_of_two, when
+from dgjax._numerics.probes import Box
+from dgjax._status import Step
+
+# The first step is Polyak's for a minimum of zero, within these shares of the extent of x.
+_FIRST_STEP = 0.01, 0.4
+# Kinks have stopped the bundle method once its metric has shrunk by this logarithm.
+_COLLAPSE = 3.0
+# Pairs that the metric takes to find its size.
+_SETTLING = 16
+# So has rounding, after this many ticks without a fall or a smaller gradient.
+_PATIENCE = 30
+# A walk's steps start at this share of the way that x has come since the last.
+_RESTART = 0.1
+_FIRST_RATE, _SLOWING = 0.13, 5.0
+# The error in a value, in roundings of its terms.
+_ULPS = 10
+
+
+class Phase(enum.IntEnum):
+    OVER = 0
+    MIDDLE = 1  # of the line that checks the gradient
+    END = 2  # of that line, where no gradient is needed
+    DESCENT = 3
+    WALK = 4
+
+
+class Sighting(NamedTuple):
+    """One evaluated point. NaN values have become +inf."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    best_x: Array  # this one included
+    best_value: Array
+    fall: Array  # since x0
+    box: Box | None
+    extent: Array
+    spacing: Array  # of the coarsest floats in x
+    tol: Array
+    key: Array
+
+
+class Watch(NamedTuple):
+    """What shows the bundle method's end."""
+
+    value: Array
+    slope: Array  # the least so far: what the aggregate cut can gain over the extent of x
+    marked: Array  # the slope when it last halved
+    peak: Array  # of the logarithm of the metric since then
+    idle: Array
+
+
+class State(NamedTuple):
+    phase: Array
+    unit: Array  # of the values that the phases see
+    line: Line
+    faults: Array  # checks failed in a row
+    descent: Descent
+    watch: Watch
+    descended: Array  # in this cycle
+    walk: Walk
+    anchor: Array  # where the last walk began
+    mark: Array  # the best value when this cycle began
+
+    @property
+    def point(self) -> Array:
+        """To evaluate next."""
+        points = self.line.middle, self.line.end, self.descent.trial
+        return jnp.select([self.phase == phase for phase in list(Phase)[1:4]], points, self.walk.x)
+
+    @property
+    def wants_gradient(self) -> Array:
+        return self.phase != Phase.END
+
+    @property
+    def distrusts(self) -> Array:
+        return self.faults >= MOST_FAULTS
+
+
+class Answer(NamedTuple):
+    step: Array  # a `Step`
+    verdict: Array  # a `Verdict`
+    lower_bound: Array  # on the value, with a certificate
+
+
+def begin(seen: Sighting) -> State:
+    x, zero, no = seen.best_x, jnp.zeros_like(seen.value), jnp.array(False)
+    return State(
+        phase=jnp.int32(Phase.MIDDLE),
+        unit=zero + 1,
+        line=_new_line(seen),
+        faults=jnp.int32(0),
+        descent=quasi_newton.start(x, 1 + 0 * x),
+        watch=Watch(zero, zero, zero, zero, jnp.int32(0)),
+        descended=no,
+        walk=momentum.start(x, x, x, zero + _FIRST_RATE * _SLOWING),
+        anchor=x,
+        mark=zero + jnp.inf,
+    )
+
+
+def tell(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, Answer]:
+    """With `one_cycle`, it only prepares the way for another method, and gives no verdict."""
+    phase, moved = state.phase, seen.value <= seen.best_value
+    steepest = largest(seen.gradient * seen.extent)
+    renews = (phase == Phase.MIDDLE) & ~state.descended & (steepest > 0) & (steepest < jnp.inf)
+    state = state._replace(unit=jnp.where(renews, power_of_two(steepest), state.unit))
+    scaled = seen._replace(value=seen.value / state.unit, gradient=seen.gradient / state.unit)
+
+    line = when(
+        phase == Phase.MIDDLE,
+        lambda line: line_check.at_middle(line, seen.x, seen.value, seen.gradient),
+        state.line,
+    )
+    descent, watch = when(
+        phase == Phase.DESCENT, lambda held: _descend(*held, scaled), (state.descent, state.watch)
+    )
+    finite = jnp.isfinite(scaled.value + jnp.sum(scaled.gradient))
+    walk = when(
+        phase == Phase.WALK,
+        lambda walk: momentum.advance(walk, scaled.gradient, finite, seen.best_x, seen.box),
+        state.walk,
+    )
+    state = state._replace(line=line, descent=descent, watch=watch, walk=walk)
+    state = state._replace(phase=first_of((phase == Phase.MIDDLE, Phase.END), otherwise=phase))
+
+    ends = (phase == Phase.END) | ((phase == Phase.WALK) & walk.ended)
+    ends |= (phase == Phase.DESCENT) & (_is_flat(state, seen, 0) | _has_stopped(state))
+    going_on = Answer(
+        jnp.int32(0), jnp.int32(Verdict.CONTINUE), jnp.full_like(seen.value, -jnp.inf)
+    )
+    state, answer = when(
+        ends, lambda held: _next_phase(held[0], seen, one_cycle), (state, going_on)
+    )
+    step = first_of((phase <= Phase.END, Step.OPENING), (moved, Step.SERIOUS), otherwise=Step.NULL)
+    return state, answer._replace(step=step)
+
+
+def _noise(seen: Sighting, gradient: Array) -> Array:
+    return _ULPS * seen.spacing * (jnp.abs(seen.value) + norm(gradient * seen.x))
+
+
+def _descend(descent: Descent, watch: Watch, seen: Sighting) -> tuple[Descent, Watch]:
+    noise = jnp.nan_to_num(_noise(seen, descent.aggregate), posinf=0)
+    descent = quasi_newton.advance(descent, seen.x, seen.value, seen.gradient, noise, seen.box)
+    free = quasi_newton.free_part(descent.aggregate, descent.centre, seen.box)
+    slope = descent.error + norm(free * seen.extent)
+    gained = (descent.value < watch.value - noise) | (slope < watch.slope)
+    # A smaller gradient shows that no kinks are in the way, so it starts the count afresh.
+    renewed = (descent.metric.updates <= _SETTLING) | (slope < watch.marked / 2)
+    return descent, Watch(
+        value=jnp.minimum(descent.value, watch.value),
+        slope=jnp.minimum(slope, watch.slope),
+        marked=jnp.where(renewed, slope, watch.marked),
+        peak=jnp.maximum(jnp.where(renewed, -jnp.inf, watch.peak), descent.log_size),
+        idle=jnp.where(gained, 0, watch.idle + 1),
+    )
+
+
+def _has_stopped(state: State) -> Array:
+    collapsed = ~(state.descent.log_size > state.watch.peak - _COLLAPSE)
+    return collapsed | (state.watch.idle > _PATIENCE)
+
+
+def _negligible(seen: Sighting) -> Array:
+    """`tol` times |f|, or times its fall if that is less, or if f is as good as zero."""
+    size = jnp.abs(seen.best_value)
+    return seen.tol * jnp.where(
+        size < seen.tol * seen.fall, seen.fall, jnp.minimum(size, seen.fall)
+    )
+
+
+def _is_flat(state: State, seen: Sighting, hidden: Array | float) -> Array:
+    """The cut leaves nothing to gain within the extent of x."""
+    return state.watch.slope * state.unit + hidden <= _negligible(seen)
+
+
+def _new_line(seen: Sighting) -> Line:
+    width = seen.spacing ** (1 / 3)
+    return line_check.through(seen.best_x, seen.best_value, seen.extent, width, seen.box, seen.key)
+
+
+def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, Answer]:
+    checked, walked, line = state.phase == Phase.END, state.phase == Phase.WALK, state.line
+    gradient = line.gradient / state.unit
+    noise = state.unit * _noise(seen._replace(value=seen.value / state.unit), gradient)
+    wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise)
+    faults = jnp.where(checked, jnp.where(wrong, state.faults + 1, 0), state.faults)
+    passed = checked & ~wrong
+    certified = passed & state.descended & _is_flat(state, seen, hidden)
+    # Values find the way off a plateau, and around what is not finite.
+    lost = passed & ~(jnp.isfinite(hidden) & (largest(gradient) > 0))
+    stuck = walked & ~(seen.best_value < state.mark - _negligible(seen))
+    done = walked | certified if one_cycle else jnp.array(False)
+    phase = first_of(
+        (done | lost | (faults >= MOST_FAULTS), Phase.OVER),
+        (~passed, Phase.MIDDLE),
+        (state.descended, Phase.WALK),
+        otherwise=Phase.DESCENT,
+    )
+    verdict = first_of(
+        (one_cycle | lost, Verdict.CONTINUE),
+        (certified, Verdict.CERTIFIED),
+        (stuck, Verdict.STUCK),
+        otherwise=Verdict.CONTINUE,
+    )
+    lower_bound = (state.watch.value - state.watch.slope) * state.unit - hidden - noise
+    state = state._replace(
+        phase=phase,
+        line=_new_line(seen),
+        faults=faults,
+        descended=(state.descended | (state.phase == Phase.DESCENT)) & ~walked,
+        mark=jnp.where(walked, seen.best_value, state.mark),
+    )
+    state = when(phase == Phase.DESCENT, lambda held: _start_descent(held, seen, line), state)
+    state = when(phase == Phase.WALK, lambda held: _start_walk(held, seen, gradient), state)
+    return state, Answer(jnp.int32(0), verdict, jnp.where(certified, lower_bound, -jnp.inf))
+
+
+def _start_descent(state: State, seen: Sighting, line: Line) -> State:
+    """The first starts at the middle of the line, whose gradient is known and clear of kinks."""
+    gradient, first = line.gradient / state.unit, state.mark == jnp.inf
+    reach = jnp.abs(line.value) / state.unit / norm(gradient) / norm(seen.extent)
+    length = jnp.clip(reach, *_FIRST_STEP) * norm(seen.extent) / norm(gradient)
+    fresh = quasi_newton.start(jnp.where(first, line.middle, seen.best_x), length + 0 * gradient)
+    middle = seen._replace(x=line.middle, value=line.value / state.unit, gradient=gradient)
+    unknown = jnp.full_like(length, jnp.inf)
+    held = fresh, Watch(unknown, unknown, unknown, -unknown, jnp.int32(0))
+    descent, watch = when(first, lambda held: _descend(*held, middle), held)
+    return state._replace(descent=descent, watch=watch)
+
+
+def _start_walk(state: State, seen: Sighting, gradient: Array) -> State:
+    way = jnp.abs(seen.best_x - state.anchor)
+    lengths = _RESTART * (way + jnp.mean(way)) + state.line.width * seen.extent
+    walk = momentum.start(seen.best_x, lengths, gradient, state.walk.rate / _SLOWING)
+    return state._replace(walk=walk, anchor=seen.best_x)
