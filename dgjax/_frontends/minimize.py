@@ -106,7 +106,9 @@ def minimize(
         functions = JaxObjective.of(objective, layout, chosen, args)
         program, inputs = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
         spec = compiled_loop.spec_for(program, functions, space, stopping)
-        return compiled_loop.solve(program, inputs, start, seed, spec, monitor, bool(history))
+        return compiled_loop.solve(
+            program, functions.graph, inputs, start, seed, spec, monitor, bool(history)
+        )
 
     if in_trace:
         raise ValueError(

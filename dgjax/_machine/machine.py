@@ -26,6 +26,7 @@ from dgjax._methods.protocol import (
     Shape,
     Tick,
     Verdict,
+    WeightedCuts,
     first_of,
 )
 from dgjax._numerics import random
@@ -117,6 +118,7 @@ class Machine:
         weights = jnp.zeros_like(outputs.pieces) if self.method._sees_pieces else None
         constrained = self.method._learns_metric and self.shape.constraints
         multipliers = jnp.full_like(penalty.weights, jnp.nan) if constrained else None
+        cuts = WeightedCuts.of_one(x0) if self.method._keeps_points else None
         scales, no = Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
             status=status,
@@ -128,7 +130,9 @@ class Machine:
             skipped=Skipped.nothing(self.batch[1]) if self.scouts or self.takes_jacobians else None,
             centre=start,
             best=start,
-            certificate=Certificate(x0, jnp.full_like(x0, jnp.inf), infinity, weights, multipliers),
+            certificate=Certificate(
+                x0, jnp.full_like(x0, jnp.inf), infinity, weights, multipliers, cuts
+            ),
             penalty=penalty,
             scales=scales,
             opening=self.opener.new_opening(),
@@ -270,9 +274,15 @@ class Machine:
             tie = report.negligible * state.scales.unit
             renewed = penalty.reweighted(report.reweighting)._replace(tie=tie)
             penalty = select(ignored, penalty, renewed)
+        certificate = select(keep, state.certificate, certificate)
+        if (cuts := report.certificate.cuts) is not None:
+            factors = jnp.pad(state.penalty.weights, (self.shape.pieces, 0), constant_values=1)
+            cuts = cuts._replace(weights=cuts.weights * factors[cuts.owners])
+            cuts = select(report.gap < jnp.inf, cuts, state.certificate.cuts)
+            certificate = certificate._replace(cuts=cuts)
         return state._replace(
             step=first_of((was_opening, Step.OPENING), otherwise=report.step),
-            certificate=select(keep, state.certificate, certificate),
+            certificate=certificate,
             penalty=penalty,
         )
 

@@ -140,6 +140,21 @@ class Verdict(enum.IntEnum):
     STUCK = 3  # no progress and no certificate
 
 
+class WeightedCuts(NamedTuple):
+    """What a certificate is made of, in n + 4 slots."""
+
+    points: Array
+    owners: Array  # the output that each models
+    weights: Array
+    reaction: Array  # what the bounds add to their combination
+
+    @staticmethod
+    def of_one(x: Array) -> "WeightedCuts":
+        first = jnp.arange(len(x) + 4) == 0
+        points = jnp.broadcast_to(x, (len(first), len(x)))
+        return WeightedCuts(points, jnp.zeros(len(first), jnp.int32), first.astype(x.dtype), 0 * x)
+
+
 class Certificate(NamedTuple):
     """A convex combination of discrete gradients, all taken within `radius` of `centre`."""
 
@@ -148,6 +163,7 @@ class Certificate(NamedTuple):
     radius: Array  # +inf when there is no certificate
     weights: Array | None = None  # of each piece, from a method that sees them
     multipliers: Array | None = None  # of each constraint, from a method that `_learns_metric`
+    cuts: WeightedCuts | None = None
 
 
 class Reweighting(NamedTuple):
@@ -178,6 +194,7 @@ class Method(abc.ABC):
     _sees_inner: ClassVar[bool] = False
     # It gets calibrated `lengths`, sweeps along `Probes.paths`, and watches the noise itself.
     _learns_metric: ClassVar[bool] = False
+    _keeps_points: ClassVar[bool] = False  # its certificate has `cuts`
 
     @abc.abstractmethod
     def _batch(self, shape: Shape) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Methods by name, and the choice that "auto" makes."""
 
-from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod
+from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod, Pointed, PointedFiniteMax
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.composite.method import CompositeMethod
 from dgjax._methods.limited.method import LimitedMemory
@@ -66,3 +66,15 @@ def _named(method: str | Method, n: int, suited: str) -> Method:
             "minimize_batch, or outer= for a Solver."
         )
     return _BY_NAME[method]
+
+
+def to_differentiate(method: Method, n: int) -> Method:
+    """The method that solves again from a result of `method`, for its derivative."""
+    if isinstance(method, LimitedMemory):
+        return method
+    if n > _LARGEST_DENSE:
+        raise ValueError(
+            f"A solve with {n:,} variables can be differentiated only with jac= and the method "
+            f'"limited_memory"; the limit is otherwise {_LARGEST_DENSE:,}.'
+        )
+    return PointedFiniteMax() if method._sees_pieces else Pointed()

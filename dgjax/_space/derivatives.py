@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._numerics.chunks import map_in_chunks
+from dgjax._numerics.autodiff import Autodiff
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs, concatenate
 
@@ -22,38 +22,17 @@ class Differentiable(abc.ABC):
 
 
 def by_autodiff(
-    fun: Callable[[Array], Outputs], x: Array, primitives: set[str], chunk_size: int
+    fun: Callable[[Array], Outputs], x: Array, autodiff: Autodiff
 ) -> tuple[Outputs, Array]:
-    """The outputs, and the Jacobian of the pieces or inner values and then the constraints.
-
-    The mode is the one with fewer passes, unless `fun` has `primitives` that allow only the other.
-    """
+    """The outputs, and the Jacobian of the pieces or inner values and then the constraints."""
 
     def rows_at(x: Array) -> tuple[Array, Outputs]:
         outputs = fun(x)
         own = outputs.pieces if outputs.inner is None else outputs.inner
         return jnp.concatenate([own, outputs.constraints]), outputs
 
-    def along_axes(linear: Callable[[Array], Array], size: int) -> Array:
-        def along(index: Array) -> Array:
-            return linear((jnp.arange(size, dtype=index.dtype) == index).astype(x.dtype))
-
-        if size == 1:
-            return linear(jnp.ones(1, x.dtype))[None]
-        return map_in_chunks(along, jnp.arange(size, dtype=jnp.int32), chunk_size)
-
-    count = len(jax.eval_shape(rows_at, x)[0])
-    try:
-        if "custom_vjp_call" in primitives or (count <= len(x) and "while" not in primitives):
-            _, pull, outputs = jax.vjp(rows_at, x, has_aux=True)
-            return outputs, along_axes(lambda weights: pull(weights)[0], count)
-        _, push, outputs = jax.linearize(rows_at, x, has_aux=True)
-        return outputs, along_axes(push, len(x)).T
-    except (ValueError, NotImplementedError) as error:
-        raise TypeError(
-            "JAX cannot differentiate the objective or a constraint. Drop jac to use values alone, "
-            f"or pass a function as jac. {str(error).splitlines()[0]}"
-        ) from error
+    jacobian, outputs = autodiff.jacobian(rows_at, x)
+    return outputs, jacobian
 
 
 def _float_leaves(returned: Any, layout: Layout) -> list[Any]:

@@ -1,6 +1,7 @@
 """A JAX objective with its constraints and arguments, traced for one call."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._methods.protocol import Method
+from dgjax._numerics.autodiff import Autodiff
 from dgjax._space import derivatives, outer
 from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
 from dgjax._space.objective import AUTODIFF, Constraints, Description, Objective, Outputs
@@ -52,6 +54,7 @@ class JaxObjective:
     skeleton: Skeleton  # of the args, without their arrays and numbers
     args: list[Any]
     description: Description | None = None  # known after the first call
+    graph: Graph | None = None  # with its own derivative rules, which a cached one may not share
 
     @staticmethod
     def of(objective: Objective, layout: Layout, method: Method, args: Any) -> "JaxObjective":
@@ -96,7 +99,8 @@ class JaxObjective:
     def jacobian_at(self, inputs: Inputs, x: Any) -> jax.Array:
         """Likewise, in the solver's variables."""
         if self.objective.jac == AUTODIFF:
-            return derivatives.by_autodiff(lambda x: self.called_at(inputs, x), x, set(), 1)[1]
+            at = functools.partial(self.called_at, inputs)
+            return derivatives.by_autodiff(at, x, Autodiff(frozenset(), 1))[1]
         return inputs.space.pull_back(self.jacobian(*self._concrete(inputs, x)))
 
     def _concrete(self, inputs: Inputs, x: Any) -> Any:
@@ -119,6 +123,7 @@ class JaxObjective:
                 lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
             )
             return self.traced(space)
+        self.graph = graph
         if jac == AUTODIFF:
             graph = graph.to_differentiate(captured, floats, space.rest, self.args)
         inputs = Inputs(self._with_outer(space), self.args, captured, captured_by_jac)

@@ -62,10 +62,10 @@ class Graph:
         return jax.tree.unflatten(self.structure, map(read, self.results))
 
     @functools.cached_property
-    def primitives(self) -> set[str]:
+    def primitives(self) -> frozenset[str]:
         """Their names, those in loops, branches and calls included."""
         whole = types.SimpleNamespace(eqns=[equation for equation, _ in self.steps])
-        return {equation.primitive.name for equation in equations(whole)}
+        return frozenset(equation.primitive.name for equation in equations(whole))
 
     def to_differentiate(self, captured: Captured, *arguments: Any) -> "Graph":
         """The same, but equal to another only if their custom derivative rules agree too."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import sharding
+from dgjax._loops.compiled.differentiating import differentiable
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._loops.monitor import Monitor
@@ -20,6 +21,7 @@ from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import is_traced
 from dgjax._space.space import Space
+from dgjax._space.tracing import Graph
 from dgjax._status import Status
 
 MOST_FUSED_TICKS = 512
@@ -54,6 +56,7 @@ def most_ticks(spec: ProblemSpec) -> int:
 
 def solve(
     program: Program,
+    graph: Graph | None,
     inputs: Inputs,
     x0: Any,
     seed: Any,
@@ -61,15 +64,21 @@ def solve(
     monitor: Monitor,
     history: bool,
 ) -> Result:
-    run, mesh = Run(spec, monitor, history), program.key.mesh
+    """`graph` is the objective's as this call traced it, if it did."""
+    run, mesh, live = Run(spec, monitor, history), program.key.mesh, inputs
+    if in_trace := is_traced((inputs, x0, spec.limits)):
+        inputs, x0 = _frozen((inputs, x0))
     inputs, x0, seed = sharding.place((on_device(inputs), x0, seed), mesh)
     if monitor.resumed is None:
         state = program.compiled_start(inputs, x0, seed)
     else:
         state = sharding.place(run.restore(program.blank[0]), mesh)
     # Under `jit` the state is traced even if no input is.
-    if is_traced((state.nit, state.best.x, spec.limits, inputs)):
-        return _solve_in_trace(program, inputs, state, spec, monitor, history)
+    if in_trace or is_traced((state.nit, state.best.x)):
+        state, info, rows = _solve_in_trace(program, inputs, state, spec, monitor, history)
+        if graph is not None and is_traced(live):
+            info = differentiable(program.key, graph, live, state, info)
+        return spec.result(info, rows, spec.snapshot({"state": state}))
 
     def advance(state: Any, ticks: int) -> StateAndInfo:
         limits, count = sharding.place((spec.limits, np.int32(ticks)), mesh)
@@ -84,6 +93,11 @@ def solve(
     finally:
         run.close()
     return run.result()
+
+
+def _frozen(tree: Any) -> Any:
+    """No derivative passes through the solver's own steps."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
@@ -113,16 +127,16 @@ def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
 
 def _solve_in_trace(
     program: Program, inputs: Inputs, state: Any, spec: ProblemSpec, monitor: Monitor, history: bool
-) -> Result:
+) -> StateAndInfo:
     monitor.require_traceable()
     rows = most_ticks(spec) if history else 0
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
         state, info, recorded = program.compiled_advance.plain(
-            inputs, state, spec.limits, _NO_TICK_LIMIT, rows
+            inputs, state, _frozen(spec.limits), _NO_TICK_LIMIT, rows
         )
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(
                 functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf), recorded
             )
-    return spec.result(info, recorded, spec.snapshot({"state": state}))
+    return StateAndInfo(state, info, recorded)

@@ -24,7 +24,7 @@ class DebugProgram(Program):
     def __init__(self, program: Program, objective: JaxObjective, flags: DebugFlags) -> None:
         self.key, self.machine, self.variants = program.key, program.machine, {}
         self.point_bytes, self.chunk_size = program.point_bytes, program.chunk_size
-        self.blank, self._call = program.blank, program._call
+        self.blank, self.call = program.blank, program.call
         self._objective, self._flags = objective, flags
         if "debug" not in program.variants:
             machine = program.machine
@@ -42,7 +42,7 @@ class DebugProgram(Program):
 
     def _at(self, inputs: Inputs, x: Array) -> Outputs:
         def compiled() -> Any:
-            return jax.tree.map(lambda leaf: leaf[None], self._call(x, inputs))
+            return jax.tree.map(lambda leaf: leaf[None], self.call(x, inputs))
 
         outputs = self._flags.evaluate(
             compiled, functools.partial(self._objective.called_at, inputs), [x]

@@ -18,6 +18,7 @@ from dgjax._machine.machine import Machine
 from dgjax._machine.state import State, StateAndInfo
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.arrays import select, when
+from dgjax._numerics.autodiff import Autodiff
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import clip
@@ -59,42 +60,47 @@ class Program:
     def __init__(self, key: ProgramKey, inputs: Inputs) -> None:
         self.key = key
         self.variants: dict[Any, Any] = {}  # batched and debugging forms, which live as long
-        self._call = jax.jit(self._outputs_at, inline=True)
+        self.call = jax.jit(self._outputs_at, inline=True)
         self._sloped = jax.jit(one_matrix_at_a_time(self._with_jacobian), inline=True)
         n = key.layout.size if inputs.space.fixed is None else inputs.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
-        outputs = jax.eval_shape(self._call, x, inputs)
+        outputs = jax.eval_shape(self.call, x, inputs)
         sizes = outputs.pieces.size, outputs.constraints.size
         inner = 0 if outputs.inner is None else outputs.inner.size
         bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
         shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients)
         self.machine = Machine(key.method, key.layout, shape)
         memory.require_fit(self.machine)
-        self.point_bytes = memory.bytes_per_point(self._call, x, inputs)
+        self.point_bytes = memory.bytes_per_point(self.call, x, inputs)
         self._types = (inputs, x, jax.ShapeDtypeStruct((), np.uint32))
         self.chunk_size = key.chunk_size or memory.default_chunk_size(self.point_bytes)
 
     def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
-        return self.key.graphs.outputs(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+        outputs = self.key.graphs.outputs(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+        return outputs if self.key.method._sees_inner else outputs._replace(inner=None)
+
+    @property
+    def autodiff(self) -> Autodiff:
+        return Autodiff(self.key.graphs.outputs.primitives, self.chunk_size)
 
     def _with_jacobian(self, x: Array, inputs: Inputs) -> tuple[Outputs, Array]:
-        (graph, jac), at = self.key.graphs, functools.partial(self._call, inputs=inputs)
+        jac, at = self.key.graphs.jac, functools.partial(self.call, inputs=inputs)
         if not isinstance(jac, Graph):
-            return derivatives.by_autodiff(at, x, graph.primitives, self.chunk_size)
+            return derivatives.by_autodiff(at, x, self.autodiff)
         assert inputs.captured_by_jac is not None
         rows = jac(inputs.captured_by_jac, *inputs.arguments_at(self.key.layout, x))
         return at(x), inputs.space.pull_back(rows)
 
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         return self.machine.init(
-            inputs.space, x0, one_matrix_at_a_time(self._call)(x0, inputs), seed
+            inputs.space, x0, one_matrix_at_a_time(self.call)(x0, inputs), seed
         )
 
     def evaluate(self, inputs: Inputs, state: State) -> Outputs:
         """The one gate for a JAX objective: builds the probes chunk by chunk, inside the box."""
 
         def at(index: Array) -> Outputs:
-            return self._call(clip(state.probes.point(index), inputs.space.box), inputs)
+            return self.call(clip(state.probes.point(index), inputs.space.box), inputs)
 
         in_chunks = functools.partial(map_in_chunks, at, chunk_size=self.chunk_size)
         if state.skipped is None:
@@ -135,7 +141,7 @@ class Program:
         outputs, jacobian = jax.lax.cond(
             state.prelude.wants_gradient,
             lambda: self._sloped(x, inputs),
-            lambda: (one_matrix_at_a_time(self._call)(x, inputs), jnp.zeros_like(x[None])),
+            lambda: (one_matrix_at_a_time(self.call)(x, inputs), jnp.zeros_like(x[None])),
         )
         return self.machine.prelude.tell(inputs.space, state, outputs, jacobian[0], tol)
 

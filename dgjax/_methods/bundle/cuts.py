@@ -26,6 +26,7 @@ class Cuts(NamedTuple):
     distances: Array  # about its length in the metric, where the moves are nearly at right angles
     slope_errors: Array  # of each gradient, along a unit vector of the metric
     least_errors: Array  # positive once a cut has been seen above its output
+    points: Array | None = None  # (rows, n) where each was taken, if that is kept after all
 
     def moved(self, move: Array, distance: Array) -> "Cuts":
         return self._replace(
@@ -44,10 +45,11 @@ class Cuts(NamedTuple):
         return self._replace(values=jnp.where(dropped, -jnp.inf, self.values))
 
 
-def empty(shape: Shape, rows: int) -> Cuts:
+def empty(shape: Shape, rows: int, keeps_points: bool) -> Cuts:
     zeros = jnp.zeros(rows, shape.dtype)
     gradients, owners = jnp.zeros((rows, shape.n), shape.dtype), jnp.zeros(rows, jnp.int32)
-    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros)
+    points = gradients if keeps_points else None
+    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros, points)
 
 
 class Moves(NamedTuple):

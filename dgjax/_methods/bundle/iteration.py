@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import accuracy
-from dgjax._methods.bundle import cuts as cutting
 from dgjax._methods.bundle import (
+    balance,
     errors,
     learning,
     sampling,
@@ -16,6 +16,7 @@ from dgjax._methods.bundle import (
     subproblem,
     weighting,
 )
+from dgjax._methods.bundle import cuts as cutting
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.sampling import Aim, Frame
@@ -105,6 +106,9 @@ def conclude(
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
+    enclosing = None
+    if state.model.cuts.points is not None:
+        enclosing, gap = balance.enclosing_cuts(state, tick, stock.errors, goal, gap)
     state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested, frame)
     state = state._replace(
         ages=select(swept, cutting.grow_older(state.ages, answer.active), state.ages),
@@ -112,7 +116,7 @@ def conclude(
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
     verdict = _verdict(tick, goal, state.progress, gap, state.plan.slopes)
-    certificate = _certificate(state, tick, answer, sees_pieces)
+    certificate = _certificate(state, tick, answer, sees_pieces)._replace(cuts=enclosing)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, certificate, gap, skipped, factors, retested)

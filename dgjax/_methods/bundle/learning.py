@@ -131,11 +131,14 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     if tick.given is not None:  # a gradient that failed its check teaches the metric nothing
         change = select(tick.given.alone & ~seen.credible, change.nothing(), change)
     root = jnp.where(opening, jnp.diag(first_axes), change.apply(model.root))
+    new = seen.cuts
+    if model.cuts.points is not None:
+        new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
     cuts, ages, support, moves = cutting.add(
         model.cuts.moved(move, norm(moved)).without(opening | discards),
         state.ages,
         state.support,
-        seen.cuts,
+        new,
         len(tick.best.pieces),
         opening | (seen.finite & seen.credible),
     )

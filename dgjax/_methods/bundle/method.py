@@ -39,13 +39,14 @@ class Bundle(Method):
         return self.directions, self._style(shape.dtype, shape.gradients).trials
 
     def _has_prelude(self, shape: Shape) -> bool:
-        return shape.gradients and shape.outputs == 1 and shape.n >= _SMALLEST_WITH_PRELUDE
+        large = shape.n >= _SMALLEST_WITH_PRELUDE
+        return shape.gradients and shape.outputs == 1 and large and not self._keeps_points
 
     def _scouts(self, shape: Shape) -> int:
         return MOST_TRIALS if shape.outputs > 1 else 0
 
     def _init(self, shape: Shape) -> State:
-        return blank(shape, self.directions)
+        return blank(shape, self.directions, self._keeps_points)
 
     def _tell(self, state: State, tick: Tick) -> tuple[State, Report]:
         style = self._style(tick.best_x.dtype, tick.given is not None)
@@ -61,3 +62,13 @@ class FiniteMaxMethod(Bundle):
 
     def _style(self, dtype: np.dtype, gradients: bool) -> Style:
         return VISIBLE_PIECES.checking(mirrored=True) if gradients else VISIBLE_PIECES
+
+
+class Pointed(Bundle):
+    """It keeps the point of each cut, for the derivative of a solve."""
+
+    _keeps_points: ClassVar[bool] = True
+
+
+class PointedFiniteMax(Pointed, FiniteMaxMethod):
+    """The same with visible pieces."""
