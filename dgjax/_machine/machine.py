@@ -141,10 +141,10 @@ class Machine:
             method=self.method._init(self.shape),
             gradients=Gradients(jnp.int32(0), no) if self.shape.gradients else None,
         )
-        state = self._first_opening(space, state)
+        state = self.first_opening(space, state)
         return state if self.prelude is None else self.prelude.begin(space, state)
 
-    def _first_opening(self, space: Space, state: State) -> State:
+    def first_opening(self, space: Space, state: State) -> State:
         state = state._replace(calibration=self.opener.new_calibration(space, state))
         return self._asking(space, state, *self.opener.probes(space, state))
 
@@ -154,7 +154,7 @@ class Machine:
         def opened(state: State) -> State:
             scales = state.scales._replace(fall=0 * state.scales.fall)
             scales = scales.follow(state.centre.x, state.scales.fall)
-            return self._first_opening(space, state._replace(scales=scales))
+            return self.first_opening(space, state._replace(scales=scales))
 
         return when(began & ~state.in_prelude, opened, state)
 
@@ -277,7 +277,8 @@ class Machine:
         certificate = select(keep, state.certificate, certificate)
         if (cuts := report.certificate.cuts) is not None:
             factors = jnp.pad(state.penalty.weights, (self.shape.pieces, 0), constant_values=1)
-            cuts = cuts._replace(weights=cuts.weights * factors[cuts.owners])
+            weights = cuts.weights * factors[cuts.owners]
+            cuts = cuts._replace(weights=weights, gain=cuts.gain * state.scales.unit)
             cuts = select(report.gap < jnp.inf, cuts, state.certificate.cuts)
             certificate = certificate._replace(cuts=cuts)
         return state._replace(

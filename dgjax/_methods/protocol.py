@@ -147,12 +147,15 @@ class WeightedCuts(NamedTuple):
     owners: Array  # the output that each models
     weights: Array
     reaction: Array  # what the bounds add to their combination
+    lengths: Array  # as in the `Tick`
+    gain: Array
 
     @staticmethod
     def of_one(x: Array) -> "WeightedCuts":
         first = jnp.arange(len(x) + 4) == 0
         points = jnp.broadcast_to(x, (len(first), len(x)))
-        return WeightedCuts(points, jnp.zeros(len(first), jnp.int32), first.astype(x.dtype), 0 * x)
+        owners, ones = jnp.zeros(len(first), jnp.int32), jnp.ones_like(x)
+        return WeightedCuts(points, owners, first.astype(x.dtype), 0 * ones, ones, ones[0])
 
 
 class Certificate(NamedTuple):

@@ -21,8 +21,8 @@ from dgjax._numerics.arrays import divide, largest, norm
 
 # Curvature under this many roundings of the Hessian is none.
 _FLAT = 100
-# The penalty's compliance is the machine epsilon to this power: far more than the square of the
-# error in a gradient, and far less than that of a kink.
+# The penalty's compliance is at least the machine epsilon to this power: far more than the square
+# of the rounding in a gradient, and far less than that of a kink.
 _COMPLIANCE = 0.6
 
 
@@ -34,20 +34,22 @@ class Kinks(NamedTuple):
     left: Array  # the singular value decomposition of the rows
     singular: Array
     right: Array
+    depth: Array  # of a typical piece under f
 
     @staticmethod
-    def of(gradients: Array, shares: Array, binding: Array) -> "Kinks":
-        """`binding` marks the constraints that hold x."""
+    def of(values: Array, gradients: Array, shares: Array, binding: Array) -> "Kinks":
+        """The `values` of pieces are measured from f. `binding` marks constraints that hold x."""
         scales = jnp.where(binding, divide(1, norm(gradients)), jnp.sqrt(shares))
         centred = gradients - jnp.outer(shares > 0, shares @ gradients)
         missing = max(gradients.shape[1] - len(gradients), 0)
         rows = jnp.pad(scales[:, None] * centred, ((0, missing), (0, 0)))
         left, singular, right = jnp.linalg.svd(jnp.nan_to_num(rows), full_matrices=False)
-        return Kinks(shares, scales, left[: len(gradients)], singular, right)
+        return Kinks(shares, scales, left[: len(gradients)], singular, right, shares @ abs(values))
 
     @property
-    def stiffness(self) -> float:
-        return float(jnp.finfo(self.singular.dtype).eps) ** -_COMPLIANCE
+    def stiffness(self) -> Array:
+        """A piece continued from afar has an error in its gradient of about its depth."""
+        return 1 / jnp.maximum(self.depth**2, jnp.finfo(self.depth.dtype).eps ** _COMPLIANCE)
 
     def balancing(self, residual: Array) -> Array:
         """The change in the weights that cancels what it can of the `residual` gradient of L."""

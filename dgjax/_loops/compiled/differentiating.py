@@ -17,11 +17,11 @@ from jax.custom_derivatives import SymbolicZero
 from dgjax._loops.compiled.program import Program, ProgramKey, cached_program
 from dgjax._loops.compiling import solver_code
 from dgjax._machine.limits import Stopping
-from dgjax._machine.state import State
+from dgjax._machine.state import Scales, State
 from dgjax._methods import registry
 from dgjax._methods.limited.quasi_newton import free_part
 from dgjax._numerics import sensitivity
-from dgjax._numerics.probes import Box
+from dgjax._numerics.probes import Box, clip
 from dgjax._numerics.sensitivity import Kinks
 from dgjax._result import Info
 from dgjax._space.jax_objective import Graphs, Inputs
@@ -31,12 +31,14 @@ from dgjax._status import Status
 
 # Along a smooth direction, x has only half the digits of f.
 _TOL = {"float64": 1e-11, "float32": 1e-6}
+# The error in a value, in roundings of its terms.
+_ULPS = 10
 
 
 class _Solved(NamedTuple):
     x: Array
     converged: Array
-    fall: Array  # from x0, which the stopping test is relative to
+    scales: Scales
 
 
 class _Tangent(NamedTuple):
@@ -85,14 +87,15 @@ def differentiable(key: ProgramKey, graph: Graph, inputs: Inputs, state: State, 
         found = program.variants[perturbed](inputs, solved, given)
         return results, jax.tree.map(_as_tangent, results, found)
 
-    solved = _Solved(state.best.x, info.status == Status.CONVERGED, state.scales.fall)
+    solved = _Solved(state.best.x, info.status == Status.CONVERGED, state.scales)
     floats, fun, aux = attached(_bare(inputs), solved, (info.floats, info.fun, info.aux))
     return info._replace(floats=floats, fun=fun, aux=aux)
 
 
 def _bare(inputs: Inputs) -> Inputs:
-    """What the objective's own graph reads."""
-    return inputs._replace(space=inputs.space._replace(outer=None), captured_by_jac=None)
+    """What the objective's own graph reads. The entries of a solution are no hint of size."""
+    space = inputs.space._replace(outer=None, sized=np.True_)
+    return inputs._replace(space=space, captured_by_jac=None)
 
 
 def _as_tangent(primal: Array, tangent: Array) -> Any:
@@ -139,7 +142,7 @@ def _solve_again(program: Program, inputs: Inputs, solved: _Solved) -> tuple[Sta
         limits = Stopping().limits(shape.n, machine.tick_size, shape.dtype)
     limits = limits._replace(max_evals=jnp.where(solved.converged, limits.max_evals, 0))
     state = program.start(inputs, solved.x, jnp.uint32(0))
-    state = state._replace(scales=state.scales._replace(fall=solved.fall))
+    state = machine.first_opening(inputs.space, state._replace(scales=solved.scales))
     state, info, _ = program.advance(inputs, state, limits, limits.max_evals, 0)
     ended = (info.status == Status.CONVERGED) | (info.status == Status.IMPRECISE)
     ended &= (info.gap < jnp.inf) | (info.nit == 0)
@@ -151,15 +154,14 @@ def _from_cuts(program: Program, state: State, tangent: _Tangent) -> tuple[Array
 
     A constraint may hold x without any weight, as an equality does at f's own minimiser.
     """
-    cuts, calibration, shape = state.certificate.cuts, state.calibration, program.machine.shape
-    assert cuts is not None and calibration is not None
+    cuts, shape = state.certificate.cuts, program.machine.shape
+    assert cuts is not None
     x, inputs, zero = state.best.x, tangent.inputs, jnp.zeros_like(state.best.x)
     used, heaviest = cuts.weights > 0, jnp.argmax(cuts.weights)
     points = jnp.where(used[:, None], cuts.points, cuts.points[heaviest][None])
     owners = jnp.where(used, cuts.owners, cuts.owners[heaviest])
     free, pushed = tangent.at_bounds(x, cuts.reaction)
-    lengths, gain = jnp.where(free, calibration.lengths, 0), calibration.gain
-    gain = jnp.where(gain > 0, gain, 1)
+    lengths, gain = jnp.where(free, cuts.lengths, 0), cuts.gain
     autodiff = program.autodiff._replace(chunk_size=max(program.chunk_size // len(points), 1))
     active = state.best.outputs.constraints >= -state.penalty.tolerances
 
@@ -177,19 +179,39 @@ def _from_cuts(program: Program, state: State, tangent: _Tangent) -> tuple[Array
         return rows(shift, inputs) + slopes
 
     gradients = autodiff.of(lambda shift: rows_at_x(shift, inputs), zero) * lengths[None]
-    weights = jnp.pad(cuts.weights, (0, shape.constraints))
+    given = jnp.pad(cuts.weights, (0, shape.constraints))
     is_piece = jnp.pad(owners < shape.pieces, (0, shape.constraints))
+    values = rows_at_x(zero, inputs)
+    values -= jnp.where(is_piece, state.best.fun / gain, 0)
     binding = ~is_piece & jnp.concatenate([used, active])
-    kinks = Kinks.of(gradients, jnp.where(is_piece, weights, 0), binding)
-    weights += kinks.balancing(weights @ gradients)
+
+    def balanced(weights: Array) -> tuple[Kinks, Array]:
+        weights /= jnp.sum(jnp.where(is_piece, weights, 0))
+        kinks = Kinks.of(values, gradients, jnp.where(is_piece, weights, 0), binding)
+        return kinks, weights + kinks.balancing(weights @ gradients)
 
     def slopes(shift: Array, inputs: Inputs) -> Array:
         return autodiff.of(lambda shift: weights @ rows(shift, inputs), shift) * lengths
 
+    def newton_step() -> Array:
+        return kinks.move(hessian, weights @ gradients, weights @ gradients, values)
+
+    kinks, weights = balanced(given)
     hessian = autodiff.of(lambda shift: slopes(shift, inputs), zero) * lengths[None]
+    # An inactive piece may have had a little weight, to cancel an error in x. That turns negative.
+    stray = weights + kinks.balancing(weights @ gradients + hessian @ newton_step()) < 0
+    kinks, weights = balanced(jnp.where(is_piece & stray, 0, given))
+
+    # The step to where the pieces meet must do no harm, or they are not the right ones.
+    meeting = clip(x + lengths * newton_step(), inputs.space.box)
+    harm = (program.call(meeting, inputs).pieces.max() - state.best.fun) / gain
+    harm += jnp.where(is_piece, 0, weights) @ rows(meeting - x, inputs, 1.0)
+    eps = jnp.finfo(x.dtype).eps
+    right = harm <= _ULPS * (kinks.depth + eps * state.scales.magnitude / gain) + eps**0.5
+
     rises, tilt = tangent.of(rows_at_x, zero, pushed), tangent.of(slopes, zero, pushed)
-    move = lengths * kinks.move(hessian, weights @ gradients, tilt, rises)
-    return pushed + move, gain * (weights @ rises)
+    move = kinks.move(hessian, weights @ gradients, tilt, rises)
+    return pushed + jnp.where(right, lengths, jnp.nan) * move, gain * (weights @ rises)
 
 
 def _when_smooth(program: Program, state: State, tangent: _Tangent) -> tuple[Array, Array]:

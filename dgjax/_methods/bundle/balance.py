@@ -28,9 +28,11 @@ def enclosing_cuts(
     def solve(_: object) -> tuple[WeightedCuts, Array]:
         assert cuts.points is not None
         near = errors + tick.slacks[cuts.owners] <= _WIDENING * goal.margin
+        # The test may not have undone the metric's contraction across a kink, so add the first one.
+        both = jnp.concatenate([_WIDENING * root.T, jnp.diag(tick.lengths / jnp.sqrt(tick.gain))])
         answer = subproblem.solve(
             tick,
-            _WIDENING * root,
+            jnp.linalg.qr(both, mode="r").T,
             cuts,
             jnp.where(near, errors, jnp.inf),
             state.support._replace(weights=0 * state.support.weights),
@@ -44,6 +46,8 @@ def enclosing_cuts(
             blank.owners.at[used].set(owners),
             blank.weights.at[used].set(answer.active.weights),
             blank.reaction + answer.reaction,
+            tick.lengths,
+            tick.gain,
         )
         return found, jnp.where(answer.step @ answer.step <= goal.margin, gap, jnp.inf)
 
