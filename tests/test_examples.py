@@ -82,6 +82,11 @@ def test_bootstrap():
     assert 100 < figures["largest"] < 125.782  # a resample's fit is no worse than that of all rows
 
 
+def test_a_penalty_tuned_through_the_solve_is_as_good_as_a_grids():
+    losses = example("tune_penalty").main()
+    assert losses["last"] < min(0.9 * losses["first"], 1.01 * losses["grid"])
+
+
 def test_two_processes():
     module = example("two_processes")
     first, second = module.main()
