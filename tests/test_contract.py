@@ -27,13 +27,14 @@ FEATURES = {
     "aux": BOTH,
     "resume": BOTH,
     "linalg": BOTH,
+    "jac": BOTH,
 }
 # What an entry point does not offer. Only "batch" and "traced", a batch under jit, have schedules.
 LACKS = {
     "traced": ("resume",),
-    "solver": ("chunk_size",),
+    "solver": ("chunk_size", "jac"),
     "scipy": ("chunk_size", "aux"),
-    "optax": ("bounds", "constraints", "aux"),
+    "optax": ("bounds", "constraints", "aux", "jac"),
 }
 ROTATION = np.linalg.qr(np.cos(np.arange(9.0) ** 2).reshape(3, 3))[0]
 SHIFTS = np.array([0.0, 0.25, 0.5])
@@ -65,11 +66,13 @@ class Case(NamedTuple):
     aux: bool
     resume: bool
     linalg: bool
+    jac: bool
 
     @property
     def possible(self):
         scheduled = (self.schedule is not None) == (self.entry in ("batch", "traced"))
         offered = (self.entry, self.method) != ("optax", "composite")
+        offered &= not self.jac or self.method not in ("matcsg", "subspace")
         return (
             scheduled
             and offered
@@ -81,15 +84,19 @@ class Case(NamedTuple):
         return set(itertools.combinations(enumerate(self), 2))
 
     @property
+    def outside(self):
+        return self.entry in ("python", "python_batch", "solver", "scipy")
+
+    @property
     def program(self):
         """Objectives outside JAX share the solver's compiled code."""
-        outside = self.entry in ("python", "python_batch", "solver", "scipy")
-        return (self.method, self.dtype, self.bounds, not self.constraints) if outside else self
+        shared = self.method, self.dtype, self.bounds, not self.constraints, self.jac
+        return shared if self.outside else self
 
     @property
     def cost(self):
         """Of compiling it, roughly."""
-        return COSTS.get(self.method, 1) * (1 + 0.3 * self.bounds)
+        return COSTS.get(self.method, 1) * (1 + 0.3 * self.bounds) * (1 + 0.3 * self.jac)
 
     def __str__(self):
         return "-".join(v if isinstance(v, str) else k for k, v in self._asdict().items() if v)
@@ -114,6 +121,13 @@ class Case(NamedTuple):
         if self.method == "composite":
             return dgjax.Composite(visible, largest_piece)
         return dgjax.FiniteMax(visible)
+
+    @property
+    def derivative(self):
+        """Of what the method sees."""
+        seen = {"finite_max": self.pieces, "composite": self.offsets}.get(self.method)
+        function = jax.jacobian(seen or (lambda x, shift: self.pieces(x, shift).max()))
+        return jax.jit(function) if self.outside or self.aux else "autodiff"
 
     def constraint(self, x, shift):
         return x[..., 1] - shift + 1.8
@@ -142,6 +156,7 @@ class Case(NamedTuple):
             "method": self.method,
             "bounds": ([1.5, -9, -9], 9) if self.bounds else None,
             **{name: partial(self.constrained, name) for name in [self.constraints] if name},
+            "jac": self.derivative if self.jac else None,
             "has_aux": self.aux,
             "chunk_size": self.chunk_size,
         }
@@ -213,7 +228,8 @@ def through_scipy(case, **options):
         dgjax.scipy_method,
         bounds=[(1.5, 9), (-9, 9), (-9, 9)] if case.bounds else None,
         constraints=[constraint] * bool(case.constraints),
-        options=options | {"method": case.method},
+        jac=case.options["jac"],
+        options=options | {"method": case.method, "use_jac": case.jac},
     )
     return scipy.optimize.OptimizeResult(result, violation=result.maxcv)
 
@@ -246,6 +262,7 @@ def test_solvers(case, tmp_path):
         assert_same_run(solve(case, resume=tmp_path / "run", **budget), result)
 
     assert result.x.dtype == case.dtype
+    assert np.all((getattr(result, "njev", 0) > 0) == case.jac) and "jac" not in result.message
     assert np.all(result.success == (case.method != "subspace"))
     if case.aux:
         np.testing.assert_array_equal(result.aux, result.x)

@@ -89,6 +89,14 @@ class Space(NamedTuple):
         return x if self.scale is None else x / self.scale
 
 
+def _next_float(value: Any, towards: Any) -> Any:
+    """`nextafter`, with the derivative of `value`."""
+    if namespace(value, towards) is np:
+        return np.nextafter(value, towards)
+    known = lax.stop_gradient(value)
+    return jnp.nextafter(known, towards) + jnp.where(jnp.isfinite(known), value - known, 0)
+
+
 def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
     """Bounds in each leaf's dtype, so that a rounded query cannot cross the exact bound."""
     xp = namespace(bound)
@@ -99,7 +107,7 @@ def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
         outside = (
             near.astype(exact.dtype) < exact if inward > 0 else near.astype(exact.dtype) > exact
         )
-        leaves.append(xp.where(outside, xp.nextafter(near, xp.asarray(inward, dtype)), near))
+        leaves.append(xp.where(outside, _next_float(near, xp.asarray(inward, dtype)), near))
     return layout.flatten(leaves)
 
 

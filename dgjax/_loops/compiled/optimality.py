@@ -1,4 +1,4 @@
-"""The optimality conditions at a solution, linearised in the inputs. Each way gives dx and d fun."""
+"""The optimality conditions at a solution, linearised in the inputs to give dx and d fun."""
 
 import dataclasses
 from collections.abc import Callable

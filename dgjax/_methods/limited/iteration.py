@@ -194,7 +194,7 @@ def _is_flat(state: State, seen: Sighting, hidden: Array | float) -> Array:
 
 
 def _new_line(seen: Sighting) -> Line:
-    width = seen.spacing ** (1 / 3)
+    width = seen.spacing**0.45  # curvature and rounding then hide about as much of an error
     return line_check.through(seen.best_x, seen.best_value, seen.extent, width, seen.box, seen.key)
 
 
@@ -202,7 +202,7 @@ def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, A
     checked, walked, line = state.phase == Phase.END, state.phase == Phase.WALK, state.line
     gradient = line.gradient / state.unit
     noise = state.unit * _noise(seen._replace(value=seen.value / state.unit), gradient)
-    wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise)
+    wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise, seen.box)
     faults = jnp.where(checked, jnp.where(wrong, state.faults + 1, 0), state.faults)
     passed = checked & ~wrong
     certified = passed & state.descended & _is_flat(state, seen, hidden)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.limited.quasi_newton import free_part
 from dgjax._numerics import random
 from dgjax._numerics.discrete_gradient import beyond_kinks
 from dgjax._numerics.probes import Box, step_inside
@@ -38,10 +39,13 @@ def at_middle(line: Line, x: Array, value: Array, gradient: Array) -> Line:
     return line._replace(value=value, middle=x, gradient=gradient, behind=behind)
 
 
-def at_end(line: Line, x: Array, value: Array, noise: Array) -> tuple[Array, Array]:
+def at_end(
+    line: Line, x: Array, value: Array, noise: Array, box: Box | None
+) -> tuple[Array, Array]:
     """Whether the gradient is wrong, and what its error could hide over the extent of x."""
     change = line.gradient @ (x - line.middle)
     ahead = value - line.value - change
-    wrong = beyond_kinks(ahead, line.behind) > noise + _LARGEST_MISS * jnp.abs(change)
+    signal = jnp.abs(free_part(line.gradient, line.start, box) @ (x - line.middle))
+    wrong = beyond_kinks(ahead, line.behind) > noise + _LARGEST_MISS * signal
     wrong |= ~jnp.isfinite(change) & jnp.isfinite(line.value)
     return wrong, jnp.maximum(jnp.abs(ahead - line.behind) / 2 - noise, 0) / line.width
