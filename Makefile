@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-examples lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/chebyshev_fit.py
@@ -10,8 +10,8 @@ demo: $(VENV)/installed-examples
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2
 
-test-examples: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 -m example
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

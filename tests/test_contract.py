@@ -15,6 +15,7 @@ import scipy.optimize
 import dgjax
 from tests.common import CENTRE, DISTINCT_METHODS, START, assert_same_run
 
+pytestmark = pytest.mark.slow
 BOTH = (False, True)
 FEATURES = {
     "entry": ("minimize", "traced", "batch", "python", "python_batch", "solver", "scipy", "optax"),

@@ -12,7 +12,7 @@ import pytest
 
 from tests.common import chebyshev_optimum
 
-pytestmark = pytest.mark.example
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [
     path

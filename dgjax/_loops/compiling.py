@@ -46,14 +46,17 @@ class compiled:
     """`jax.jit`, with the CPU options above wherever XLA accepts them.
 
     `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
-    the other cores are taken. Matrix products use every core regardless.
+    the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
+    emitter, whose scatters are slow.
     """
 
-    def __init__(self, fun: Callable[..., Any], serial: bool = True, **jit_options: Any) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], serial: bool = True, quick: bool = True, **jit_options: Any
+    ) -> None:
         fun = solver_code(fun)
         self.plain = self._tuned = jax.jit(fun, **jit_options)
         if jax.default_backend() == "cpu":
-            wanted = _QUICK | _SERIAL if serial else _QUICK
+            wanted = (_QUICK if quick else {}) | (_SERIAL if serial else {})
             options = {name: value for name, value in wanted.items() if _is_known(name, value)}
             self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
 

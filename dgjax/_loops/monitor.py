@@ -18,6 +18,7 @@ from dgjax._storage.snapshot import Snapshot
 
 # Long enough to hide a dispatch's cost, short enough to answer Ctrl-C at once.
 _SECONDS_PER_DISPATCH = 0.05
+_SECONDS_PER_BYTE = 1e-8
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
 _SHARE_OF_TIME_FOR_CHECKPOINTS = 0.05
@@ -77,9 +78,13 @@ class Monitor:
                 "between ticks. Call the solver outside the transformation."
             )
 
-    def ticks_to_fuse(self, seconds_per_tick: float | None, most: int) -> int:
-        """How many ticks the next dispatch should run. The result does not depend on it."""
-        seconds = min(_SECONDS_PER_DISPATCH, self.max_time - self.elapsed)
+    def ticks_to_fuse(self, seconds_per_tick: float | None, most: int, copied: int = 0) -> int:
+        """How many ticks the next dispatch should run. The result does not depend on it.
+
+        A dispatch copies the state, whose bytes are `copied`.
+        """
+        seconds = max(_SECONDS_PER_DISPATCH, min(copied * _SECONDS_PER_BYTE, 1.0))
+        seconds = min(seconds, self.max_time - self.elapsed)
         ticks = 1 if seconds_per_tick is None else int(seconds / seconds_per_tick)
         return sharding.agree(min(max(ticks, 1), most), self.mesh)
 

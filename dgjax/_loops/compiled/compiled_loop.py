@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._loops import sharding
+from dgjax._loops import memory, sharding
 from dgjax._loops.compiled.differentiating import differentiable
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.flags import DebugFlags, without_flags
@@ -122,7 +122,7 @@ def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
         _record(run, reached, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        ticks = monitor.ticks_to_fuse(seconds_per_tick, most)
+        ticks = monitor.ticks_to_fuse(seconds_per_tick, most, memory.size_in_bytes(state))
 
 
 def _solve_in_trace(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -201,7 +202,12 @@ class Program:
             )
 
         small = self.point_bytes * self.machine.tick_size < _WORTH_THREADS_BYTES
-        return self.compile(advance, serial=small, static_argnums=4)
+        # The gradient of a sparse objective is a scatter.
+        sparse = any(
+            re.match("gather|scatter|bc(oo|sr)", name) for name in self.autodiff.primitives
+        )
+        quick = small or not (sparse and self.machine.shape.gradients)
+        return self.compile(advance, serial=small, quick=quick, static_argnums=4)
 
     def _replicated(self, fun: Any) -> Any:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)

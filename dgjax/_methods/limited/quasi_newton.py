@@ -59,8 +59,14 @@ class Metric(NamedTuple):
 
         slot = self.updates % _PAIRS
         here = jnp.arange(_PAIRS) == slot
+        # Written before they are read, or XLA copies them.
+        slot = jnp.where(usable, slot, _PAIRS)
+        steps, turns = (
+            rows.at[slot].set(new, mode="drop")
+            for rows, new in ((self.steps, step), (self.turns, turn))
+        )
         inverse = jnp.where(here[:, None] | here[None], 0, self.inverse)
-        column = jnp.where(here, 1, -inverse @ (self.steps @ turn)) / curvature
+        column = jnp.where(here, 1, -inverse @ (steps @ turn)) / curvature
         learnt = (
             jnp.where(here, curvature, self.curvatures),
             jnp.where(here[None], column[:, None], inverse),
@@ -69,12 +75,7 @@ class Metric(NamedTuple):
             of_turns,
             diagonal,
         )
-        slot = jnp.where(usable, slot, _PAIRS)
-        return Metric(
-            self.steps.at[slot].set(step, mode="drop"),
-            self.turns.at[slot].set(turn, mode="drop"),
-            *select(usable, learnt, tuple(self[2:])),
-        )
+        return Metric(steps, turns, *select(usable, learnt, tuple(self[2:])))
 
 
 class Descent(NamedTuple):
