@@ -10,7 +10,7 @@ import numpy as np
 
 from dgjax._loops import memory, sharding
 from dgjax._loops.compiled.differentiating import differentiable
-from dgjax._loops.compiled.program import Program
+from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
 from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.run import Run
@@ -25,7 +25,8 @@ from dgjax._space.tracing import Graph
 from dgjax._status import Status
 
 MOST_FUSED_TICKS = 512
-_NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
+# A prelude's ticks are one gradient each, so its first dispatch need not time one alone.
+_FIRST_PRELUDE_TICKS = 16
 # NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
 _TRANSFER_BYTES = 2**16
 
@@ -113,6 +114,8 @@ def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
     # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
     eager = monitor.path is not None or monitor.max_time < np.inf
     ticks = 0 if eager else monitor.ticks_to_fuse(seconds_per_tick, most)
+    if ticks and run.spec.machine.prelude is not None and monitor.resumed is None:
+        ticks = min(_FIRST_PRELUDE_TICKS, most)
     while True:
         started = time.perf_counter()
         reached = advance(state, ticks)
@@ -133,7 +136,7 @@ def _solve_in_trace(
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
         state, info, recorded = program.compiled_advance.plain(
-            inputs, state, _frozen(spec.limits), _NO_TICK_LIMIT, rows
+            inputs, state, _frozen(spec.limits), NO_TICK_LIMIT, rows
         )
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(

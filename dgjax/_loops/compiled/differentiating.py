@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from dgjax._loops.compiled import optimality
-from dgjax._loops.compiled.program import Program, ProgramKey, cached_program
+from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program, ProgramKey, cached_program
 from dgjax._loops.compiling import solver_code
 from dgjax._machine.limits import Stopping
 from dgjax._machine.state import Scales, State
@@ -109,7 +109,7 @@ def _solve_again(program: Program, inputs: Inputs, solved: _Solved) -> tuple[Sta
     limits = limits._replace(max_evals=jnp.where(solved.converged, limits.max_evals, 0))
     state = program.start(inputs, solved.x, jnp.uint32(0))
     state = machine.first_opening(inputs.space, state._replace(scales=solved.scales))
-    state, info, _ = program.advance(inputs, state, limits, limits.max_evals, 0)
+    state, info, _ = program.advance(inputs, state, limits, NO_TICK_LIMIT, 0)
     ended = (info.status == Status.CONVERGED) | (info.status == Status.IMPRECISE)
     ended &= (info.gap < jnp.inf) | (info.nit == 0)
     return state, solved.converged & ended & ~info.gradients.failed

@@ -34,6 +34,8 @@ from dgjax._status import Status
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
 
+NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
+
 # Traced once for all objectives of one shape.
 _tell = jax.jit(Machine.tell, static_argnums=0)
 
@@ -152,7 +154,9 @@ class Program:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none."""
         machine, first = self.machine, state.nit
 
-        def run(tick: Any, in_prelude: bool, carry: tuple[State, Any]) -> tuple[State, Any]:
+        def run(
+            tick: Any, in_prelude: bool, ticks: Array, carry: tuple[State, Any]
+        ) -> tuple[State, Any]:
             def running(carry: tuple[State, Any]) -> Array:
                 state, _ = carry
                 goes_on = machine.status(state, limits) == Status.RUNNING
@@ -171,9 +175,13 @@ class Program:
         history = blank_history(rows, machine.shape.dtype) if rows else None
         if machine.prelude is not None:
             began = state.in_prelude
-            state, history = run(self.prelude_tick, True, (state, history))
+            state, history = run(self.prelude_tick, True, ticks, (state, history))
             state = machine.after_prelude(inputs.space, state, began)
-        state, history = run(self.tick, False, (state, history))
+            # Ticks now cost far more than the host has timed, so it gets to time a few first.
+            assert state.prelude is not None
+            few = state.nit - first + 1 + 4 * (state.nit - state.prelude.ticks)
+            ticks = jnp.where(ticks == NO_TICK_LIMIT, ticks, jnp.minimum(ticks, few))
+        state, history = run(self.tick, False, ticks, (state, history))
         return StateAndInfo(state, machine.info(inputs.space, state, limits), history)
 
     @functools.cached_property

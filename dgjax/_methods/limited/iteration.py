@@ -70,6 +70,7 @@ class Watch(NamedTuple):
 
 class State(NamedTuple):
     phase: Array
+    ticks: Array
     unit: Array  # of the values that the phases see
     line: Line
     faults: Array  # checks failed in a row
@@ -105,6 +106,7 @@ def begin(seen: Sighting) -> State:
     x, zero, no = seen.best_x, jnp.zeros_like(seen.value), jnp.array(False)
     return State(
         phase=jnp.int32(Phase.MIDDLE),
+        ticks=jnp.int32(0),
         unit=zero + 1,
         line=_new_line(seen),
         faults=jnp.int32(0),
@@ -139,7 +141,9 @@ def tell(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, Answer]:
         lambda walk: momentum.advance(walk, scaled.gradient, finite, seen.best_x, seen.box),
         state.walk,
     )
-    state = state._replace(line=line, descent=descent, watch=watch, walk=walk)
+    state = state._replace(
+        ticks=state.ticks + 1, line=line, descent=descent, watch=watch, walk=walk
+    )
     state = state._replace(phase=first_of((phase == Phase.MIDDLE, Phase.END), otherwise=phase))
 
     ends = (phase == Phase.END) | ((phase == Phase.WALK) & walk.ended)
