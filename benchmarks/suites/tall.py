@@ -66,10 +66,13 @@ def chebyshev_fit(rows: int, n: int) -> Fit:
 def hinge_fit(rows: int, n: int) -> Fit:
     A, b = _data(rows, n)
     labels = np.sign(b + LABEL_NOISE * np.random.default_rng(1).standard_normal(rows))
-    G, h = np.r_[-labels[:, None] * A, np.eye(n)], np.r_[np.ones(rows), np.zeros(n)]
-    low = np.r_[np.zeros(rows), np.full(n, -PENALTY)]
-    high = np.r_[np.full(rows, 1 / rows), np.full(n, PENALTY)]
-    return Fit(hinge, (A, labels, np.array(PENALTY)), n, partial(_least_sum, G, h, low, high))
+
+    def optimum() -> float:
+        G, h = np.r_[-labels[:, None] * A, np.eye(n)], np.r_[np.ones(rows), np.zeros(n)]
+        low = np.r_[np.zeros(rows), np.full(n, -PENALTY)]
+        return _least_sum(G, h, low, np.r_[np.full(rows, 1 / rows), np.full(n, PENALTY)])
+
+    return Fit(hinge, (A, labels, np.array(PENALTY)), n, optimum)
 
 
 def sparse_hinge_fit(rows: int, n: int, per_row: int = 50) -> Fit:

@@ -17,6 +17,8 @@ from dgjax._numerics.arrays import norm, when
 
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
+# A given gradient that passes its check is taken to have this share of a sweep's error.
+_GIVEN = 0.2
 # Each crossing shortens the steps and widens the offset; a quarter of the sweeps may cross.
 _ON_CROSSING, _MOST_CROSSINGS = 2.0, 100.0
 
@@ -103,6 +105,8 @@ def read(
         if tick.given is not None and comparison is not None:
             credible &= ~tick.given.alone | jnp.all(valid[0] | ~jnp.isfinite(swept[0, 0]))
             crossed |= ~comparison.at_fault & ~comparison.agrees
+            own = jnp.maximum(mispredicted - SIGNIFICANT * sample.noise, _GIVEN * sample.noise)
+            error = jnp.where(comparison.at_fault, error, own)
         crossings *= jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
 
     def per_output(per_sweep: Array) -> Array:
