@@ -43,7 +43,10 @@ def main(steps: int = 30) -> dict[str, float]:
         return pinball(fit.x, A[held_out], b[held_out])
 
     with jax.enable_x64(True):
-        log_penalty, adam = jnp.log(2.0), optax.adam(optax.cosine_decay_schedule(0.4, steps))
+        log_penalty, adam = (
+            jnp.log(2.0),
+            optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5),
+        )
         state, losses = adam.init(log_penalty), []
         for step in range(steps):
             loss, slope = held_out_loss(log_penalty)

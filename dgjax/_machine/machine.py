@@ -184,6 +184,10 @@ class Machine:
             count = state.gradients.taken + jnp.where(tick.given.present, self.batch[0], 0)
             failed = state.gradients.failed | report.distrusts
             state = state._replace(gradients=Gradients(count.astype(jnp.int32), failed))
+        elif state.prelude is not None and state.gradients is not None:
+            # Values have found a way down where the gradient saw none.
+            failed = state.gradients.failed | (state.best.fun < state.prelude.plateau)
+            state = state._replace(gradients=state.gradients._replace(failed=failed))
 
         broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
         state = self._adopt(state._replace(method=learnt), report, was_opening, broken)

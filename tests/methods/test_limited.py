@@ -70,6 +70,11 @@ def test_a_wrong_gradient_earns_no_certificate(kept):
     assert result.fun < bowl(np.zeros(N)) / 2
 
 
+def test_a_staircase_is_left_to_values():
+    result, _ = run(lambda x: np.round(bowl(x), -1), jac=np.zeros_like, max_evals=3000, **OPTIONS)
+    assert result.fun < bowl(np.zeros(N)) / 2 and "values alone" in result.message
+
+
 def test_a_run_resumes_exactly_and_spends_its_whole_budget(tmp_path):
     options = {"jac": bowl_gradient, **OPTIONS}
     first, _ = run(bowl, max_evals=20, checkpoint=tmp_path / "run", **options)

@@ -80,6 +80,7 @@ class State(NamedTuple):
     walk: Walk
     anchor: Array  # where the last walk began
     mark: Array  # the best value when this cycle began
+    plateau: Array  # the value where the gradient vanished altogether, or -inf
 
     @property
     def point(self) -> Array:
@@ -116,6 +117,7 @@ def begin(seen: Sighting) -> State:
         walk=momentum.start(x, x, x, zero + _FIRST_RATE * _SLOWING),
         anchor=x,
         mark=zero + jnp.inf,
+        plateau=zero - jnp.inf,
     )
 
 
@@ -233,6 +235,7 @@ def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, A
         faults=faults,
         descended=(state.descended | (state.phase == Phase.DESCENT)) & ~walked,
         mark=jnp.where(walked, seen.best_value, state.mark),
+        plateau=jnp.where(lost & (largest(gradient) == 0), seen.best_value, state.plateau),
     )
     state = when(phase == Phase.DESCENT, lambda held: _start_descent(held, seen, line), state)
     state = when(phase == Phase.WALK, lambda held: _start_walk(held, seen, gradient), state)
