@@ -1,55 +1,14 @@
 """What a run returns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from dgjax._messages import Terrain, message
 from dgjax._status import Status
-
-_MESSAGES = {
-    Status.RUNNING: "Still running.",
-    Status.CONVERGED: "Converged: fun is within about `gap` of a local minimum.",
-    Status.TARGET_REACHED: "Reached the target value.",
-    Status.MAX_EVALS: (
-        "The evaluation budget ran out. Raise max_evals, and pass resume=result to carry on."
-    ),
-    Status.MAX_TIME: "The time limit ran out. Pass resume=result to carry on.",
-    Status.STALLED: (
-        "Stalled: restarts made no progress, but x could not be certified. f may be noisy, "
-        "discontinuous or not finite near x. Describe its domain with bounds= or constraints=."
-    ),
-    Status.IMPRECISE: (
-        "Rounding errors in f ended the run, and fun may still be far above the minimum; see "
-        "`gap`. Centre and rescale the data, so that no large terms cancel in f."
-    ),
-    Status.FLAT: (
-        "f is flat around x: even wide probes found no lower value. Check that f depends on x and "
-        "is not rounded, or try another x0 or a larger scale=."
-    ),
-    Status.UNBOUNDED: "f seems unbounded below. Check its sign, or add bounds or constraints.",
-    Status.INFEASIBLE: (
-        "The constraints could not be met; see `violation`. Check that they are consistent, or "
-        "start from a feasible x0."
-    ),
-    Status.NONFINITE_VALUE: (
-        "f, or a constraint, is NaN or +inf at x0. Start from a point where it is finite."
-    ),
-    Status.NONFINITE_START: "x0 holds NaN or an infinity. Start from a finite point.",
-    Status.INVALID_INPUT: "A lower bound exceeds its upper bound, or a scale is not positive.",
-    Status.CALLBACK_STOP: "Stopped by the callback. Pass resume=result to carry on.",
-    Status.INTERRUPTED: "Interrupted; x is the best point so far. Pass resume=result to carry on.",
-}
-JAC_FAILED = (
-    "The gradients from jac were NaN or disagreed with the values, so the run went on from values "
-    "alone. Look for stop_gradient, rounding, argmax, a NaN in a where, or a slip in a formula."
-)
-_ENDS_OF_PRECISION = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED)
-_MORE_DIGITS = (
-    " This run used float32; for more digits use a float64 x0, after "
-    "jax.config.update('jax_enable_x64', True)."
-)
 
 
 class History(NamedTuple):
@@ -83,6 +42,7 @@ class Info(NamedTuple):
     multipliers: Any
     aux: Any
     gradients: Any = None  # how many were taken, and whether they failed their checks
+    terrain: Terrain | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -121,6 +81,7 @@ class Result:
     multipliers: Any = dataclasses.field(default=None, kw_only=True)
     njev: Any = dataclasses.field(default=0, kw_only=True)
     _jac_failed: Any = dataclasses.field(default=False, kw_only=True)
+    _terrain: Terrain = dataclasses.field(default=Terrain(), kw_only=True)
 
     @property
     def success(self) -> Any:
@@ -138,17 +99,10 @@ class Result:
         """Why the run ended and what to do next; for a batch, a line for each status."""
         if isinstance(self.status, jax.core.Tracer):
             return "Not known until the traced computation has run."
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        lines = [
-            _MESSAGES[Status(code)]
-            + _MORE_DIGITS * bool(self._float32 and code in _ENDS_OF_PRECISION)
-            for code in codes
-        ]
-        failed = int(np.sum(self._jac_failed))
-        if np.ndim(self.status) == 0:
-            return " ".join(lines + [JAC_FAILED] * failed)
-        counted = [*zip(counts, lines, strict=True), (failed, JAC_FAILED)]
-        return "\n".join(f"{count} of {counts.sum()}: {line}" for count, line in counted if count)
+        return self._message({})
+
+    def _message(self, wording: Mapping[Status, str]) -> str:
+        return message(self.status, self._terrain, self._jac_failed, self._float32, wording)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, int | np.ndarray | np.generic | jax.Array):

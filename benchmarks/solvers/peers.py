@@ -1,6 +1,7 @@
 """Other derivative-free solvers, each restarted until its run's meter stops it."""
 
 import contextlib
+import importlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -24,7 +25,7 @@ TIGHT = 1e-10
 RESTART_JITTER = 0.1
 
 
-def _spread(x0: np.ndarray) -> np.ndarray:
+def spread(x0: np.ndarray) -> np.ndarray:
     """CMA-ES wants the optimum within three of these of the start, whose size is the only hint."""
     return 0.5 * np.maximum(1, np.abs(x0))
 
@@ -45,25 +46,31 @@ def _starts(meter: Meter, rng: np.random.Generator) -> Iterator[np.ndarray]:
         yield start
         start = meter.best_x.astype(np.float64)
         if meter.best >= before:
-            start += RESTART_JITTER * _spread(meter.task.x0) * rng.standard_normal(start.size)
+            start += RESTART_JITTER * spread(meter.task.x0) * rng.standard_normal(start.size)
+
+
+def pycma_strategy(x0: np.ndarray, size: int, rng: np.random.Generator) -> Any:
+    import cma
+
+    options = {
+        "popsize": size,
+        "randn": lambda *shape: rng.standard_normal(shape),
+        "seed": np.nan,  # leaves NumPy's global generator alone
+        "CMA_stds": spread(x0),
+        "tolfacupx": np.inf,  # the default gives up on a solution far from the start
+        "verbose": -9,
+        "signals_filename": "",
+    }
+    return cma.CMAEvolutionStrategy(x0, 1.0, options)
 
 
 def _pycma(meter: Meter, rng: np.random.Generator) -> None:
     with meter.off_the_clock():
-        import cma
+        importlib.import_module("cma")
 
     x0 = meter.task.x0.astype(np.float64)
     for size in doubling_populations(x0.size):
-        options = {
-            "popsize": size,
-            "randn": lambda *shape: rng.standard_normal(shape),
-            "seed": np.nan,  # leaves NumPy's global generator alone
-            "CMA_stds": _spread(x0),
-            "tolfacupx": np.inf,  # the default gives up on a solution far from the start
-            "verbose": -9,
-            "signals_filename": "",
-        }
-        strategy = cma.CMAEvolutionStrategy(x0, 1.0, options)
+        strategy = pycma_strategy(x0, size, rng)
         while True:
             points = strategy.ask()
             strategy.tell(points, meter.batch(points))
@@ -105,7 +112,7 @@ def _evosax(meter: Meter, rng: np.random.Generator) -> None:
     for size in doubling_populations(x0.size):
         with meter.off_the_clock():
             begin, advance = evosax_steps(x0.size, size, x0.dtype)
-            carry = begin(rng.integers(2**31), x0, _spread(x0))
+            carry = begin(rng.integers(2**31), x0, spread(x0))
             advance(carry, np.zeros(size, x0.dtype))
         stalled = False
         while not stalled:

@@ -95,7 +95,7 @@ def minimize_batch(
     if not is_traced((x0, args)):
         x0, args = fetch((x0, args))
     batch = BatchInputs.of(x0, args, in_axes)
-    stopping = Stopping(tol, target, max_evals).check((batch.size,))
+    stopping = Stopping.of(tol, target, max_evals, max_time).check((batch.size,))
     seeds = read_seed(seed, (batch.size,))
     monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
 
@@ -139,7 +139,7 @@ def minimize_batch(
 
         def solve(index: int, part: Monitor) -> Result:
             layout, space, start = read(index)
-            own = Stopping(*(v if np.ndim(v) == 0 else v[index] for v in stopping))
+            own = Stopping._make(np.asarray(v)[index] if np.ndim(v) else v for v in stopping)
             ask_tell = AskTell(
                 chosen,
                 layout,
@@ -198,6 +198,7 @@ def _solve_in_trace(
     alone: Any, batch: BatchInputs, stopping: Stopping, seeds: Any, schedule: str
 ) -> Result:
     given = stopping._asdict() | {"seed": seeds}
+    del given["patient"]
     varying = {name: jnp.asarray(value) for name, value in given.items() if np.ndim(value)}
 
     def one(problem: tuple[list[Any], dict[str, Any]]) -> Result:

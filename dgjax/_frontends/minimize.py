@@ -94,7 +94,7 @@ def minimize(
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (
-        Stopping(tol, target, max_evals).check(),
+        Stopping.of(tol, target, max_evals, max_time).check(),
         read_seed(seed),
         read_mesh(mesh),
     )

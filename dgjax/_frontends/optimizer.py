@@ -56,7 +56,9 @@ class OptimizerState(_Fields):
 def _driver(method: str | Method, layout: Layout) -> Online:
     n = layout.size
     chosen = Subspace() if method == "auto" and n > _LARGEST_DENSE else choose(method, n)
-    machine = Machine(chosen, layout, Shape(n, 1, 0, False, layout.dtype))
+    machine = Machine(
+        chosen, layout, Shape(n, 1, 0, False, layout.dtype), repeatable=True, smooths=False
+    )
     memory.require_fit(machine)
     if isinstance(chosen, Subspace):
         return Online(layout, chosen, None)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgjax._frontends.minimize import minimize
-from dgjax._result import JAC_FAILED, Result
+from dgjax._result import Result
 from dgjax._space.derivatives import Differentiable
 from dgjax._status import Status
 
@@ -128,9 +128,7 @@ def _as_scipy(result: Result) -> Any:
     shared = ("x", "fun", "success", "nfev", "nit", "gap", "stationarity", "radius")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=0 if result.success else status, maxcv=result.violation)
-    answer.message = result.message
-    if result.status in _MESSAGES:
-        answer.message = " ".join([_MESSAGES[result.status]] + [JAC_FAILED] * result._jac_failed)
+    answer.message = result._message(_MESSAGES)
     if result.njev:
         answer.njev = result.njev
     if result.history is not None:

@@ -66,7 +66,7 @@ class Solver:
         if outer is not None and not callable(outer):
             raise TypeError(f"outer must be a function, got {type(outer).__name__}.")
         warn_of_settings("x0", x0)
-        stopping, seed = Stopping(tol, target, max_evals).check(), read_seed(seed)
+        stopping, seed = Stopping.of(tol, target, max_evals, max_time).check(), read_seed(seed)
         monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():
             layout, space, start = read_space(x0, bounds, scale)

@@ -115,4 +115,5 @@ class Run:
             nfev=int(info.nfev),
             nit=int(info.nit),
             gradients=jax.tree.map(lambda leaf: leaf.item(), info.gradients),
+            terrain=jax.tree.map(lambda leaf: leaf.item(), info.terrain),
         )

@@ -9,6 +9,7 @@ import numpy as np
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State
+from dgjax._messages import Terrain
 from dgjax._result import History, Info, Result
 from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Constraints, Description
@@ -46,6 +47,7 @@ class ProblemSpec:
             nfev=info.nfev,
             njev=njev,
             _jac_failed=failed,
+            _terrain=info.terrain or Terrain(),
             nit=info.nit,
             gap=info.gap,
             stationarity=info.stationarity,

@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     tol: Any
     target: Any
     max_evals: Any
+    patient: Any = False  # the user gave a budget, which a rough f may spend in full
 
 
 class Stopping(NamedTuple):
@@ -30,6 +31,11 @@ class Stopping(NamedTuple):
     tol: Any = None
     target: Any = None
     max_evals: Any = None
+    patient: bool = False
+
+    @staticmethod
+    def of(tol: Any, target: Any, max_evals: Any, max_time: Any) -> "Stopping":
+        return Stopping(tol, target, max_evals, max_evals is not None or max_time is not None)
 
     def check(self, shape: tuple[int, ...] = ()) -> "Stopping":
         """Each is a scalar, or has `shape`: one per problem of a batch."""
@@ -58,6 +64,7 @@ class Stopping(NamedTuple):
             xp.asarray(defaults[np.dtype(dtype)] if self.tol is None else self.tol, dtype),
             target,
             xp.asarray(max_evals).astype(np.int32),
+            np.asarray(self.patient),
         )
 
 

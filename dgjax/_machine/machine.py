@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._machine import roughness
 from dgjax._machine.limits import Limits
 from dgjax._machine.opener import Opener
 from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
 from dgjax._machine.prelude import Prelude
-from dgjax._machine.state import Episode, Gradients, Scales, State
+from dgjax._machine.smoothing import SmoothingEpisode
+from dgjax._machine.state import Episode, Gradients, Roughness, Scales, State
 from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import (
     Certificate,
@@ -29,10 +31,13 @@ from dgjax._methods.protocol import (
     WeightedCuts,
     first_of,
 )
+from dgjax._methods.smoothing.stencil import Stencil
+from dgjax._methods.smoothing.walking import Walking
+from dgjax._methods.subspace.method import Subspace
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
-from dgjax._result import History, Info
+from dgjax._result import History, Info, Terrain
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
@@ -49,6 +54,8 @@ class Machine:
     method: Method
     layout: Layout
     shape: Shape
+    repeatable: bool = False  # f is known to give the same value at the same point
+    smooths: bool = True  # a rough f gets a `SmoothingEpisode`
 
     @property
     def batch(self) -> tuple[int, int]:
@@ -63,11 +70,18 @@ class Machine:
     def scouts(self) -> int:
         return self.method._scouts(self.shape)
 
+    @property
+    def least_cost(self) -> int:
+        """No tick is begun with fewer evaluations left."""
+        if self.shape.gradients:
+            return 1
+        return min(self.tick_size, (self.smoothing or self).tick_size)
+
     def most_ticks(self, evaluations: int) -> int:
         if self.shape.gradients:
             return evaluations
         if not self.scouts:
-            return evaluations // self.tick_size
+            return evaluations // self.least_cost
         return (evaluations // (self.shape.n + 1 + self.scouts) + 1) * (1 + self.scouts)
 
     def wanted(self, state: State) -> Array | None:
@@ -97,7 +111,16 @@ class Machine:
 
     @property
     def opener(self) -> Opener:
-        return Opener(self.layout, self.shape, self.batch, self.method._learns_metric)
+        calibrates = self.method._learns_metric
+        return Opener(self.layout, self.shape, self.batch, calibrates, self.repeatable)
+
+    @property
+    def smoothing(self) -> SmoothingEpisode | None:
+        if not self.smooths or self.method._keeps_points:
+            return None
+        if isinstance(self.method, Subspace):
+            return SmoothingEpisode(Walking(self.method, self.shape.n), self.opener)
+        return SmoothingEpisode(Stencil(self.shape.n, self.shape.constraints), self.opener)
 
     def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         """The state after one evaluation, at x0."""
@@ -115,9 +138,9 @@ class Machine:
             (pinned & penalty.feasible(start.outputs), Status.CONVERGED),
             otherwise=Status.RUNNING,
         )
-        weights = jnp.zeros_like(outputs.pieces) if self.method._sees_pieces else None
+        weights = outputs.pieces if self.method._sees_pieces else None
         constrained = self.method._learns_metric and self.shape.constraints
-        multipliers = jnp.full_like(penalty.weights, jnp.nan) if constrained else None
+        multipliers = penalty.weights if constrained else None
         cuts = WeightedCuts.of_one(x0) if self.method._keeps_points else None
         scales, no = Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
@@ -130,17 +153,18 @@ class Machine:
             skipped=Skipped.nothing(self.batch[1]) if self.scouts or self.takes_jacobians else None,
             centre=start,
             best=start,
-            certificate=Certificate(
-                x0, jnp.full_like(x0, jnp.inf), infinity, weights, multipliers, cuts
-            ),
+            certificate=Certificate(x0, x0, infinity, weights, multipliers, cuts).void(),
             penalty=penalty,
             scales=scales,
             opening=self.opener.new_opening(),
             calibration=None,
-            episode=Episode(value, jnp.int32(0), no, jnp.where(pinned, value, -infinity), no),
+            episode=Episode.first(value, jnp.where(pinned, value, -infinity)),
             method=self.method._init(self.shape),
             gradients=Gradients(jnp.int32(0), no) if self.shape.gradients else None,
         )
+        if self.smoothing is not None:
+            blank = self.smoothing.blank(x0)
+            state = state._replace(roughness=Roughness.none(x0.dtype), smoothing=blank)
         state = self.first_opening(space, state)
         return state if self.prelude is None else self.prelude.begin(space, state)
 
@@ -172,6 +196,8 @@ class Machine:
         """
         outputs, was_opening = clean(outputs), state.opening.active
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.cost(state))
+        if self.smoothing is not None and not self.repeatable:
+            state = roughness.note_repeat(state, outputs)
         state = self.opener.weigh_constraints(state, outputs, tol)
         state, outcome = self.opener.assess(
             space, self._track_leaders(space, state, outputs), outputs, state.value
@@ -197,13 +223,23 @@ class Machine:
             (was_opening, Verdict.CONTINUE),
             otherwise=report.verdict,
         )
-        state, reopen = judge(state, verdict, report.gap, outcome, tol, self.method._learns_metric)
+        if self.smoothing is not None:
+            state = roughness.after_opening(state, outcome, isinstance(self.method, Subspace))
+        state, reopen = judge(state, verdict, report, outcome, tol, self.method._learns_metric)
         fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
         asked = report.probes, report.skipped
         asked = when(state.opening.active, lambda _: self.opener.probes(space, state), asked)
         return self._asking(space, state, *asked)
+
+    def tell_smoothing(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
+        """Advance by one tick of a smoothing episode, and open the next if it has ended."""
+        assert self.smoothing is not None
+        state = self.smoothing.tell(space, state, outputs, tol)
+        fresh = self.opener.new_opening()
+        reopened = self.first_opening(space, state._replace(opening=fresh))
+        return select(state.episode.smoothing, state, reopened)
 
     def status(self, state: State, limits: Limits) -> Array:
         """The one exit test. Limits stay out of the state, so a run can resume under new ones."""
@@ -213,13 +249,17 @@ class Machine:
             | (state.status == Status.FLAT)
             | (state.status == Status.IMPRECISE)
         )
-        reached = (state.best.fun <= limits.target) & state.penalty.feasible(state.best.outputs)
+        reached = (state.best.fun + state.error_of_fun <= limits.target) & state.is_feasible
+        ended = state.status != Status.RUNNING
         cost: Array | int = self.tick_size
         if self.shape.gradients:  # then most ticks cost far less
             cost = jnp.where(state.in_prelude, 1, self.cost(state))
+        if self.smoothing is not None:
+            cost = jnp.where(state.episode.smoothing, self.smoothing.tick_size, cost)
+            ended &= ~(limits.patient & (state.status == Status.STALLED) & (state.noise > 0))
         return first_of(
             (usable & reached, Status.TARGET_REACHED),
-            (state.status != Status.RUNNING, state.status),
+            (ended, state.status),
             (state.nfev > limits.max_evals - cost, Status.MAX_EVALS),
             otherwise=Status.RUNNING,
         )
@@ -250,6 +290,10 @@ class Machine:
             multipliers=state.certificate.multipliers,
             aux=aux,
             gradients=state.gradients,
+            terrain=state.roughness
+            and Terrain(
+                state.noise, state.is_random, state.roughness.samples, state.scales.fall > 0
+            ),
         )
 
     def _asking(self, space: Space, state: State, probes: Probes, skipped: Skipped | None) -> State:

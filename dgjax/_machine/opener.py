@@ -14,7 +14,7 @@ from dgjax._machine.state import State
 from dgjax._methods.protocol import Shape
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
-from dgjax._numerics.noise import survey, total_change
+from dgjax._numerics.noise import ROUNDING_LIMIT, survey, total_change
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
@@ -23,6 +23,8 @@ from dgjax._space.space import Space
 # A smaller `tol` asks more of the value, but not of the constraints.
 _TIGHTEST_FEASIBILITY = 1e-9
 _FEASIBILITY_ULPS = 10
+# Of the extent, where no calibration has found better.
+_WIDE = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Opener:
     shape: Shape
     batch: tuple[int, int]
     calibrates: bool
+    repeatable: bool  # f is known to be
 
     def new_opening(self) -> Opening:
         return opening.begin(self.layout.spacing(), self.shape.dtype)
@@ -52,10 +55,18 @@ class Opener:
         ulps = 16 * self.spacing(space) / self.new_opening().width
         return jnp.maximum(extent, ulps * jnp.abs(state.centre.x))
 
+    def wide_lengths(self, space: Space, state: State) -> Array:
+        """Moves of the variables that change f by more than its roughness."""
+        lengths = _WIDE * state.extent if state.calibration is None else state.calibration.lengths
+        return jnp.maximum(lengths, state.opening.width * self._extent(space, state))
+
     def probes(self, space: Space, state: State) -> tuple[Probes, Skipped | None]:
         x, extent = state.centre.x, self._extent(space, state)
         key = random.fold(state.key, -1 - state.nit)
-        probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key)
+        # A calibration evaluates x again in any case.
+        repeats = state.opening.noise > ROUNDING_LIMIT * jnp.abs(state.value)
+        repeats &= not (self.calibrates or self.repeatable)
+        probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key, repeats)
         if state.calibration is None:
             return probes, None
         calibrating = calibration.probes(state.calibration, self.batch, space.box)
@@ -94,8 +105,7 @@ class Opener:
             assessed, outcome = self._assess(space, state, outputs, value_before)
             return learnt(assessed), outcome
 
-        no = jnp.array(False)
-        nothing = learnt(state), Outcome(no, no, no, jnp.zeros_like(value_before))
+        nothing = learnt(state), Outcome.nothing(value_before.dtype)
         (opened, scales, episode, held), outcome = when(state.opening.active, take_in, nothing)
         return state._replace(
             opening=opened, scales=scales, episode=episode, calibration=held
@@ -104,21 +114,23 @@ class Opener:
     def _assess(
         self, space: Space, state: State, outputs: Outputs, value_before: Array
     ) -> tuple[State, Outcome]:
-        values = state.penalty.merit(outputs)
-        seen, finite = survey(state.probes, values, value_before), jnp.all(jnp.isfinite(values))
-        assessed, outcome = opening.assess(
-            state.opening, state.surveying, seen, finite, self._extent(space, state)
-        )
+        values, own = state.penalty.merit(outputs), outputs.pieces.max(axis=1)
+        finite, level = jnp.all(jnp.isfinite(values)), jnp.array(False)
+        if self.shape.constraints:  # whose penalty would hide a plateau of f
+            level = jnp.all(own == own[0])
+            alone = (level | state.opening.quantised) & state.penalty.feasible(state.centre.outputs)
+            values = jnp.where(alone, own, values)
         spread = total_change(state.probes, values) / state.opening.width
         unit, terms = opening.unit_for(spread, state.value), jnp.zeros_like(spread)
         if self.batch[0]:
             terms = unit * norm(state.probes.quotients(values / unit)[0] * state.centre.x)
-        scales = state.scales._replace(
-            unit=unit,
-            noise=assessed.noise,
-            magnitude=jnp.abs(state.value) + spread + terms + state.scales.descent,
+        terms = jnp.abs(state.value) + spread + terms + state.scales.descent
+        seen, extent = survey(state.probes, values, value_before), self._extent(space, state)
+        assessed, outcome = opening.assess(
+            state.opening, state.surveying, seen, finite, extent, terms
         )
-        episode = state.episode._replace(start=state.value)
+        scales = state.scales._replace(unit=unit, noise=assessed.noise, magnitude=terms)
+        episode = state.episode._replace(start=state.value, level=level)
         scales, episode = select(outcome.resolved, (scales, episode), (state.scales, state.episode))
         state = state._replace(opening=assessed, scales=scales, episode=episode)
         return self._calibrate(space, state, outputs, outcome), outcome

@@ -8,7 +8,7 @@ from jax import Array
 
 from dgjax._numerics import random
 from dgjax._numerics.arrays import power_of_two, select
-from dgjax._numerics.noise import Survey, line_positions
+from dgjax._numerics.noise import ROUNDING_LIMIT, Survey, line_positions
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 
 # A step is wide enough when it changes f by this many times the noise.
@@ -16,6 +16,8 @@ _SIGNAL_TO_NOISE = 10.0
 # Probes wider than this many times max(1, |x|) no longer describe the neighbourhood of x.
 _WIDEST = 20.0
 _MOST_FAILURES = 8
+# Noise that asks for wider steps than this leaves no use for gradients.
+_COARSE = 3e-4
 
 
 class Opening(NamedTuple):
@@ -31,6 +33,14 @@ class Outcome(NamedTuple):
     flat: Array  # not even the widest probes changed f
     blocked: Array  # f is not finite around x
     noise: Array  # in this batch
+    surveyed: Array  # the batch was an opening's, and f has been seen to change
+    noisy: Array  # by more than rounding explains
+    coarse: Array  # so much that only wide probes show its slope
+
+    @staticmethod
+    def nothing(dtype: Any) -> "Outcome":
+        no = jnp.array(False)
+        return Outcome(no, no, no, jnp.zeros((), dtype), no, no, no)
 
 
 def narrowest(spacing: Any) -> Any:
@@ -44,9 +54,18 @@ def begin(spacing: Any, dtype: Any) -> Opening:
 
 
 def probes_near(
-    x: Array, extent: Array, opening: Opening, batch: tuple[int, int], box: Box | None, key: Array
+    x: Array,
+    extent: Array,
+    opening: Opening,
+    batch: tuple[int, int],
+    box: Box | None,
+    key: Array,
+    repeats: Array,
 ) -> Probes:
-    """Sweeps just off x, with the trials on the line from the first one's base to its end."""
+    """Sweeps just off x, with the trials on the line from the first one's base to its end.
+
+    If it `repeats`, they start at x itself.
+    """
     sweeps, trials = batch
     shape = (max(sweeps, 1), len(x))
     draws = random.uniform(key, shape, x.dtype)
@@ -54,7 +73,7 @@ def probes_near(
     heading = jnp.where(opening.failures % 3 == 1, 1, -1).astype(x.dtype)
     draws = jnp.where(opening.failures % 3 == 0, draws, heading * jnp.abs(draws))
     # Far more than a step, so that a kink at x is seldom crossed.
-    offset = jnp.maximum(jnp.sqrt(opening.width), opening.width)
+    offset = jnp.where(repeats, 0, jnp.maximum(jnp.sqrt(opening.width), opening.width))
     bases = clip(step_inside(x[None], offset * extent[None] * draws, box), box)
     ends = step_inside(bases, opening.width * extent[None] * jnp.sign(draws), box)
     positions = jnp.asarray(line_positions(sweeps, trials), x.dtype)
@@ -63,9 +82,12 @@ def probes_near(
 
 
 def assess(
-    opening: Opening, active: Array, seen: Survey, finite: Array, extent: Array
+    opening: Opening, active: Array, seen: Survey, finite: Array, extent: Array, terms: Array
 ) -> tuple[Opening, Outcome]:
-    """Accept an opening batch, or set up a wider one. Nothing changes unless it is `active`."""
+    """Accept an opening batch, or set up a wider one. Nothing changes unless it is `active`.
+
+    `terms` is the size of those in f.
+    """
     changed = finite & (seen.signal > 0)
     first = changed & (opening.noise < 0)
     noise = jnp.where(first, seen.noise, opening.noise)
@@ -80,7 +102,11 @@ def assess(
     exhausted = failures > _MOST_FAILURES
     level = (noise < 0) & quantised
     flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
-    outcome = Outcome(active & resolved, active & flat, active & blocked, seen.noise)
+    surveyed, noisy = active & changed, noise > ROUNDING_LIMIT * terms
+    coarse = surveyed & noisy & (opening.width >= _COARSE) & (quantised | ~resolved | widest)
+    outcome = Outcome(
+        active & resolved, active & flat, active & blocked, seen.noise, surveyed, noisy, coarse
+    )
     assessed = Opening(~resolved, width, failures, noise, quantised)
     return select(active, assessed, opening), outcome
 

@@ -3,21 +3,21 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dgjax._machine.calibration import Calibration
+from dgjax._machine.estimate import Estimate
 from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.limited import iteration as limited
 from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
-from dgjax._numerics.noise import Noise
+from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._result import History, Info
 
-# Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
-_ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
+# A mean may be off by this many.
+STANDARD_ERRORS = 3.0
 
 
 class Scales(NamedTuple):
@@ -62,7 +62,7 @@ class Scales(NamedTuple):
 
     @property
     def rounding_only(self) -> Array:
-        return self.noise <= _ROUNDING_LIMIT * self.magnitude
+        return self.noise <= ROUNDING_LIMIT * self.magnitude
 
     def noise_model(self, spacing: Array) -> Noise:
         measured = jnp.where(self.rounding_only, self.noise / self.magnitude, 0)
@@ -76,6 +76,36 @@ class Episode(NamedTuple):
     certified: Array  # the last one ended with a certificate that awaits its check
     lower_bound: Array  # on the merit, from the last certificate
     foreign: Array  # the probes come from a run in an older format, and only their values count
+    level: Array  # f did not change in the opening; only the penalty did
+    doubted: Array  # noise denied the last one a certificate
+    jumped: Array  # or a discontinuity did
+    jump: Array  # the size of that, until f has left it far behind
+    smoothing: Array  # this one is a `SmoothingEpisode`
+
+    @staticmethod
+    def first(value: Array, lower_bound: Array) -> "Episode":
+        no, zero = jnp.array(False), jnp.zeros_like(value)
+        return Episode(value, jnp.int32(0), no, lower_bound, no, no, no, no, zero, no)
+
+
+class Roughness(NamedTuple):
+    scatter: Array  # the standard deviation of values at one point
+    level: Array  # the size of the steps, jumps or noise between nearby points
+    stepped: Array  # f has plateaus
+    samples: Array  # the best value is the mean of so many fresh ones; 0 if it is the lowest seen
+
+    @staticmethod
+    def none(dtype: Any) -> "Roughness":
+        zero = jnp.zeros((), dtype)
+        return Roughness(zero, zero, jnp.array(False), zero)
+
+
+class Smoothing(NamedTuple):
+    mover: Any  # the state of a `Smoother`
+    estimate: Estimate
+    age: Array  # in ticks
+    idle: Array  # those since the value fell to
+    mark: Array
 
 
 class Gradients(NamedTuple):
@@ -104,6 +134,8 @@ class State(NamedTuple):
     method: Any
     gradients: Gradients | None = None
     prelude: limited.State | None = None
+    roughness: Roughness | None = None
+    smoothing: Smoothing | None = None
 
     @property
     def value(self) -> Array:
@@ -113,6 +145,31 @@ class State(NamedTuple):
     @property
     def extent(self) -> Array:
         return self.scales.extent(self.centre.x)
+
+    @property
+    def is_feasible(self) -> Array:
+        return self.penalty.feasible(self.best.outputs)
+
+    @property
+    def is_random(self) -> Array:
+        """f has given values at one point that differ by more than rounding."""
+        if self.roughness is None:
+            return jnp.array(False)
+        return self.roughness.scatter > ROUNDING_LIMIT * jnp.abs(self.best.fun)
+
+    @property
+    def noise(self) -> Array:
+        """The size of f's roughness, of either kind."""
+        assert self.roughness is not None
+        return jnp.where(self.is_random, self.roughness.scatter, self.roughness.level)
+
+    @property
+    def error_of_fun(self) -> Array:
+        """How far random noise may have lowered the best value."""
+        if self.roughness is None:
+            return jnp.zeros_like(self.best.fun)
+        error = self.roughness.scatter / jnp.sqrt(jnp.maximum(self.roughness.samples, 1))
+        return jnp.where(self.is_random, STANDARD_ERRORS * error, 0)
 
     @property
     def in_prelude(self) -> Array:
@@ -133,9 +190,7 @@ class State(NamedTuple):
     def gap(self) -> Array:
         """A certificate that a lower value has refuted says nothing."""
         bound = self.episode.lower_bound
-        holds = (
-            (self.value >= bound) & (bound > -jnp.inf) & self.penalty.feasible(self.best.outputs)
-        )
+        holds = (self.value >= bound) & (bound > -jnp.inf) & self.is_feasible
         return jnp.where(holds, jnp.maximum(self.best.fun, self.value) - bound, jnp.inf)
 
 

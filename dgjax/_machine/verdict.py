@@ -5,19 +5,20 @@ from jax import Array
 
 from dgjax._machine.opening import Outcome
 from dgjax._machine.penalty import lower_merit
-from dgjax._machine.state import Episode, State
-from dgjax._methods.protocol import Verdict, first_of
+from dgjax._machine.state import State
+from dgjax._methods.bundle.jumps import BEHIND
+from dgjax._methods.protocol import Report, Verdict, first_of
 from dgjax._numerics.arrays import select
 from dgjax._status import Status
 
 # Episodes in a row without progress before a run is called stalled.
-_PATIENCE = 3
+PATIENCE = 3
 # A change in f under this many times the noise is no evidence of anything.
 _NOISE_MARGIN = 10.0
 
 
 def judge(
-    state: State, verdict: Array, gap: Array, outcome: Outcome, tol: Array, watches_noise: bool
+    state: State, verdict: Array, report: Report, outcome: Outcome, tol: Array, watches_noise: bool
 ) -> tuple[State, Array]:
     """The state with its status, and whether a new episode opens.
 
@@ -38,16 +39,27 @@ def judge(
     fruitless = episode.fruitless + (ended | stranded).astype(jnp.int32)
     fruitless = jnp.where((fruitful | too_soft) & ~stranded, 0, fruitless)
     # A noisy f has no minimum to certify, unless its noise is too small to matter.
-    gap, quiet = gap * scales.unit, scales.rounding_only | (scales.noise <= negligible)
+    gap = report.gap * scales.unit
+    doubted = ~scales.rounding_only & (scales.noise > negligible)
+    if state.roughness is not None:
+        doubted |= state.is_random & (state.roughness.scatter > negligible)
+    # Nor has one with jumps. A wall is no sign of more, so it only denies this certificate.
+    behind = (episode.jump > scales.descent) | (episode.start - value > BEHIND * episode.jump)
+    jump = jnp.maximum(report.jump * scales.unit, jnp.where(behind, 0, episode.jump))
+    jump = jnp.where((jump > _NOISE_MARGIN * negligible) & (state.roughness is not None), jump, 0)
+    quiet = ~doubted & (jump == 0)
     # New weights can leave the centre above an earlier point, which is the one the user would get.
     overtaken = penalty.merit(state.best.outputs) < value - jnp.minimum(gap, negligible)
-    certified = (verdict == Verdict.CERTIFIED) & feasible & quiet & ~overtaken
-    stalled = (ended | stranded) & (fruitless >= _PATIENCE + certified.astype(jnp.int32))
+    certified = (verdict == Verdict.CERTIFIED) & feasible & quiet & ~overtaken & ~episode.level
+    stalled = (ended | stranded) & (fruitless >= PATIENCE + certified.astype(jnp.int32))
     # Noise can fake a certificate, so one stands only if a new opening finds none to speak of.
     confirmed = episode.certified & feasible & ~(outcome.noise > jnp.maximum(negligible, state.gap))
     confirmed = certified if watches_noise else confirmed
+    # Where f is the same everywhere, the task was only to meet the constraints.
+    constant = outcome.flat & episode.level & feasible
+    confirmed |= constant
     # Only a whole episode that gains nothing shows the limit of precision.
-    imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only
+    imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only & quiet
     imprecise &= ~overtaken & ~stranded
     coarse = state.opening.quantised & ~scales.rounding_only
     hopeless = stranded | (outcome.flat & ~feasible)
@@ -55,7 +67,7 @@ def judge(
         (diverged & feasible, Status.UNBOUNDED),
         (confirmed, Status.CONVERGED),
         (imprecise, Status.IMPRECISE),
-        (hopeless & ~penalty.feasible(state.best.outputs), Status.INFEASIBLE),
+        (hopeless & ~state.is_feasible, Status.INFEASIBLE),
         (outcome.flat | (stalled & coarse), Status.FLAT),
         (stalled | outcome.blocked, Status.STALLED),
         otherwise=Status.RUNNING,
@@ -77,5 +89,14 @@ def judge(
     lower_bound = jnp.where(
         bounded, value - jnp.maximum(gap, eps * jnp.abs(value)), episode.lower_bound
     )
-    episode = Episode(episode.start, fruitless, certified, lower_bound, jnp.array(False))
+    lower_bound = jnp.where(constant, state.best.fun, lower_bound)
+    episode = episode._replace(
+        fruitless=fruitless,
+        certified=certified,
+        lower_bound=lower_bound,
+        foreign=jnp.array(False),
+        doubted=jnp.where(ended, doubted, episode.doubted),
+        jumped=jnp.where(ended, jump > 0, episode.jumped),
+        jump=jnp.where(ended, jump, episode.jump),
+    )
     return state._replace(status=status, episode=episode), reopen

@@ -9,6 +9,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -168,6 +169,15 @@ class Certificate(NamedTuple):
     multipliers: Array | None = None  # of each constraint, from a method that `_learns_metric`
     cuts: WeightedCuts | None = None
 
+    def void(self) -> "Certificate":
+        """One of the same shapes that says nothing."""
+        return self._replace(
+            gradient=jnp.full_like(self.gradient, jnp.inf),
+            radius=jnp.full_like(self.radius, jnp.inf),
+            weights=jax.tree.map(jnp.zeros_like, self.weights),
+            multipliers=jax.tree.map(lambda like: jnp.full_like(like, jnp.nan), self.multipliers),
+        )
+
 
 class Reweighting(NamedTuple):
     """Factors for the penalty's weights, which the method has applied to what it holds."""
@@ -187,6 +197,7 @@ class Report(NamedTuple):
     retested: Array | bool = False  # the last certificate is still of the same point
     negligible: Array | float = 0.0  # a change in the value that does not matter
     distrusts: Array | bool = False  # the given gradients, which have failed their checks
+    jump: Array | float = 0.0  # the size of any discontinuity near the centre
 
 
 class Method(abc.ABC):

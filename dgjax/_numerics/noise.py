@@ -9,6 +9,8 @@ from jax import Array
 from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.probes import Probes
 
+# Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
+ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
 _MOST_INNER_POINTS = 6
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 

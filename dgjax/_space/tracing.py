@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import re
 import types
 import weakref
 from collections.abc import Callable, Hashable
@@ -23,6 +24,8 @@ from dgjax._space.layout import Static, is_traced
 
 # New objects at every trace; see `Graph.to_differentiate`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+_IMPURE = "(pure|io|buffer)_callback|ffi_call|rng_uniform|^(get|swap)$"
 
 # Where an operand comes from: ("argument", i), ("array", i), ("result", step, i), ("fixed", value),
 # or (dtype, i) for a scalar.
@@ -66,6 +69,11 @@ class Graph:
         """Their names, those in loops, branches and calls included."""
         whole = types.SimpleNamespace(eqns=[equation for equation, _ in self.steps])
         return frozenset(equation.primitive.name for equation in equations(whole))
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the same inputs must give the same outputs: nothing calls out or keeps state."""
+        return not any(re.search(_IMPURE, name) for name in self.primitives)
 
     def to_differentiate(self, captured: Captured, *arguments: Any) -> "Graph":
         """The same, but equal to another only if their custom derivative rules agree too."""

@@ -2,7 +2,7 @@
 
 A migration works on names and NumPy arrays alone. Each run in a file has its arrays under a prefix:
 none, or the problem's number in a batch with `jit=False`. In a compiled batch they are stacked
-along a first axis. Parts of a state that a migration leaves out are restored as zeros.
+along a first axis. Parts of a state or a summary that a migration leaves out are restored as zeros.
 """
 
 import numpy as np

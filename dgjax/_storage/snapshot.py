@@ -33,7 +33,7 @@ class Snapshot:
         stored = self.arrays
         leaves = []
         for path, leaf in _by_path({name: like}).items():
-            if path not in stored and name == "state" and INCOMPLETE in stored:
+            if path not in stored and name in ("state", "summary") and INCOMPLETE in stored:
                 leaves.append(np.zeros(leaf.shape, leaf.dtype))
                 continue
             if path not in stored or np.ndim(stored[path]) != len(leaf.shape):

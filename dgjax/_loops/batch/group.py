@@ -41,6 +41,7 @@ class Group:
     schedule: str
     history_rows: int
     mesh: Mesh | None
+    smooths: bool = False  # as in `Program.advance`
 
     def advance(self, program: Program, shared: Inputs, slots: Slots) -> StateAndInfo:
         """`shared` holds a placeholder for each batched leaf."""
@@ -55,7 +56,9 @@ class Group:
             state = jax.lax.cond(
                 slot.fresh, lambda: program.start(inputs, slot.x0, slot.seed), lambda: slot.state
             )
-            return program.advance(inputs, state, slot.limits, slot.ticks, self.history_rows)
+            return program.advance(
+                inputs, state, slot.limits, slot.ticks, self.history_rows, self.smooths
+            )
 
         if self.schedule == "vmap":  # which stacks the solver's matrices too
             return one_matrix_at_a_time(across)(self.schedule, one, slots)

@@ -42,6 +42,12 @@ def widen(history: History, columns: int) -> History:
     return History(*(np.concatenate(pair, axis=1) for pair in zip(history, padding, strict=True)))
 
 
+def _awaits_budget(info: Info) -> np.ndarray:
+    """A rough f, which would go on if the user gave one."""
+    assert info.terrain is not None
+    return (info.status == Status.STALLED) & (info.terrain.noise > 0)
+
+
 class Ledger:
     def __init__(self, spec: ProblemSpec, info: Info, state: State, history: bool) -> None:
         """`state` gives the shapes of one problem's state."""
@@ -67,8 +73,9 @@ class Ledger:
         for whole, part in zip(jax.tree.leaves(self.info), jax.tree.leaves(info), strict=True):
             whole[problems] = part
 
-    def worth_parking(self, status: np.ndarray) -> np.ndarray:
-        return (status == Status.MAX_EVALS) & (len(self.parked) < self._most_parked)
+    def worth_parking(self, info: Info) -> np.ndarray:
+        resumable = (info.status == Status.MAX_EVALS) | _awaits_budget(info)
+        return resumable & (len(self.parked) < self._most_parked)
 
     def snapshot(self, running: dict[int, State]) -> Snapshot:
         """It shares the ledger's arrays, which later rounds write into."""
@@ -99,10 +106,8 @@ class Ledger:
         self.info = info = jax.tree.map(np.array, snapshot.restore("summary", self.info))
         if self.history is not None and snapshot.has("history"):
             self.history = jax.tree.map(np.array, snapshot.restore("history", self.history))
-        machine = self.spec.machine
-        least_cost = 1 if machine.shape.gradients else machine.tick_size
-        budget_left = info.nfev <= limits.max_evals - least_cost
-        again = (info.status == Status.MAX_EVALS) & budget_left
+        again = (info.status == Status.MAX_EVALS) | (_awaits_budget(info) & limits.patient)
+        again &= info.nfev <= limits.max_evals - self.spec.machine.least_cost
         again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
         again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)
         info.status[again] = Status.RUNNING

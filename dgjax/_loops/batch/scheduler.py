@@ -66,8 +66,7 @@ class Scheduler:
             schedule, chunk_size, self._mesh = "map", 1, None
         self._most_ticks, self._in_turn = _MOST_TICKS[schedule], schedule == "map"
         self._seconds_per_tick: float | None = None  # of one problem, in the latest round
-        group = Group(job.batched, schedule, self._most_ticks * history, self._mesh)
-        self._advance = group.compiled_for(job.program)
+        self._group = Group(job.batched, schedule, self._most_ticks * history, self._mesh)
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
         self._x64 = x64_enabled()
 
@@ -196,7 +195,7 @@ class Scheduler:
     def _compute(self, slots: Slots) -> tuple[StateAndInfo, float]:
         started = time.perf_counter()
         with jax.enable_x64(self._x64):  # a thread does not inherit it
-            state, *seen = self._advance(self._shared, slots)
+            state, *seen = self._group.compiled_for(self._job.program)(self._shared, slots)
         return StateAndInfo(state, *sharding.fetch(seen)), time.perf_counter() - started
 
     def _harvest(self, lane: _Lane) -> None:
@@ -206,9 +205,12 @@ class Scheduler:
         problems = lane.problems[live]
         ticks = info.nit[live].sum() - self._ledger.info.nit[problems][~lane.fresh[live]].sum()
         self._seconds_per_tick = seconds / max(ticks, 1)
+        if not self._group.smooths and sharding.fetch(state.episode.smoothing)[live].any():
+            self._group = dataclasses.replace(self._group, smooths=True)
+            self._seconds_per_tick = None
         self._ledger.record(problems, take(info, live), take(rows, live))
         self._ledger.parked |= _states(
-            state, lane.problems, live & self._ledger.worth_parking(info.status)
+            state, lane.problems, live & self._ledger.worth_parking(info)
         )
         running = np.where(info.status == Status.RUNNING, lane.problems, -1)
         lane.problems, lane.fresh, lane.state, lane.round = (

@@ -81,9 +81,11 @@ def solve(
             info = differentiable(program.key, graph, live, state, info)
         return spec.result(info, rows, spec.snapshot({"state": state}))
 
-    def advance(state: Any, ticks: int) -> StateAndInfo:
+    def advance(state: Any, ticks: int, smooths: bool = False) -> StateAndInfo:
         limits, count = sharding.place((spec.limits, np.int32(ticks)), mesh)
-        return program.compiled_advance(inputs, state, limits, count, MOST_FUSED_TICKS * history)
+        return program.compiled_advance(
+            MOST_FUSED_TICKS * history, smooths, inputs, state, limits, count
+        )
 
     try:
         _advance_until_done(run, state, advance)
@@ -106,7 +108,7 @@ def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
 
 
 def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
-    monitor, seconds_per_tick = run.monitor, None
+    monitor, seconds_per_tick, smooths = run.monitor, None, False
     nit, most = (
         0 if monitor.resumed is None else int(state.nit),
         MOST_FUSED_TICKS if monitor.callback is None else 1,
@@ -118,13 +120,14 @@ def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
         ticks = min(_FIRST_PRELUDE_TICKS, most)
     while True:
         started = time.perf_counter()
-        reached = advance(state, ticks)
+        reached = advance(state, ticks, smooths)
         state, ran = reached.state, int(reached.info.nit) - nit
         if ran:
             nit, seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
         _record(run, reached, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
+        smooths = smooths or bool(state.episode.smoothing)
         ticks = monitor.ticks_to_fuse(seconds_per_tick, most, memory.size_in_bytes(state))
 
 
@@ -136,7 +139,7 @@ def _solve_in_trace(
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
         state, info, recorded = program.compiled_advance.plain(
-            inputs, state, _frozen(spec.limits), NO_TICK_LIMIT, rows
+            rows, True, inputs, state, _frozen(spec.limits), NO_TICK_LIMIT
         )
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(

@@ -31,7 +31,12 @@ class DebugProgram(Program):
             steps = compiled(machine.init), compiled(machine.tell)
             prelude = machine.prelude and compiled(machine.prelude.tell)
             program.variants["debug"] = *steps, prelude, jax.jit(solver_code(program.evaluate))
+            program.variants["debug smoothing"] = (
+                compiled(machine.tell_smoothing),
+                jax.jit(solver_code(program.at_points)),
+            )
         self._init, self._tell, self._tell_prelude, self._evaluate = program.variants["debug"]
+        self._tell_smoothing, self._at_points = program.variants["debug smoothing"]
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         def in_python(*arguments: Any) -> Any:
@@ -63,6 +68,16 @@ class DebugProgram(Program):
         x = self.machine.prelude.point(inputs.space, state)
         gradient = self._jacobian(inputs, x, state.prelude.wants_gradient)[0]
         return self._tell_prelude(inputs.space, state, self._at(inputs, x), gradient, tol)
+
+    def smoothing_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+        assert self.machine.smoothing is not None
+        points = self.machine.smoothing.points(inputs.space, state)
+        outputs = self._flags.evaluate(
+            lambda: self._at_points(inputs, points),
+            functools.partial(self._objective.called_at, inputs),
+            points,
+        )
+        return self._tell_smoothing(inputs.space, state, outputs, tol)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         wanted = self.machine.wanted(state)

@@ -109,7 +109,7 @@ def _solve_again(program: Program, inputs: Inputs, solved: _Solved) -> tuple[Sta
     limits = limits._replace(max_evals=jnp.where(solved.converged, limits.max_evals, 0))
     state = program.start(inputs, solved.x, jnp.uint32(0))
     state = machine.first_opening(inputs.space, state._replace(scales=solved.scales))
-    state, info, _ = program.advance(inputs, state, limits, jnp.asarray(NO_TICK_LIMIT), 0)
+    state, info, _ = program.advance(inputs, state, limits, jnp.asarray(NO_TICK_LIMIT), 0, False)
     ended = (info.status == Status.CONVERGED) | (info.status == Status.IMPRECISE)
     ended &= (info.gap < jnp.inf) | (info.nit == 0)
     return state, solved.converged & ended & ~info.gradients.failed

@@ -38,6 +38,9 @@ NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
 
 # Traced once for all objectives of one shape.
 _tell = jax.jit(Machine.tell, static_argnums=0)
+_tell_smoothing = jax.jit(Machine.tell_smoothing, static_argnums=0)
+
+_Carry = tuple[State, Any]  # with the history
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Program:
         inner = 0 if outputs.inner is None else outputs.inner.size
         bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
         shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients)
-        self.machine = Machine(key.method, key.layout, shape)
+        self.machine = Machine(key.method, key.layout, shape, key.graphs.outputs.is_pure)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self.call, x, inputs)
         self._types = (inputs, x, jax.ShapeDtypeStruct((), np.uint32))
@@ -148,21 +151,33 @@ class Program:
         )
         return self.machine.prelude.tell(inputs.space, state, outputs, jacobian[0], tol)
 
+    def at_points(self, inputs: Inputs, points: Array) -> Outputs:
+        def in_chunks(indices: Array) -> Outputs:
+            return map_in_chunks(lambda i: self.call(points[i], inputs), indices, self.chunk_size)
+
+        return sharding.share_out(in_chunks, len(points), self.key.mesh)
+
+    def smoothing_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+        assert self.machine.smoothing is not None
+        outputs = self.at_points(inputs, self.machine.smoothing.points(inputs.space, state))
+        return _tell_smoothing(self.machine, inputs.space, state, outputs, tol)
+
     def advance(
-        self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int
+        self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int, smooths: bool
     ) -> StateAndInfo:
-        """Run up to `ticks` ticks, recording `rows` rows of history, or none."""
+        """Run up to `ticks` ticks, recording `rows` rows of history, or none.
+
+        Unless it `smooths`, it stops at a smoothing episode, which most runs never need compiled.
+        """
         machine, first = self.machine, state.nit
 
-        def run(
-            tick: Any, in_prelude: bool, ticks: Array, carry: tuple[State, Any]
-        ) -> tuple[State, Any]:
-            def running(carry: tuple[State, Any]) -> Array:
-                state, _ = carry
-                goes_on = machine.status(state, limits) == Status.RUNNING
-                return goes_on & (state.nit - first < ticks) & (state.in_prelude == in_prelude)
+        def goes_on(state: State, ticks: Array) -> Array:
+            return (machine.status(state, limits) == Status.RUNNING) & (state.nit - first < ticks)
 
-            def step(carry: tuple[State, Any]) -> tuple[State, Any]:
+        def run(
+            tick: Any, applies: Callable[[State], Array], ticks: Array, carry: _Carry
+        ) -> _Carry:
+            def step(carry: _Carry) -> _Carry:
                 state, history = carry
                 row, state = state.nit - first, tick(inputs, state, limits.tol)
                 if rows:
@@ -170,18 +185,32 @@ class Program:
                     history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
                 return state, history
 
-            return jax.lax.while_loop(running, step, carry)
+            return jax.lax.while_loop(lambda c: goes_on(c[0], ticks) & applies(c[0]), step, carry)
 
         history = blank_history(rows, machine.shape.dtype) if rows else None
         if machine.prelude is not None:
             began = state.in_prelude
-            state, history = run(self.prelude_tick, True, ticks, (state, history))
+            state, history = run(self.prelude_tick, lambda s: s.in_prelude, ticks, (state, history))
             state = machine.after_prelude(inputs.space, state, began)
             # Ticks now cost far more than the host has timed, so it gets to time a few first.
             assert state.prelude is not None
             few = state.nit - first + 1 + 4 * (state.nit - state.prelude.ticks)
             ticks = jnp.where(ticks == NO_TICK_LIMIT, ticks, jnp.minimum(ticks, few))
-        state, history = run(self.tick, False, ticks, (state, history))
+
+        def episodes(carry: _Carry) -> _Carry:
+            aside, carry = carry[0].smoothing, (carry[0]._replace(smoothing=None), carry[1])
+            carry = run(self.tick, lambda s: ~s.in_prelude & ~s.episode.smoothing, ticks, carry)
+            return carry[0]._replace(smoothing=aside), carry[1]
+
+        def of_both_kinds(carry: _Carry) -> _Carry:
+            return run(self.smoothing_tick, lambda s: s.episode.smoothing, ticks, episodes(carry))
+
+        if smooths and machine.smoothing is not None:
+            state, history = jax.lax.while_loop(
+                lambda c: goes_on(c[0], ticks), of_both_kinds, (state, history)
+            )
+        else:
+            state, history = episodes((state, history))
         return StateAndInfo(state, machine.info(inputs.space, state, limits), history)
 
     @functools.cached_property
@@ -204,10 +233,9 @@ class Program:
 
     @functools.cached_property
     def compiled_advance(self) -> Any:
-        def advance(inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int) -> Any:
-            return self._replicated(functools.partial(self.advance, rows=rows))(
-                inputs, state, limits, ticks
-            )
+        def advance(rows: int, smooths: bool, *arguments: Any) -> Any:
+            bound = functools.partial(self.advance, rows=rows, smooths=smooths)
+            return self._replicated(bound)(*arguments)
 
         small = self.point_bytes * self.machine.tick_size < _WORTH_THREADS_BYTES
         # The gradient of a sparse objective is a scatter.
@@ -215,7 +243,7 @@ class Program:
             re.match("gather|scatter|bc(oo|sr)", name) for name in self.autodiff.primitives
         )
         quick = small or not (sparse and self.machine.shape.gradients)
-        return self.compile(advance, serial=small, quick=quick, static_argnums=4)
+        return self.compile(advance, serial=small, quick=quick, static_argnums=(0, 1))
 
     def _replicated(self, fun: Any) -> Any:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)

@@ -47,7 +47,7 @@ class _Slopes(NamedTuple):
 
 class _Looked(NamedTuple):
     packed: Packed  # the state and its info
-    status: Array
+    status: Array  # and whether the next tick is a smoothing episode's
     points: Array  # of the next tick
     wanted: Array | None  # which of those to evaluate, unless all
     slopes: _Slopes | None = None
@@ -61,6 +61,9 @@ class _Steps:
         self.machine = machine
         self.start, self.look = compiled(self.initial), compiled(self._look)
         self.tell = compiled(self._tell)
+        # Compiled only for a rough f.
+        self.look_smoothing = compiled(self._look_smoothing)
+        self.tell_smoothing = compiled(self._tell_smoothing)
 
     def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=jnp.int32(0))
@@ -70,10 +73,9 @@ class _Steps:
     def _look(self, space: Space, state: State, limits: Limits) -> _Looked:
         machine, indices = self.machine, self._indices()
         points = jax.vmap(lambda index: clip(state.probes.point(index), space.box))(indices)
-        info, row = machine.info(space, state, limits), machine.record(space, state)
-        packed, wanted = Packed.of(StateAndInfo(state, info, row)), machine.wanted(state)
+        (packed, status), wanted = self._packed(space, state, limits), machine.wanted(state)
         if not machine.shape.gradients:
-            return _Looked(packed, info.status, space.expand(points), wanted)
+            return _Looked(packed, status, space.expand(points), wanted)
 
         sweeps, skipped = max(machine.batch[0], 1), state.skipped
         sloped = jnp.broadcast_to(skipped is not None and skipped.gradients == 0, sweeps)
@@ -87,7 +89,7 @@ class _Steps:
         steps = (machine.opener.spacing(space) ** 0.5 * state.extent)[None]
         nudged = step_inside(bases, steps, space.box)
         slopes = _Slopes(space.expand(bases), space.expand(nudged), sloped)
-        return _Looked(packed, info.status, space.expand(points), wanted, slopes)
+        return _Looked(packed, status, space.expand(points), wanted, slopes)
 
     def _tell(
         self, space: Space, packed: Packed, limits: Limits, outputs: Outputs, jacobians: Any
@@ -108,6 +110,24 @@ class _Steps:
         state = when(began, lambda s: prelude.tell(space, s, first, jacobians[0, 0], tol), state)
         state = when(~began, tell, machine.after_prelude(space, state, began))
         return self._look(space, state, limits)
+
+    def _look_smoothing(self, space: Space, state: State, limits: Limits) -> _Looked:
+        assert self.machine.smoothing is not None
+        points = self.machine.smoothing.points(space, state)
+        return _Looked(*self._packed(space, state, limits), space.expand(points), None)
+
+    def _tell_smoothing(
+        self, space: Space, packed: Packed, limits: Limits, outputs: Outputs, jacobians: Any
+    ) -> _Looked:
+        state = packed.tree.state
+        numbers = state.nfev + jnp.arange(len(outputs.pieces), dtype=jnp.int32)
+        state = self.machine.tell_smoothing(space, state, outputs._replace(aux=numbers), limits.tol)
+        return self._look_smoothing(space, state, limits)
+
+    def _packed(self, space: Space, state: State, limits: Limits) -> tuple[Packed, Array]:
+        info, row = self.machine.info(space, state, limits), self.machine.record(space, state)
+        status = jnp.stack([info.status, state.episode.smoothing.astype(jnp.int32)])
+        return Packed.of(StateAndInfo(state, info, row)), status
 
     def _indices(self) -> Array:
         return jnp.arange(self.machine.tick_size, dtype=jnp.int32)
@@ -155,6 +175,7 @@ class AskTell:
         self._traced_outer: TracedOuter | None = None
         self._slopes: _Slopes | None = None
         self._jacobians: np.ndarray | None = None
+        self._smooths = False
         self._numbers = self.space._replace(rest=[])
         self.points = self.space.expand(self.x0)[None]
         with in_float64():
@@ -238,11 +259,11 @@ class AskTell:
             kept = {number: run.aux.get(number) for number in run.leaders()}
             run.aux = kept | dict(enumerate(outputs.aux, int(run.info.nfev)))
         outputs = outputs._replace(aux=None)
-        if len(outputs.pieces) < run.spec.machine.tick_size:
+        if len(outputs.pieces) < self._tick_size:
             outputs = jax.tree.map(self._among_infinities, outputs)
         outputs = self._through_outer(outputs)
         with in_float64():
-            return self._steps.tell(
+            return (self._steps.tell_smoothing if self._smooths else self._steps.tell)(
                 self._numbers, self._packed, self._limits, outputs, self._jacobians
             )
 
@@ -270,9 +291,13 @@ class AskTell:
                 self._numbers = self._numbers._replace(outer=self._traced_outer if seen else None)
             return _apply_outer(self._traced_outer, outputs)
 
+    @property
+    def _tick_size(self) -> int:
+        return len(self.points) if self._smooths else self._steps.machine.tick_size
+
     def _among_infinities(self, rows: np.ndarray) -> np.ndarray:
         """A row for every point of the tick, evaluated or not."""
-        whole = np.full((self._steps.machine.tick_size, rows.shape[1]), np.inf, rows.dtype)
+        whole = np.full((self._tick_size, rows.shape[1]), np.inf, rows.dtype)
         places = np.s_[: len(rows)] if self._wanted is None else self._wanted[: len(rows)]
         whole[places] = rows
         return whole
@@ -309,8 +334,14 @@ class AskTell:
         self._advance(run, looked, ticked=False)
 
     def _advance(self, run: _NumPyRun, looked: _Looked, ticked: bool) -> None:
-        packed, status, points, wanted, self._slopes = looked
+        status, smooths = np.asarray(looked.status).tolist()
+        if smooths != self._smooths:
+            look = self._steps.look_smoothing if smooths else self._steps.look
+            with in_float64():
+                looked = look(self._numbers, looked.packed.tree.state, self._limits)
+        packed, _, points, wanted, self._slopes = looked
         places = None if wanted is None else np.flatnonzero(np.asarray(wanted))
         chosen = np.asarray(points) if places is None else np.asarray(points)[places]
         self.run, self._packed, self._wanted, self.points = run, packed, places, chosen
-        run.advance_to(lambda: packed.tree, np.asarray(status).item(), ticked)
+        self._smooths = bool(smooths)
+        run.advance_to(lambda: packed.tree, status, ticked)

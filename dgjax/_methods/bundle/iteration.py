@@ -120,7 +120,7 @@ def conclude(
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
-    report = report._replace(negligible=SIGNIFICANT * goal.negligible)
+    report = report._replace(negligible=SIGNIFICANT * goal.negligible, jump=state.checks.jump)
     if (audit := state.audit) is None:
         return state, report
     # Errors too small for any check may be what stopped the episode, so values get the next.

@@ -11,7 +11,7 @@ from jax import Array
 from dgjax._methods.bundle import audit as auditing
 from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import cuts as cutting
-from dgjax._methods.bundle import metric, reading
+from dgjax._methods.bundle import jumps, metric, reading
 from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.reading import Checks, Reading
@@ -115,6 +115,7 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     checks = Checks(
         jnp.where(opening, 0, fading * state.checks.noise),
         jnp.where(opening, 1, state.checks.crossings),
+        state.checks.jump,
     )
     seen = reading.read(
         tick, style, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
@@ -156,7 +157,7 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
         support=support._replace(weights=jnp.where(opening, 0, support.weights)),
         carried=carried,
         plan=plan._replace(slopes=jnp.where(opening, first_slopes, plan.slopes)),
-        checks=seen.checks,
+        checks=seen.checks._replace(jump=jumps.largest_nearby(state, tick, seen)),
         search=search,
         audit=audit,
     ), step

@@ -26,6 +26,7 @@ _ON_CROSSING, _MOST_CROSSINGS = 2.0, 100.0
 class Checks(NamedTuple):
     noise: Array  # as measured lately
     crossings: Array  # see `next_probes`
+    jump: Array  # the largest discontinuity that is not yet far behind
 
 
 class Reading(NamedTuple):
@@ -122,7 +123,7 @@ def read(
         slope_errors=per_output(error / sample.length),
         least_errors=jnp.zeros_like(swept[:, 0]),
     )
-    checks = Checks(noise, jnp.clip(crossings, 1, _MOST_CROSSINGS))
+    checks = checks._replace(noise=noise, crossings=jnp.clip(crossings, 1, _MOST_CROSSINGS))
     finite = jnp.any(valid[0, : len(tick.best.pieces)])
     if tick.given is not None:  # a NaN gradient is no reason to shorten the step
         finite |= tick.given.alone & tick.finite_sweeps[0]

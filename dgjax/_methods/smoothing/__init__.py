@@ -1,0 +1,1 @@
+"""Descent on a rough f, by probes wide enough to smooth it."""
