@@ -117,6 +117,20 @@ def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
     )
 
 
+def _search_with_dgjax(_: str, task: Task) -> Outcome:
+    """Like a peer's restarts, it is stopped at the target, of which it is not told."""
+
+    def stop_if_solved(result: dgjax.Result) -> None:
+        if result.fun <= task.target:
+            raise StopIteration
+
+    options = {"max_evals": task.max_evals, "max_time": task.max_time, "seed": task.seed}
+    options |= {"callback": stop_if_solved, "history": True, "progress": False}
+    result = dgjax.multistart(task.fun, task.x0, task.args, jit=False, **options)
+    values, counts, *_ = result.history
+    return Outcome(result.x, counts, values, result.nfev, result.status.name, success=False)
+
+
 def _float64_value(problem: Problem, x: np.ndarray) -> float:
     with jax.enable_x64(True):
         return float(jax.jit(problem.fun)(x.astype(np.float64), *problem.args))
@@ -127,6 +141,8 @@ def applies(solver: str, problem: Problem) -> bool:
     is_outside = isinstance(problem, OutsideProblem)
     if solver in SPECIALISTS:
         return is_outside and solver in specialists_for(problem)
+    if solver in ("multistart", *peers.NEED_A_BOX):
+        return is_outside and problem.search_box is not None
     if solver == "finite_max":
         return problem.pieces is not None
     if solver == "autodiff":  # of the outside suites, only `raw` can be traced
@@ -189,6 +205,7 @@ def run_case(
         )
 
     solve = partial(_solve_with_dgjax, jit=jit) if case.solver in METHODS else peers.solve
+    solve = _search_with_dgjax if case.solver == "multistart" else solve
     with jax.enable_x64(case.dtype == "float64"):
         task = _task(case, problem, max_time, level(case.stop_at or TOLERANCES[-1]))
         start = time.perf_counter()
@@ -256,7 +273,7 @@ def _positive(kind: type) -> Callable[[str], float]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
     add, positive = parser.add_argument, _positive(float)
-    add("--solvers", nargs="+", choices=[*METHODS, *peers.PEERS], default=["bundle"])
+    add("--solvers", nargs="+", choices=[*METHODS, "multistart", *peers.PEERS], default=["bundle"])
     add("--sets", nargs="+", choices=SETS, default=["synthetic", "scalable", "applied"])
     add("--match", default="", help="run only problems whose name contains this")
     add("--seeds", type=_positive(int), default=1, help="number of seeds")

@@ -4,6 +4,7 @@ from dgjax import plot, problems
 from dgjax._frontends.batch import minimize_batch
 from dgjax._frontends.discrete_grad import value_and_discrete_grad
 from dgjax._frontends.minimize import minimize
+from dgjax._frontends.multistart import multistart
 from dgjax._frontends.numerics import discrete_gradients, min_norm_point
 from dgjax._frontends.optimizer import optimizer
 from dgjax._frontends.scipy import scipy_method
@@ -31,6 +32,7 @@ __all__ = [
     "min_norm_point",
     "minimize",
     "minimize_batch",
+    "multistart",
     "optimizer",
     "plot",
     "problems",

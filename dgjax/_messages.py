@@ -49,6 +49,9 @@ _MORE_DIGITS = (
     " This run used float32; for more digits use a float64 x0, after "
     "jax.config.update('jax_enable_x64', True)."
 )
+BEST_OF_MANY = (
+    "This is the best of many runs; `minima` lists {}, and f may still be lower elsewhere."
+)
 _PLATEAU = (
     "f made progress and then reached a plateau: wide probes around x found no lower value. x may "
     "well be a minimiser, but a staircase allows no certificate."

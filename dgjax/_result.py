@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dgjax._messages import Terrain, message
+from dgjax._messages import BEST_OF_MANY, Terrain, message
 from dgjax._status import Status
 
 
@@ -43,6 +43,16 @@ class Info(NamedTuple):
     aux: Any
     gradients: Any = None  # how many were taken, and whether they failed their checks
     terrain: Terrain | None = None
+    feasible: Any = None  # to within the tolerances
+
+
+class Minimum(NamedTuple):
+    """One of those that `multistart` has found."""
+
+    x: Any
+    fun: float
+    found: int  # by so many runs
+    status: Status  # of the best of them
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +71,7 @@ class Result:
     constraints, and for the paper's methods and "subspace".
 
     `njev` counts the gradients or Jacobians taken from `jac`, which are no part of `nfev`.
+    `minima` lists the distinct ones that `multistart` has found, best first; else it is None.
     """
 
     x: Any
@@ -80,6 +91,7 @@ class Result:
     gap: Any = dataclasses.field(default=np.inf, kw_only=True)
     multipliers: Any = dataclasses.field(default=None, kw_only=True)
     njev: Any = dataclasses.field(default=0, kw_only=True)
+    minima: list[Minimum] | None = dataclasses.field(default=None, kw_only=True)
     _jac_failed: Any = dataclasses.field(default=False, kw_only=True)
     _terrain: Terrain = dataclasses.field(default=Terrain(), kw_only=True)
 
@@ -102,7 +114,8 @@ class Result:
         return self._message({})
 
     def _message(self, wording: Mapping[Status, str]) -> str:
-        return message(self.status, self._terrain, self._jac_failed, self._float32, wording)
+        text = message(self.status, self._terrain, self._jac_failed, self._float32, wording)
+        return text if self.minima is None else f"{text} {BEST_OF_MANY.format(len(self.minima))}"
 
     def __repr__(self) -> str:
         if not isinstance(self.status, int | np.ndarray | np.generic | jax.Array):

@@ -128,6 +128,13 @@ def _scipy(method: str, meter: Meter, rng: np.random.Generator, **options: Any) 
             scipy.optimize.minimize(meter, start, method=method, options=options)
 
 
+def _in_a_box(search: Callable[..., Any], meter: Meter, rng: np.random.Generator) -> None:
+    """At SciPy's defaults, which include a local polish."""
+    while True:
+        with contextlib.suppress(ValueError):  # it met only values that overflow
+            search(meter, meter.task.outside.search_box, x0=meter.task.x0, rng=rng)
+
+
 def _nomad(meter: Meter, rng: np.random.Generator) -> None:
     import PyNomad
 
@@ -157,6 +164,10 @@ def _nomad(meter: Meter, rng: np.random.Generator) -> None:
             return
 
 
+NEED_A_BOX = {
+    "differential_evolution": partial(_in_a_box, scipy.optimize.differential_evolution),
+    "dual_annealing": partial(_in_a_box, scipy.optimize.dual_annealing),
+}
 PEERS: dict[str, Callable[[Meter, np.random.Generator], None]] = {
     "pycma": _pycma,
     "evosax": _evosax,
@@ -165,6 +176,7 @@ PEERS: dict[str, Callable[[Meter, np.random.Generator], None]] = {
     "cobyqa": partial(_scipy, "COBYQA", final_tr_radius=TIGHT),
     "bfgs": partial(_scipy, "BFGS", gtol=TIGHT),
     "nomad": _nomad,
+    **NEED_A_BOX,
     **SPECIALISTS,
 }
 

@@ -106,6 +106,9 @@ def _fits(
     for position, (name, model) in enumerate(MODELS.items()):
         regression, residuals = read(name), partial(_residuals, model)
         optimum = regression.least_squares if optima is None else optima[name]
+        known = np.vstack([regression.starts, regression.certified])
+        box = np.c_[known.min(axis=0), known.max(axis=0)]
+        box += np.outer(np.abs(known).max(axis=0), [-0.5, 0.5])
         for number, x0 in enumerate(regression.starts, start=1):
             yield outside.fit(
                 residuals,
@@ -116,6 +119,7 @@ def _fits(
                 optimum=optimum,
                 unit=max(optimum, floor * loss(residuals(x0, *regression.columns))),
                 convex=False,
+                search_box=box,
                 held_out=outside.is_held_out(position),
             )
 

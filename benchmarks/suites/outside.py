@@ -31,6 +31,8 @@ class OutsideProblem(Problem):
         default=None, repr=False
     )
     bounds: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
+    # Holds the minimiser. Only the peers that cannot do without one are told of it.
+    search_box: np.ndarray | None = field(default=None, repr=False)
 
     def is_feasible(self, x: np.ndarray, constraints: tuple[np.ndarray, np.ndarray]) -> bool:
         lower, upper = self.bounds or (x, x)

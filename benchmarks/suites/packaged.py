@@ -92,6 +92,7 @@ def _bbob(functions: Iterable[int]) -> Iterator[OutsideProblem]:
                 x0=np.random.default_rng([function, n]).uniform(-4, 4, n),
                 optimum=problem.best_value(),
                 unit=1.0,
+                search_box=np.full((n, 2), [-5.0, 5.0]),
                 convex=False,
                 held_out=outside.is_held_out(position),
             )

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops.batch.group import SCHEDULES, across
+from dgjax._loops.batch.group import across
 from dgjax._loops.batch.python_batch import PythonBatch
 from dgjax._loops.batch.scheduler import Job, Scheduler
 from dgjax._loops.compiled.compiled_loop import spec_for
@@ -88,10 +88,7 @@ def minimize_batch(
     args = options.read_args(args)
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
-    if schedule is None:
-        schedule = "map" if jax.default_backend() == "cpu" else "vmap"
-    if schedule not in SCHEDULES:
-        raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
+    schedule = options.read_schedule(schedule)
     if not is_traced((x0, args)):
         x0, args = fetch((x0, args))
     batch = BatchInputs.of(x0, args, in_axes)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from dgjax._loops.batch.group import SCHEDULES
 from dgjax._loops.python import workers as worker_pools
 from dgjax._loops.python.python_loop import Evaluator
 from dgjax._methods.protocol import Method, require_count
@@ -19,6 +20,14 @@ from dgjax._space.space import Space
 def read_args(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is a single argument."""
     return args if isinstance(args, tuple) else (args,)
+
+
+def read_schedule(schedule: Any) -> str:
+    if schedule is None:
+        return "map" if jax.default_backend() == "cpu" else "vmap"
+    if schedule not in SCHEDULES:
+        raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
+    return schedule
 
 
 def check_evaluation(

@@ -65,6 +65,14 @@ class Monitor:
     def out_of_time(self) -> bool:
         return self.elapsed >= self.max_time
 
+    def for_a_part(
+        self, store: Callable[[Callable[[], Snapshot]], None], resumed: Snapshot | None = None
+    ) -> "Monitor":
+        """The monitor of some of this one's work: it keeps the time, and `store`s what it saves."""
+        part = _Part(self.max_time - self.elapsed, None, False, None, resumed, self.mesh)
+        part.store = store
+        return part
+
     def require_traceable(self) -> None:
         used = {
             "max_time": self.max_time < float("inf"),
@@ -131,3 +139,10 @@ class Monitor:
         if self.elapsed < _SECONDS_BEFORE_BAR or not sharding.is_leader(self.mesh):
             return False
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Part(Monitor):
+    store: Callable[[Callable[[], Snapshot]], None]
+
+    def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
+        self.store(snapshot)

@@ -106,14 +106,10 @@ class Run:
         """Python numbers for the scalars; arrays on the default device."""
         if self.monitor.mesh is not None:
             info = jax.tree.map(jnp.asarray, sharding.fetch(info))
-        return info._replace(
-            fun=float(info.fun),
-            gap=float(info.gap),
-            stationarity=float(info.stationarity),
-            radius=float(info.radius),
-            violation=float(info.violation),
-            nfev=int(info.nfev),
-            nit=int(info.nit),
-            gradients=jax.tree.map(lambda leaf: leaf.item(), info.gradients),
-            terrain=jax.tree.map(lambda leaf: leaf.item(), info.terrain),
-        )
+        return with_python_scalars(info)
+
+
+def with_python_scalars(info: Info) -> Info:
+    arrays = ("floats", "weights", "multipliers", "aux")
+    scalars = {name: value for name, value in info._asdict().items() if name not in arrays}
+    return info._replace(**jax.tree.map(lambda leaf: np.asarray(leaf).item(), scalars))

@@ -6,6 +6,7 @@ that verdict and either stops or opens another episode from the best point.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +77,10 @@ class Machine:
         if self.shape.gradients:
             return 1
         return min(self.tick_size, (self.smoothing or self).tick_size)
+
+    @property
+    def most_cost(self) -> int:
+        return max(self.tick_size, (self.smoothing or self).tick_size)
 
     def most_ticks(self, evaluations: int) -> int:
         if self.shape.gradients:
@@ -167,6 +172,19 @@ class Machine:
             state = state._replace(roughness=Roughness.none(x0.dtype), smoothing=blank)
         state = self.first_opening(space, state)
         return state if self.prelude is None else self.prelude.begin(space, state)
+
+    @property
+    def can_widen(self) -> bool:
+        return self.method._learns_metric and self.prelude is None
+
+    def widened(self, state: State, lengths: Any) -> State:
+        """A new state that begins by smoothing f over these `lengths`, if there are any."""
+        if lengths is None or state.calibration is None:
+            return state
+        return state._replace(
+            calibration=state.calibration._replace(lengths=lengths.astype(self.shape.dtype)),
+            episode=state.episode._replace(smoothing=state.nit == 0),
+        )
 
     def first_opening(self, space: Space, state: State) -> State:
         state = state._replace(calibration=self.opener.new_calibration(space, state))
@@ -290,6 +308,7 @@ class Machine:
             multipliers=state.certificate.multipliers,
             aux=aux,
             gradients=state.gradients,
+            feasible=state.is_feasible,
             terrain=state.roughness
             and Terrain(
                 state.noise, state.is_random, state.roughness.samples, state.scales.fall > 0

@@ -13,7 +13,7 @@ from dgjax._numerics.probes import Box
 from dgjax._space.layout import Layout, namespace
 
 # Wider bounds are how people write "no bound", and say nothing of a variable's size.
-_WIDEST_INFORMATIVE_BOUNDS = 1e15
+WIDEST_INFORMATIVE_BOUNDS = 1e15
 _PAIRS = "For SciPy's list of (low, high) pairs, pass tuple(map(np.array, zip(*pairs)))."
 
 
@@ -164,7 +164,7 @@ def _read_scale(layout: Layout, scale: Any, box: Box | None) -> Any:
     elif box is not None:
         with np.errstate(over="ignore", invalid="ignore"):
             half_width = (box.upper - box.lower) / 2
-        informative = (half_width > 0) & (half_width < _WIDEST_INFORMATIVE_BOUNDS)
+        informative = (half_width > 0) & (half_width < WIDEST_INFORMATIVE_BOUNDS)
         scale = namespace(box).where(informative, half_width, 1)
     else:
         return None

@@ -14,6 +14,8 @@ from dgjax._machine.machine import Machine
 INCOMPLETE = "incomplete"
 # In a signature, only where the method sees a Composite's.
 INNER = "inner values"
+# In that of many runs: each one's own, by its number.
+PARTS = "parts"
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +50,23 @@ class Snapshot:
 
     def has(self, name: str) -> bool:
         return any(path.split("/")[0] == name for path in self.arrays)
+
+
+def nested(parts: dict[int, Snapshot], described: dict[str, Any], own: dict[str, Any]) -> Snapshot:
+    """Many runs in one snapshot, each under its number, beside trees of its `own`."""
+    signatures = {str(number): part.signature for number, part in parts.items()}
+    trees = {str(number): part.trees for number, part in parts.items()}
+    return Snapshot(trees | own, json.dumps(described | {PARTS: signatures}))
+
+
+def unnested(snapshot: Snapshot) -> dict[int, Snapshot]:
+    signatures = snapshot.described(PARTS)
+    trees: dict[str, dict[str, Any]] = {number: {} for number in signatures}
+    for path, leaf in snapshot.arrays.items():
+        number, _, inner = path.partition("/")
+        if number in trees:
+            trees[number][inner] = leaf
+    return {int(number): Snapshot(trees[number], text) for number, text in signatures.items()}
 
 
 def _by_path(tree: Any) -> dict[str, Any]:

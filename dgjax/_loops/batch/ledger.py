@@ -73,13 +73,18 @@ class Ledger:
         for whole, part in zip(jax.tree.leaves(self.info), jax.tree.leaves(info), strict=True):
             whole[problems] = part
 
+    def park_all(self, states: dict[int, State]) -> None:
+        """These, and any others from now on: starting again would exceed a shared budget."""
+        needed = self.size * memory.size_in_bytes(self._like)
+        memory.require_bytes(2 * needed, f"The states of {self.size:,} runs", "Pass fewer starts.")
+        self.parked, self._most_parked = dict(states), self.size + 1
+
     def worth_parking(self, info: Info) -> np.ndarray:
         resumable = (info.status == Status.MAX_EVALS) | _awaits_budget(info)
         return resumable & (len(self.parked) < self._most_parked)
 
-    def snapshot(self, running: dict[int, State]) -> Snapshot:
+    def snapshot(self, states: dict[int, State]) -> Snapshot:
         """It shares the ledger's arrays, which later rounds write into."""
-        states = self.parked | running
         stacked = jax.tree.map(
             lambda like, *leaves: np.array(leaves, like.dtype).reshape(len(leaves), *like.shape),
             self._like,

@@ -1,7 +1,6 @@
 """A batch of Python objectives: the problems run in turn, under one clock and one checkpoint."""
 
 import dataclasses
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -15,16 +14,7 @@ from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
 from dgjax._status import Status
-from dgjax._storage.snapshot import Snapshot
-
-
-class _Part(Monitor):
-    """One problem's monitor, whose checkpoints go into the batch's."""
-
-    store: Callable[[Callable[[], Snapshot]], None]
-
-    def save(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
-        self.store(snapshot)
+from dgjax._storage.snapshot import PARTS, Snapshot, nested, unnested
 
 
 class PythonBatch:
@@ -68,35 +58,18 @@ class PythonBatch:
             self._parts[index] = snapshot
             self._monitor.save(self._snapshot)
 
-        part = _Part(
-            self._monitor.max_time - self._monitor.elapsed,
-            None,
-            False,
-            None,
-            self._stored.get(index),
-        )
-        part.store = store
-        return part
+        return self._monitor.for_a_part(store, self._stored.get(index))
 
     def _snapshot(self) -> Snapshot:
         parts = self._stored | {index: taken() for index, taken in self._parts.items()}
-        signatures = {str(index): part.signature for index, part in parts.items()}
-        described = json.dumps({"problems": self._size, "parts": signatures})
-        return Snapshot({str(index): part.trees for index, part in parts.items()}, described)
+        return nested(parts, {"problems": self._size}, {})
 
     def _split(self, snapshot: Snapshot) -> dict[int, Snapshot]:
-        described = json.loads(snapshot.signature)
-        if described.get("problems") != self._size or "parts" not in described:
+        if snapshot.described("problems") != self._size or snapshot.described(PARTS) == 0:
             raise ValueError(
                 f"resume: the checkpoint is not from a batch of {self._size} with jit=False."
             )
-        trees: dict[str, dict[str, Any]] = {index: {} for index in described["parts"]}
-        for path, leaf in snapshot.arrays.items():
-            index, inner = path.split("/", 1)
-            trees[index][inner] = leaf
-        return {
-            int(index): Snapshot(trees[index], text) for index, text in described["parts"].items()
-        }
+        return unnested(snapshot)
 
     def _result(self) -> Result:
         first = self._results[0]

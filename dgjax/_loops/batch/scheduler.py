@@ -5,7 +5,7 @@ import concurrent.futures
 import dataclasses
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from dgjax._loops.monitor import Monitor
 from dgjax._loops.python.workers import cpu_count
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.state import State, StateAndInfo
-from dgjax._result import Result
+from dgjax._result import Info, Result
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
@@ -32,6 +32,13 @@ _MOST_SLOTS = {"map": 32, "vmap": 4096}
 _MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20}
 # A vmap's finished lanes idle until the round ends, so its rounds are short.
 _MOST_TICKS = {"map": 128, "vmap": 16}
+
+
+class Continued(NamedTuple):
+    """Of a batch that is one of a series on the same problem."""
+
+    states: dict[int, State]  # to go on from; those that stop at a limit are all kept for the next
+    width: int  # the most problems in any
 
 
 @dataclasses.dataclass
@@ -45,6 +52,7 @@ class Job:
     own: list[Any]  # those leaves
     starts: np.ndarray  # in the user's variables
     seeds: np.ndarray
+    continued: Continued | None = None
 
 
 @dataclasses.dataclass
@@ -66,7 +74,9 @@ class Scheduler:
             schedule, chunk_size, self._mesh = "map", 1, None
         self._most_ticks, self._in_turn = _MOST_TICKS[schedule], schedule == "map"
         self._seconds_per_tick: float | None = None  # of one problem, in the latest round
-        self._group = Group(job.batched, schedule, self._most_ticks * history, self._mesh)
+        self._group = Group(
+            job.batched, schedule, self._most_ticks * history, self._mesh, job.continued is not None
+        )
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
         self._x64 = x64_enabled()
 
@@ -77,6 +87,8 @@ class Scheduler:
         self._ledger = Ledger(job.spec, unevaluated(info, floats), state, history)
         if monitor.resumed is not None:
             self._ledger.restore(monitor.resumed)
+        if job.continued is not None:
+            self._ledger.park_all(job.continued.states)
         self._queue = collections.deque(self._ledger.unfinished.tolist())
         self._stop = Status.RUNNING
 
@@ -101,7 +113,8 @@ class Scheduler:
 
     def _widths(self, schedule: str, chunk_size: int | None, state: State) -> tuple[int, int]:
         """How many lanes, and how many slots in each."""
-        program, size = self._job.program, self._ledger.size
+        program, continued = self._job.program, self._job.continued
+        size = self._ledger.size if continued is None else continued.width
         devices = 1 if self._mesh is None else self._mesh.size
         threaded = self._mesh is None and jax.default_backend() == "cpu"
         lanes = min(cpu_count(), size, chunk_size or size) if threaded else 1
@@ -220,11 +233,15 @@ class Scheduler:
             None,
         )
 
-    def _snapshot(self) -> Snapshot:
-        running: dict[int, State] = {}
+    def progress(self) -> tuple[Info, dict[int, State]]:
+        """Of every problem, with the states of those that can go on."""
+        states = dict(self._ledger.parked)
         for lane in self._lanes:
-            running |= _states(lane.state, lane.problems, (lane.problems >= 0) & ~lane.fresh)
-        return self._ledger.snapshot(running)
+            states |= _states(lane.state, lane.problems, (lane.problems >= 0) & ~lane.fresh)
+        return self._ledger.info, states
+
+    def _snapshot(self) -> Snapshot:
+        return self._ledger.snapshot(self.progress()[1])
 
     def _result(self, copy: bool = False) -> Result:
         snapshot = jax.tree.map(np.copy, self._snapshot()) if copy else self._snapshot()

@@ -69,14 +69,13 @@ class DebugProgram(Program):
         gradient = self._jacobian(inputs, x, state.prelude.wants_gradient)[0]
         return self._tell_prelude(inputs.space, state, self._at(inputs, x), gradient, tol)
 
+    def at_points(self, inputs: Inputs, points: Array) -> Outputs:
+        at = functools.partial(self._objective.called_at, inputs)
+        return self._flags.evaluate(lambda: self._at_points(inputs, points), at, points)
+
     def smoothing_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         assert self.machine.smoothing is not None
-        points = self.machine.smoothing.points(inputs.space, state)
-        outputs = self._flags.evaluate(
-            lambda: self._at_points(inputs, points),
-            functools.partial(self._objective.called_at, inputs),
-            points,
-        )
+        outputs = self.at_points(inputs, self.machine.smoothing.points(inputs.space, state))
         return self._tell_smoothing(inputs.space, state, outputs, tol)
 
     def tick(self, inputs: Inputs, state: State, tol: Array) -> State:

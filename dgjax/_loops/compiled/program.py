@@ -232,6 +232,10 @@ class Program:
         return self.compile(self._replicated(self.start))
 
     @functools.cached_property
+    def compiled_at_points(self) -> Any:
+        return self.compile(self._replicated(self.at_points))
+
+    @functools.cached_property
     def compiled_advance(self) -> Any:
         def advance(rows: int, smooths: bool, *arguments: Any) -> Any:
             bound = functools.partial(self.advance, rows=rows, smooths=smooths)

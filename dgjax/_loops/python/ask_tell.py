@@ -191,6 +191,10 @@ class AskTell:
         return Status.RUNNING if self.run is None else self.run.status
 
     @property
+    def machine(self) -> Machine:
+        return self._steps.machine
+
+    @property
     def lacks_description(self) -> bool:
         """Set `description` before the next `tell`. A checkpoint does not hold all of it."""
         return self.run is None or (self.outer is not None and self._traced_outer is None)
@@ -216,7 +220,7 @@ class AskTell:
     def tell(self, outputs: Outputs) -> None:
         if self.run is not None:
             return self._advance(self.run, self._step(self.run, outputs), ticked=True)
-        self._start(self._through_outer(outputs._replace(aux=None))._replace(aux=outputs.aux))
+        self._start(self.through_outer(outputs._replace(aux=None))._replace(aux=outputs.aux))
 
     def _start(self, outputs: Outputs) -> None:
         with in_float64():
@@ -224,6 +228,15 @@ class AskTell:
             state = self._steps.start(self._numbers, self.x0, outputs._replace(aux=None), self.seed)
         run.aux = {} if outputs.aux is None else {0: outputs.aux[0]}
         self._begin(run, state)
+
+    def carry_on(self, stopping: Stopping, monitor: Monitor, lengths: np.ndarray | None) -> None:
+        """Under new limits; with `lengths`, as `Machine.widened`."""
+        run, shape = self.run, self.machine.shape
+        assert run is not None
+        limits = stopping.limits(shape.n, self.machine.tick_size, shape.dtype)
+        run.spec = dataclasses.replace(run.spec, limits=limits)
+        self.stopping, self.monitor, run.monitor = stopping, monitor, monitor
+        self._begin(run, self.machine.widened(run.state, lengths))
 
     def stop(self, status: Status) -> None:
         assert self.run is not None
@@ -261,7 +274,7 @@ class AskTell:
         outputs = outputs._replace(aux=None)
         if len(outputs.pieces) < self._tick_size:
             outputs = jax.tree.map(self._among_infinities, outputs)
-        outputs = self._through_outer(outputs)
+        outputs = self.through_outer(outputs)
         with in_float64():
             return (self._steps.tell_smoothing if self._smooths else self._steps.tell)(
                 self._numbers, self._packed, self._limits, outputs, self._jacobians
@@ -279,7 +292,7 @@ class AskTell:
                 f"as at x0; got {given[0]} and {given[1]}."
             )
 
-    def _through_outer(self, outputs: Outputs) -> Outputs:
+    def through_outer(self, outputs: Outputs) -> Outputs:
         if self.outer is None:
             return outputs
         with in_float64():
@@ -330,15 +343,17 @@ class AskTell:
     def _begin(self, run: _NumPyRun, state: State) -> None:
         with in_float64():
             self._limits, self._numbers = jax.device_put((run.spec.limits, self._numbers))
-            looked = self._steps.look(self._numbers, state, self._limits)
-        self._advance(run, looked, ticked=False)
+        self._advance(run, self._look(self._smooths, state), ticked=False)
+
+    def _look(self, smooths: bool, state: State) -> _Looked:
+        look = self._steps.look_smoothing if smooths else self._steps.look
+        with in_float64():
+            return look(self._numbers, state, self._limits)
 
     def _advance(self, run: _NumPyRun, looked: _Looked, ticked: bool) -> None:
         status, smooths = np.asarray(looked.status).tolist()
         if smooths != self._smooths:
-            look = self._steps.look_smoothing if smooths else self._steps.look
-            with in_float64():
-                looked = look(self._numbers, looked.packed.tree.state, self._limits)
+            looked = self._look(smooths, looked.packed.tree.state)
         packed, _, points, wanted, self._slopes = looked
         places = None if wanted is None else np.flatnonzero(np.asarray(wanted))
         chosen = np.asarray(points) if places is None else np.asarray(points)[places]

@@ -77,7 +77,7 @@ class Stencil(Smoother):
 
     @property
     def patience(self) -> float:
-        return 20 + self.n
+        return 40 + self.n
 
     def start(self, x: Array, lengths: Array, key: Array) -> State:
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)

@@ -1,0 +1,1 @@
+"""Many runs on one problem, under one budget."""

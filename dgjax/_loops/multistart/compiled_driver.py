@@ -1,0 +1,105 @@
+"""A search's runs on a JAX objective: each round of them is one batch."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from dgjax._loops import sharding
+from dgjax._loops.batch.ledger import take
+from dgjax._loops.batch.scheduler import Continued, Job, Scheduler
+from dgjax._loops.compiled.compiled_loop import on_device
+from dgjax._loops.compiled.program import Program
+from dgjax._loops.monitor import Monitor
+from dgjax._loops.multistart.driver import Driver, Task, standing_of
+from dgjax._loops.multistart.runs import Standing
+from dgjax._loops.run import with_python_scalars
+from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.state import State
+from dgjax._result import Info, Result
+from dgjax._space.jax_objective import Inputs
+from dgjax._space.objective import Outputs
+from dgjax._status import Status
+from dgjax._storage.snapshot import Snapshot
+
+_CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED)
+
+
+class CompiledDriver(Driver):
+    def __init__(
+        self,
+        program: Program,
+        inputs: Inputs,
+        spec: ProblemSpec,
+        schedule: str,
+        chunk_size: int | None,
+        width: int,
+    ) -> None:
+        """Every batch has room for `width` runs, so that all share their compiled code."""
+        self.machine, self._program, self._spec = program.machine, program, spec
+        self._inputs, self._width = on_device(inputs), width
+        self._scheduler = functools.partial(
+            Scheduler, schedule=schedule, chunk_size=chunk_size, history=False
+        )
+        self._infos: dict[int, Info] = {}
+        self._states: dict[int, State] = {}
+        self._latest: tuple[list[int], Scheduler] | None = None
+
+    def evaluate(self, points: np.ndarray, monitor: Monitor) -> Outputs:
+        return sharding.fetch(self._program.compiled_at_points(self._inputs, points))
+
+    def advance(self, tasks: list[Task], monitor: Monitor) -> Status:
+        runs, starts, seeds, budgets, _ = zip(*tasks, strict=True)
+        states = {
+            row: self.machine.widened(self._states[task.run], task.lengths)
+            for row, task in enumerate(tasks)
+            if task.run in self._states
+        }
+        limits = self._spec.limits._replace(max_evals=np.array(budgets, np.int32))
+        job = Job(
+            self._program,
+            dataclasses.replace(self._spec, limits=limits),
+            self._inputs,
+            (False,) * len(jax.tree.leaves(self._inputs)),
+            [],
+            self._spec.space.expand(np.array(starts)),
+            np.array(seeds),
+            Continued(states, self._width),
+        )
+        self._latest = list(runs), self._scheduler(job, monitor)
+        statuses = self._latest[1].run().status
+        return next((status for status in _CUT_SHORT if status in statuses), Status.RUNNING)
+
+    def standings(self) -> dict[int, Standing]:
+        if self._latest is None:
+            return {}
+        runs, scheduler = self._latest
+        info, states = scheduler.progress()
+        infos = {run: take(info, row) for row, run in enumerate(runs) if info.nfev[row]}
+        self._infos |= jax.tree.map(np.array, infos)
+        self._states |= {runs[row]: state for row, state in states.items()}
+        return {run: standing_of(self._spec, info) for run, info in infos.items()}
+
+    def keep_only(self, runs: set[int]) -> None:
+        self._infos = {run: info for run, info in self._infos.items() if run in runs}
+        self._states = {run: state for run, state in self._states.items() if run in runs}
+        self._latest = None
+
+    def snapshots(self) -> dict[int, Snapshot]:
+        return {
+            run: self._spec.snapshot({"summary": info, "state": self._states.get(run)})
+            for run, info in self._infos.items()
+        }
+
+    def restore(self, snapshots: dict[int, Snapshot]) -> None:
+        state, info = self._program.blank
+        for run, snapshot in snapshots.items():
+            self._spec.require_match(snapshot)
+            self._infos[run] = snapshot.restore("summary", info)
+            if snapshot.has("state"):
+                self._states[run] = snapshot.restore("state", state)
+
+    def result(self, run: int) -> Result:
+        info = with_python_scalars(jax.tree.map(jax.numpy.asarray, self._infos[run]))
+        return self._spec.result(info, None, None)

@@ -1,0 +1,38 @@
+"""Which runs found the same minimum."""
+
+import numpy as np
+
+from dgjax._loops.multistart.region import Region
+from dgjax._loops.multistart.runs import Runs
+from dgjax._status import Status
+
+# Of the variables' sizes. A run that comes this near a better one is on its way to the same place.
+_NEAR = 0.02
+_AT_A_MINIMUM = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED, Status.FLAT)
+
+
+def leaders(region: Region, runs: Runs) -> np.ndarray:
+    """For each run, the best one that it has joined; itself if it stands apart.
+
+    Two runs that have ended stand apart, however near, if their values clearly differ.
+    """
+    own, ended = runs.standing, ~runs.unfinished
+    led, apart = np.arange(len(ended)), np.zeros(0, int)
+    for run in runs.ranking[: np.sum(own.nfev > 0)]:
+        joins = region.near(own.x[apart], own.x[run], _NEAR)
+        if ended[run]:
+            slack = 10 * (own.uncertainty[apart] + own.uncertainty[run]) + 1e-6 * abs(own.fun[run])
+            with np.errstate(invalid="ignore"):
+                joins &= ended[apart] & ~(own.fun[run] - own.fun[apart] > slack)
+        if joins.any():
+            led[run] = apart[np.argmax(joins)]
+        else:
+            apart = np.append(apart, run)
+    return led
+
+
+def distinct(region: Region, runs: Runs) -> list[tuple[int, int]]:
+    """The run that stands for each minimum, best first, and how many have found it."""
+    own, counts = runs.standing, np.bincount(leaders(region, runs), minlength=len(runs.cycle))
+    found = np.isin(own.status, _AT_A_MINIMUM) & own.feasible & (counts > 0)
+    return [(int(run), int(counts[run])) for run in runs.ranking if found[run]]

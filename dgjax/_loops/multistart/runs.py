@@ -1,0 +1,81 @@
+"""A row for every run that a search has planned. Points are in the solver's variables."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dgjax._status import Status
+
+
+class Origin(enum.IntEnum):
+    """Where a run's start came from."""
+
+    WIDE = 0  # anywhere, to open with a smoothing episode over the whole region
+    SCAN = 1  # of each variable alone, from the best point
+    FRESH = 2  # anywhere in the region
+    DIFFERENCE = 3  # of good points
+    LEAP = 4  # along the path of a run that crawls
+
+
+class Standing(NamedTuple):
+    """Where runs have got to."""
+
+    x: Any
+    fun: Any
+    violation: Any
+    feasible: Any
+    uncertainty: Any  # of `fun`: its gap, or the size of the noise
+    status: Any
+    nfev: Any
+    nit: Any
+    njev: Any
+
+
+class Runs(NamedTuple):
+    standing: Standing
+    cycle: np.ndarray
+    origin: np.ndarray
+    allowed: np.ndarray  # evaluations, so far
+    before: np.ndarray  # `fun` when that was last raised
+    racing: np.ndarray  # it has not been dropped as unpromising
+    kept: np.ndarray  # it may yet be continued
+
+    @staticmethod
+    def planned(starts: np.ndarray, cycle: int, origin: Origin, allowed: int) -> "Runs":
+        def each(value: Any) -> np.ndarray:
+            return np.full(len(starts), value)
+
+        blank = np.inf, np.inf, False, 0.0, int(Status.RUNNING), 0, 0, 0
+        standing = Standing._make([starts.copy(), *map(each, blank)])
+        return Runs(standing, *map(each, (cycle, int(origin), allowed, np.inf, True, True)))
+
+    def joined(self, more: "Runs") -> "Runs":
+        return jax.tree.map(lambda *parts: np.concatenate(parts), self, more)
+
+    def record(self, run: int, standing: Standing) -> None:
+        for column, value in zip(self.standing, standing, strict=True):
+            column[run] = value
+
+    @property
+    def wide(self) -> np.ndarray:
+        return self.origin == Origin.WIDE
+
+    @property
+    def unfinished(self) -> np.ndarray:
+        return np.isin(self.standing.status, (Status.RUNNING, Status.MAX_EVALS))
+
+    @property
+    def ranking(self) -> np.ndarray:
+        """The runs, best first. One that has ended wins against those within its uncertainty."""
+        own = self.standing
+        score = np.where(
+            own.feasible, own.fun - np.where(self.unfinished, 0, own.uncertainty), own.violation
+        )
+        usable = (own.nfev > 0) & (own.fun < np.inf)
+        return np.lexsort((np.nan_to_num(score, nan=np.inf), ~own.feasible, ~usable))
+
+    @property
+    def best(self) -> int:
+        return int(self.ranking[0])
