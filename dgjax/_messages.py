@@ -64,7 +64,8 @@ _AVERAGED = (
 _LUCKIEST = "The run ended before it averaged any, so fun is the lowest draw and too low."
 _REPEATABLE = (
     "f is rough: it gives the same value at the same point, but jumps by about {noise:.2g} between "
-    "nearby ones, so x cannot be certified. If an inner solver is the cause, tighten its tolerance."
+    "nearby ones, so x cannot be certified. Tighten the tolerance of any inner solver, and give "
+    "the edges of f's domain as bounds= or constraints=."
 )
 
 

@@ -14,7 +14,7 @@ from dgjax._machine.state import State
 from dgjax._methods.protocol import Shape
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
-from dgjax._numerics.noise import ROUNDING_LIMIT, survey, total_change
+from dgjax._numerics.noise import ROUNDING_LIMIT, change_over_extent, survey, total_change
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
@@ -57,7 +57,9 @@ class Opener:
 
     def wide_lengths(self, space: Space, state: State) -> Array:
         """Moves of the variables that change f by more than its roughness."""
-        lengths = _WIDE * state.extent if state.calibration is None else state.calibration.lengths
+        lengths = _WIDE * state.extent
+        if state.calibration is not None:  # which says nothing beside a jump
+            lengths = jnp.where(state.episode.jumped, lengths, state.calibration.lengths)
         return jnp.maximum(lengths, state.opening.width * self._extent(space, state))
 
     def probes(self, space: Space, state: State) -> tuple[Probes, Skipped | None]:
@@ -81,12 +83,12 @@ class Opener:
         """At an opening, weigh the constraints against the slope that f has here."""
         if not self.shape.constraints:
             return state
-        width, value = state.opening.width, outputs.pieces.max(axis=1)
-        spread = jnp.maximum(total_change(state.probes, value) / width, state.scales.descent)
+        at_centre = state.centre.outputs.values
+        changes = change_over_extent(state.probes, outputs.values, at_centre, state.opening.width)
+        spread = jnp.maximum(changes[0], state.scales.descent)
         if state.calibration is not None:  # at f's own minimiser it has no slope
             spread = jnp.maximum(spread, state.calibration.gain)
-        spreads = total_change(state.probes, outputs.constraints) / width
-        spreads = jnp.maximum(spreads, jnp.abs(state.centre.outputs.constraints))
+        spreads = jnp.maximum(changes[1:], jnp.abs(at_centre[1:]))
         ulps = _FEASIBILITY_ULPS * float(np.max(self.layout.spacing()))
         tol = jnp.maximum(tol, max(ulps, _TIGHTEST_FEASIBILITY))
         penalty = state.penalty.calibrate(opening.unit_for(spread, state.centre.fun), spreads, tol)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import Readings, Reweighting, first_of
-from dgjax._numerics.arrays import divide, select
+from dgjax._numerics.arrays import divide, largest, select
 from dgjax._numerics.probes import Box, Probes, clip
 from dgjax._space.objective import Outputs
 
@@ -88,6 +88,11 @@ class Penalty(NamedTuple):
         # Until the weights are calibrated, the relief is not in the units of f.
         relief = jnp.where(jnp.all(self.spreads < jnp.inf), relief / jnp.maximum(self.boost, 1), 0)
         return jnp.minimum(fall, jnp.abs(before.fun - after.fun) + jnp.abs(relief))
+
+    def size(self, changes: Array) -> Array:
+        """Of changes in f and then in each constraint, in the units of f."""
+        weights = jnp.pad(self.weights / self.boost, (1, 0), constant_values=1)
+        return largest(weights * jnp.where(jnp.isfinite(changes), changes, 0))
 
     def feasible(self, outputs: Outputs) -> Array:
         tolerances = jnp.broadcast_to(self.tolerances, outputs.constraints.shape)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from dgjax._machine.opening import Outcome
 from dgjax._machine.state import State
-from dgjax._numerics.arrays import largest
+from dgjax._numerics.arrays import largest, select
 from dgjax._space.objective import Outputs
 
 # Batches of other shapes round differently, by up to this many ulps of the terms of f.
@@ -18,12 +18,14 @@ _SLIGHT = 1e-4
 def note_repeat(state: State, outputs: Outputs) -> State:
     """Some of an opening's batches begin at the centre, and so evaluate it again."""
     assert state.roughness is not None
-    changes = state.penalty.merit(outputs) - state.value
+    before = state.centre.outputs.values
+    changes = outputs.values - before[None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
-    terms = jnp.abs(state.value) + largest(changes) / _CHANGE_OF_TERMS
+    terms = jnp.abs(before) + largest(changes, axis=0) / _CHANGE_OF_TERMS
     differs = jnp.abs(changes[0]) > _ULPS * jnp.finfo(terms.dtype).eps * terms
     again = state.opening.active & jnp.all(state.probes.point(jnp.int32(0)) == state.centre.x)
-    scatter = jnp.where(again & differs, jnp.abs(changes[0]), state.roughness.scatter)
+    seen = state.penalty.size(jnp.where(differs, changes[0], 0))
+    scatter = jnp.where(again & (seen > 0), seen, state.roughness.scatter)
     return state._replace(roughness=state.roughness._replace(scatter=scatter))
 
 
@@ -41,15 +43,11 @@ def after_opening(state: State, outcome: Outcome, bears_roughness: bool) -> Stat
     if state.calibration is not None:
         random = roughness.scatter > _SLIGHT * state.calibration.gain
     begins = outcome.surveyed & (state.is_random & random | repeatable & (not bears_roughness))
+    rough = outcome.surveyed & repeatable
+    cleared = outcome.resolved & ~repeatable & (episode.jump == 0)
     found = roughness._replace(
-        level=jnp.maximum(state.opening.noise, episode.jump), stepped=state.opening.quantised
+        level=jnp.where(rough, jnp.maximum(state.opening.noise, episode.jump), 0),
+        stepped=rough & state.opening.quantised & (episode.jump == 0),
     )
-    rough, cleared = (
-        outcome.surveyed & repeatable,
-        outcome.resolved & ~repeatable & (episode.jump == 0),
-    )
-    roughness = roughness._replace(
-        level=jnp.where(rough, found.level, jnp.where(cleared, 0, roughness.level)),
-        stepped=jnp.where(rough, found.stepped, roughness.stepped & ~cleared),
-    )
+    roughness = select(rough | cleared, found, roughness)
     return state._replace(roughness=roughness, episode=episode._replace(smoothing=begins))

@@ -51,14 +51,16 @@ class SmoothingEpisode:
         """Advance by one tick, given the outputs at `points`. It has ended if none follows."""
         held, outputs = self._held(space, state), clean(outputs)
         points, merit = self._points(space, held), state.penalty.merit(outputs)
-        state = _with_noise(state._replace(smoothing=held), merit[:REPEATS])
+        state = state._replace(smoothing=held)
+        if not self.opener.repeatable:
+            state = _with_noise(state, outputs.values[:REPEATS])
         assert state.roughness is not None
         repeats, finite = jax.tree.map(lambda rows: rows[:REPEATS], (outputs, merit < jnp.inf))
         estimate = held.estimate._replace(x=points[0]).adding(repeats, finite)
         readings = Readings(merit, outputs.pieces.max(axis=1, keepdims=True), outputs.constraints)
         seen = Sighting(
             readings=jax.tree.map(lambda rows: rows[REPEATS:], readings),
-            noise=state.noise,
+            noise=_to_outgrow(state),
             box=space.box,
             extent=state.scales.extent(held.mover.x),
             key=random.fold(state.key, state.nit),
@@ -107,7 +109,9 @@ class SmoothingEpisode:
         held, roughness, episode = state.smoothing, state.roughness, state.episode
         assert held is not None and roughness is not None
         value, feasible = state.penalty.merit(state.best.outputs), state.is_feasible
-        margin = jnp.maximum(state.noise / 2 + state.error_of_fun, tol * state.scales.descent)
+        margin = jnp.maximum(
+            _to_outgrow(state) / 2 + state.error_of_fun, tol * state.scales.descent
+        )
         fell = value < held.mark - margin
         age, idle = held.age + 1, jnp.where(fell, 0, held.idle + 1)
         mark = jnp.where(fell | (state.is_random & (age == 1)), value, held.mark)
@@ -135,16 +139,26 @@ class SmoothingEpisode:
         )
 
 
+def _to_outgrow(state: State) -> Array:
+    """The size of the roughness. A jump higher than all that f has fallen is a wall instead."""
+    assert state.roughness is not None
+    wall = ~state.is_random & ~state.roughness.stepped & (state.noise > state.scales.descent)
+    return jnp.where(wall, 0, state.noise)
+
+
 def _with_noise(state: State, repeats: Array) -> State:
     """A running standard deviation. While f falls fast, its noise may be falling with it."""
     held, roughness = state.smoothing, state.roughness
     assert held is not None and roughness is not None
-    window, fading = held.mover.window, jnp.abs(divide(repeats[0], state.value, 1.0))
+    window, fading = held.mover.window, jnp.abs(divide(repeats[0, 0], state.centre.fun, 1.0))
     kept = roughness.scatter * jnp.where(window < 2, jnp.minimum(fading, 1), 1)
     weight = jnp.where(held.age == 0, 1, _NOISE_WEIGHT / window)
-    seen = jnp.sqrt(weight / 2) * (repeats[1] - repeats[0])
+    changes, matters = repeats[1] - repeats[0], jnp.pad(state.penalty.tolerances, (1, 0))
+    seen = jnp.sqrt(weight / 2) * state.penalty.size(
+        jnp.where(jnp.abs(changes) > matters, changes, 0)
+    )
     scatter = jnp.hypot(jnp.sqrt(1 - weight) * kept, seen)
-    scatter = jnp.where(jnp.isfinite(scatter), scatter, roughness.scatter)
+    scatter = jnp.where(jnp.isfinite(scatter + changes[0]), scatter, roughness.scatter)
     return state._replace(roughness=roughness._replace(scatter=scatter))
 
 

@@ -12,6 +12,10 @@ from dgjax._numerics.probes import Probes
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
 ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
 _MOST_INNER_POINTS = 6
+# Noise leaves at least this share of its changes off a parabola.
+_LEAST_RESIDUAL = 1e-3
+# Where nothing else shows, noise is taken to be this share of a function's change over x.
+_TYPICAL_NOISE = 0.01
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -56,12 +60,8 @@ def total_change(probes: Probes, values: Array) -> Array:
     return size * norm(divide(steps, size[None]), axis=0)
 
 
-def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Survey:
-    """Take as noise whatever a parabola leaves unexplained along the opening's line.
-
-    A few noisy values can lie on a parabola by chance. `far_value`, from very many steps away,
-    exposes them: a real slope would make it differ by far more than one step does.
-    """
+def _along_line(probes: Probes, values: Array) -> tuple[Array, Array]:
+    """The values on the opening's line, and the most that a parabola leaves of them."""
     swept, line = probes.split(values)
     positions = line_positions(len(swept), len(line))
     if len(swept):
@@ -69,8 +69,29 @@ def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Sur
         line = jnp.concatenate([swept[0, :1], swept[0, -1:], line])
     positions, line = positions[: 2 + _MOST_INNER_POINTS], line[: 2 + _MOST_INNER_POINTS]
     beyond_parabolas = np.linalg.svd(np.vander(positions, 3))[0][:, 3:].T
-    residual = largest(jnp.asarray(beyond_parabolas, line.dtype) @ (line - line[0]))
+    return line, largest(jnp.asarray(beyond_parabolas, line.dtype) @ (line - line[:1]), axis=0)
 
+
+def change_over_extent(probes: Probes, values: Array, far_values: Array, width: Array) -> Array:
+    """Of each column of `values`, from steps that are `width` times the extent of x.
+
+    Noise would pass for an enormous slope. It lies on no parabola, and unlike a slope it makes
+    `far_values`, from 1 / sqrt(width) steps away, differ hardly more than one step does.
+    """
+    change, (line, residual) = total_change(probes, values), _along_line(probes, values)
+    noise = (residual > _LEAST_RESIDUAL * change) & (
+        jnp.abs(line[0] - far_values) < change / width**0.2
+    )
+    return change / jnp.where(noise, jnp.maximum(width, _TYPICAL_NOISE), width)
+
+
+def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Survey:
+    """Take as noise whatever a parabola leaves unexplained along the opening's line.
+
+    A few noisy values can lie on a parabola by chance. `far_value`, from very many steps away,
+    exposes them: a real slope would make it differ by far more than one step does.
+    """
+    line, residual = _along_line(probes, values)
     steps = jnp.abs(changes(probes, values))
     gaps = jnp.abs(line[:, None] - line[None])
     quantised = jnp.sum(gaps == 0) > len(line)

@@ -74,6 +74,11 @@ class Outputs(NamedTuple):
     aux: Any
     inner: Any = None  # of a Composite, if the method sees that
 
+    @property
+    def values(self) -> Any:
+        """f, and then the constraints."""
+        return jnp.concatenate([self.pieces.max(axis=-1, keepdims=True), self.constraints], axis=-1)
+
     @staticmethod
     def infinite(like: "Outputs") -> "Outputs":
         """What stands for points that were not evaluated."""

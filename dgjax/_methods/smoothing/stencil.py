@@ -39,6 +39,8 @@ _WIDTH_GAIN, _MOST_WIDENING = 0.2, 1.6
 _NARROWING = 0.85
 # A rise under this share of the level, of the slopes or of the noise counts as that share.
 _LEAST_RISE = 0.3
+# A probe that rises this many times more than most has met a wall, as has one that is not finite.
+_WALL = 1e4
 # The window covers this share of the ticks since f last fell.
 _WINDOW_GROWTH = 0.4
 # Up to this window, steps and updates have their full size.
@@ -105,6 +107,8 @@ def _read(state: State, seen: Sighting) -> tuple[Array, Array]:
     readings, n = seen.readings, len(state.x)
     outputs = jnp.concatenate([readings.pieces, readings.constraints], axis=1)
     heights, failed = outputs[1:] - outputs[:1], ~(readings.value[1:] < jnp.inf)
+    usual = jnp.nanmedian(jnp.minimum(*jnp.abs(heights[:, 0]).reshape(2, n))) + seen.noise
+    failed |= (heights[:, 0] > _WALL * usual) & (usual > 0)
     heights = jnp.where(jnp.isfinite(heights) & ~failed[:, None], heights, 0)
     wall = 2 * largest(heights[:, 0]) + state.level + seen.noise
     heights = heights.at[:, 0].add(jnp.where(failed, wall, 0))
