@@ -47,7 +47,7 @@ def after_opening(state: State, outcome: Outcome, bears_roughness: bool) -> Stat
     cleared = outcome.resolved & ~repeatable & (episode.jump == 0)
     found = roughness._replace(
         level=jnp.where(rough, jnp.maximum(state.opening.noise, episode.jump), 0),
-        stepped=rough & state.opening.quantised & (episode.jump == 0),
+        stepped=rough & state.opening.quantised & ~state.at_wall,
     )
     roughness = select(rough | cleared, found, roughness)
     return state._replace(roughness=roughness, episode=episode._replace(smoothing=begins))

@@ -164,6 +164,11 @@ class State(NamedTuple):
         return jnp.where(self.is_random, self.roughness.scatter, self.roughness.level)
 
     @property
+    def at_wall(self) -> Array:
+        """The latest jump is higher than all that f has fallen, so it is no sign of more."""
+        return self.episode.jump > self.scales.descent
+
+    @property
     def error_of_fun(self) -> Array:
         """How far random noise may have lowered the best value."""
         if self.roughness is None:

@@ -33,8 +33,9 @@ def judge(
     diverged = scales.diverged(state.centre.x, value)
     runaway = ~feasible & (diverged | penalty.runaway(state.centre.outputs))
     too_soft = (ended & ~feasible) | runaway
-    wall = episode.jump > scales.descent
-    roughness = jnp.maximum(_NOISE_MARGIN * scales.noise, jnp.where(wall, 0, episode.jump / 2))
+    roughness = jnp.maximum(
+        _NOISE_MARGIN * scales.noise, jnp.where(state.at_wall, 0, episode.jump / 2)
+    )
     fruitful = episode.start - value > jnp.maximum(negligible, roughness)
     # At a local minimum of the violation; a feasible point, if one is known, is the way on.
     stranded = too_soft & penalty.exhausted
@@ -45,8 +46,8 @@ def judge(
     doubted = ~scales.rounding_only & (scales.noise > negligible)
     if state.roughness is not None:
         doubted |= state.is_random & (state.roughness.scatter > negligible)
-    # Nor has one with jumps. A wall is no sign of more, so it only denies this certificate.
-    behind = wall | (episode.start - value > BEHIND * episode.jump)
+    # Nor has one with jumps. A wall denies only the certificate of the episode that met it.
+    behind = state.at_wall | (episode.start - value > BEHIND * episode.jump)
     jump = jnp.maximum(report.jump * scales.unit, jnp.where(behind, 0, episode.jump))
     jump = jnp.where((jump > _NOISE_MARGIN * negligible) & (state.roughness is not None), jump, 0)
     quiet = ~doubted & (jump == 0)
@@ -63,7 +64,7 @@ def judge(
     # Only a whole episode that gains nothing shows the limit of precision.
     imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only & quiet
     imprecise &= ~overtaken & ~stranded & (episode.jump == 0)
-    coarse = state.opening.quantised & ~scales.rounding_only & (episode.jump == 0)
+    coarse = state.opening.quantised & ~scales.rounding_only & ~state.at_wall
     hopeless = stranded | (outcome.flat & ~feasible)
     status = first_of(
         (diverged & feasible, Status.UNBOUNDED),

@@ -29,7 +29,7 @@ from dgjax._space.outer import TracedOuter
 from dgjax._space.space import Space
 from dgjax._status import Status
 from dgjax._storage import plain_data
-from dgjax._storage.snapshot import INNER, Snapshot
+from dgjax._storage.snapshot import INNER, PARTS, Snapshot
 
 
 def in_float64() -> Any:
@@ -332,6 +332,8 @@ class AskTell:
         return _NumPyRun(spec, self.monitor, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:
+        if snapshot.described(PARTS) != 0:
+            raise ValueError("resume: the checkpoint is from another problem; it holds many runs.")
         blank = self._blank_outputs(*map(snapshot.described, ("pieces", "constraints", INNER)))
         self.description = Description(None, int(snapshot.arrays.get("equalities", 0)))
         run = self._open(blank)
