@@ -43,10 +43,16 @@ def available_bytes() -> float:
 
 
 def state_bytes(machine: Machine) -> int:
-    """The method's state, and the outputs of one tick."""
+    """The states of the method and of smoothing, and the outputs of one tick."""
     shape = machine.shape
     outputs = machine.tick_size * (shape.outputs + shape.inner) * shape.dtype.itemsize
-    return outputs + size_in_bytes(jax.eval_shape(lambda: machine.method._init(shape)))
+
+    def blank(x: jax.Array) -> Any:
+        return machine.method._init(shape), machine.smoothing and machine.smoothing.blank(x)
+
+    return outputs + size_in_bytes(
+        jax.eval_shape(blank, jax.ShapeDtypeStruct((shape.n,), shape.dtype))
+    )
 
 
 def require_bytes(needed: int, what: str, remedy: str) -> None:

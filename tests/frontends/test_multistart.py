@@ -230,3 +230,19 @@ def test_a_jax_objective(on_mesh, tmp_path):
         resumed = dgjax.multistart(wells, START, resume=tmp_path / "run", **options)
     assert first.nfev < whole.nfev
     assert_same_run(resumed, whole)
+
+
+def test_a_lower_target_reopens_the_search():
+    first, _ = search(target=0.0)
+    resumed, _ = search(target=-0.74, resume=first)
+    assert resumed.status == Status.TARGET_REACHED and resumed.fun <= -0.74 < first.fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_under_noise_the_luckiest_run_does_not_win(seed):
+    rng = np.random.default_rng(seed)
+    result, _ = search(
+        lambda x: wells(x) + 0.05 * rng.normal(), bounds=BOX, max_evals=10_000, seed=seed
+    )
+    assert not result.success and "noisy" in result.message
+    assert wells(result.x) < -0.7 and result.fun == pytest.approx(wells(result.x), abs=0.08)

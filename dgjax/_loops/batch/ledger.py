@@ -55,6 +55,7 @@ class Ledger:
         self.size = len(info.fun)
         self.history = blank_history((self.size, 0), info.fun.dtype) if history else None
         self.parked: dict[int, State] = {}
+        self._parks_all = False
         self._most_parked = _PARKED_BYTES // memory.size_in_bytes(state)
 
     @property
@@ -77,10 +78,12 @@ class Ledger:
         """These, and any others from now on: starting again would exceed a shared budget."""
         needed = self.size * memory.size_in_bytes(self._like)
         memory.require_bytes(2 * needed, f"The states of {self.size:,} runs", "Pass fewer starts.")
-        self.parked, self._most_parked = dict(states), self.size + 1
+        self.parked, self._parks_all = dict(states), True
 
     def worth_parking(self, info: Info) -> np.ndarray:
         resumable = (info.status == Status.MAX_EVALS) | _awaits_budget(info)
+        if self._parks_all:
+            return resumable | (info.status == Status.TARGET_REACHED)
         return resumable & (len(self.parked) < self._most_parked)
 
     def snapshot(self, states: dict[int, State]) -> Snapshot:

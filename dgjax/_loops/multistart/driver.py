@@ -9,6 +9,7 @@ from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.machine import Machine
+from dgjax._machine.state import STANDARD_ERRORS
 from dgjax._result import Info, Result
 from dgjax._space.objective import Outputs
 from dgjax._status import Status
@@ -53,15 +54,15 @@ class Driver(abc.ABC):
 
 def standing_of(spec: ProblemSpec, info: Info) -> Standing:
     terrain: Any = info.terrain
-    gap, x = float(info.gap), spec.layout.flatten(info.floats)
+    gap, noise, x = float(info.gap), float(terrain.noise), spec.layout.flatten(info.floats)
     return Standing(
         x=spec.space.enter(x),
         fun=float(info.fun),
         violation=float(info.violation),
         feasible=bool(info.feasible),
-        uncertainty=gap
-        if info.status == Status.CONVERGED and gap < np.inf
-        else float(terrain.noise) / 10,
+        gap=gap if info.status == Status.CONVERGED and gap < np.inf else 0.0,
+        noise=noise,
+        error=STANDARD_ERRORS * noise / max(terrain.samples, 1) ** 0.5 if terrain.random else 0.0,
         status=int(info.status),
         nfev=int(info.nfev),
         nit=int(info.nit),

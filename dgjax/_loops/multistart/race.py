@@ -42,8 +42,8 @@ def promote(region: Region, runs: Runs, resting: int | None) -> bool:
     with np.errstate(invalid="ignore"):
         hopeful = ~(2 * own.fun - runs.before > own.fun[best])
     hopeful |= ~own.feasible | ~own.feasible[best]
-    hopeful &= raced & (_stand_apart(region, runs) | runs.wide)
-    hopeful &= runs.unfinished
+    hopeful &= raced & runs.unfinished
+    hopeful &= runs.wide | minima.stand_apart(region, runs, hopeful)
     hopeful[best] = runs.unfinished[best] and runs.kept[best] and (raced[best] or not hopeful.any())
     chosen = ranking[hopeful[ranking]][: max(round(raced.sum() / _FACTOR), 1)]
     if runs.cycle[best] == resting and not runs.wide[best]:
@@ -61,14 +61,10 @@ def promote(region: Region, runs: Runs, resting: int | None) -> bool:
 
 def finish_others(region: Region, runs: Runs, budget: int, short: int) -> None:
     """Let the best of the dropped runs go on to their own minima."""
-    ranking, waiting = runs.ranking, runs.kept & ~runs.wide & _stand_apart(region, runs)
+    ranking, waiting = runs.ranking, minima.stand_apart(region, runs, runs.kept)
     typical = min(runs.standing.nfev[ranking[0]], WHOLE_RUN * short)
     chosen = ranking[waiting[ranking]][: int(_FOR_THE_LIST * budget // max(typical, short))]
     runs.kept[:] = False
     runs.kept[chosen] = runs.racing[chosen] = True
     runs.before[chosen] = runs.standing.fun[chosen]
     runs.allowed[chosen] = np.maximum(runs.allowed[chosen], WHOLE_RUN * short)
-
-
-def _stand_apart(region: Region, runs: Runs) -> np.ndarray:
-    return minima.leaders(region, runs) == np.arange(len(runs.cycle))

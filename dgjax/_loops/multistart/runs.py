@@ -26,7 +26,9 @@ class Standing(NamedTuple):
     fun: Any
     violation: Any
     feasible: Any
-    uncertainty: Any  # of `fun`: its gap, or the size of the noise
+    gap: Any  # of a certificate, or else zero
+    noise: Any  # the size of f's roughness
+    error: Any  # by which random noise may have lowered `fun`
     status: Any
     nfev: Any
     nit: Any
@@ -41,15 +43,16 @@ class Runs(NamedTuple):
     before: np.ndarray  # `fun` when that was last raised
     racing: np.ndarray  # it has not been dropped as unpromising
     kept: np.ndarray  # it may yet be continued
+    held: np.ndarray  # the driver still has its result
 
     @staticmethod
     def planned(starts: np.ndarray, cycle: int, origin: Origin, allowed: int) -> "Runs":
         def each(value: Any) -> np.ndarray:
             return np.full(len(starts), value)
 
-        blank = np.inf, np.inf, False, 0.0, int(Status.RUNNING), 0, 0, 0
+        blank = np.inf, np.inf, False, 0.0, 0.0, 0.0, int(Status.RUNNING), 0, 0, 0
         standing = Standing._make([starts.copy(), *map(each, blank)])
-        return Runs(standing, *map(each, (cycle, int(origin), allowed, np.inf, True, True)))
+        return Runs(standing, *map(each, (cycle, int(origin), allowed, np.inf, True, True, True)))
 
     def joined(self, more: "Runs") -> "Runs":
         return jax.tree.map(lambda *parts: np.concatenate(parts), self, more)
@@ -67,14 +70,22 @@ class Runs(NamedTuple):
         return np.isin(self.standing.status, (Status.RUNNING, Status.MAX_EVALS))
 
     @property
+    def decided(self) -> bool:
+        """One run has left nothing to look for."""
+        return bool(np.isin(self.standing.status, (Status.TARGET_REACHED, Status.UNBOUNDED)).any())
+
+    @property
     def ranking(self) -> np.ndarray:
-        """The runs, best first. One that has ended wins against those within its uncertainty."""
+        """The runs, best first. A certificate wins against what lies within its gap."""
         own = self.standing
-        score = np.where(
-            own.feasible, own.fun - np.where(self.unfinished, 0, own.uncertainty), own.violation
-        )
+        score = np.where(own.feasible, own.fun - own.gap + own.error, own.violation)
         usable = (own.nfev > 0) & (own.fun < np.inf)
-        return np.lexsort((np.nan_to_num(score, nan=np.inf), ~own.feasible, ~usable))
+        order = np.lexsort(
+            (np.nan_to_num(score, nan=np.inf), ~own.feasible, own.nfev == 0, ~usable)
+        )
+        # Under noise the best value can rise again, past runs that are gone.
+        first = np.argmax(self.held[order])
+        return np.append(order[first], np.delete(order, first))
 
     @property
     def best(self) -> int:

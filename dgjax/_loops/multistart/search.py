@@ -96,7 +96,7 @@ class Search:
                 lengths = self._region.radii if runs.wide[run] and spent == 1 else None
                 tasks.append(Task(int(run), own.x[run].copy(), seed, spent + due, lengths))
                 left -= due
-        if not tasks or np.isin(own.status, (Status.TARGET_REACHED, Status.UNBOUNDED)).any():
+        if not tasks or runs.decided:
             return False
         self._stop = self._driver.advance(tasks, self._monitor.for_a_part(self._attend))
         self._after_round()
@@ -112,7 +112,8 @@ class Search:
 
     def _after_round(self) -> None:
         nfev, best = self._nfev, self._runs.best
-        self._driver.keep_only({best, *np.flatnonzero(self._runs.kept).tolist()})
+        self._runs.held[:] = self._runs.kept | (np.arange(len(self._runs.kept)) == best)
+        self._driver.keep_only(set(np.flatnonzero(self._runs.held).tolist()))
         now = self._driver.result(best)
         if now.fun != self._path[-1, -1]:
             self._path = np.vstack(
@@ -127,8 +128,11 @@ class Search:
         """Hand out more evaluations, and say whether the search goes on."""
         runs, region, left = self._runs, self._region, self._budget - self._nfev
         best = runs.best
-        over = np.isin(runs.standing.status, (Status.TARGET_REACHED, Status.UNBOUNDED)).any()
-        if over or left < self._driver.machine.most_cost or not np.isfinite(region.x0).all():
+        if (
+            runs.decided
+            or left < self._driver.machine.most_cost
+            or not np.isfinite(region.x0).all()
+        ):
             return False
         # A new cycle must leave enough to finish its winner.
         needed = hops.screening_cost(len(region.x0)) + (race.WHOLE_RUN + 4) * self._short
@@ -201,6 +205,8 @@ class Search:
             raise ValueError("resume: the checkpoint is not from multistart.")
         self._driver.restore(unnested(snapshot))
         self._runs = snapshot.restore("runs", self._runs)
+        status = self._runs.standing.status
+        status[status == Status.TARGET_REACHED] = Status.RUNNING  # the target may have changed
         self._history = snapshot.restore("history", self._history)
         self._path = snapshot.restore("path", self._path)
         tally = snapshot.restore("tally", jax.tree.map(np.array, self._tally))

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from dgjax._methods.bundle.metric import secant
 from dgjax._methods.smoothing.protocol import Sighting, Smoother
@@ -118,7 +119,7 @@ def _read(state: State, seen: Sighting) -> tuple[Array, Array]:
     if (box := seen.box) is not None:
         ahead, behind = (clip(state.x[None] + side * state.axes, box) for side in (1, -1))
         taken = jnp.where((box.lower < box.upper)[None], (ahead - behind) / 2, state.axes)
-        slopes = state.axes @ jnp.linalg.solve(taken, slopes)
+        slopes = state.axes @ lu_solve(lu_factor(taken), slopes)
     return jnp.where(jnp.isfinite(slopes), slopes, 0), rises
 
 
