@@ -33,12 +33,16 @@ _DUE_STEP, _LONGEST_STEP = 0.45, 1.5
 # No probe or step moves a variable by more than this share of its size.
 _REACH = 0.3
 # The probes widen unless the slopes' variance is this many times what the noise alone gives.
-_EXCESS_VARIANCE = 2.0
+_EXCESS_VARIANCE = 1.4
 # The power to which either ratio changes their width, and its largest change in a tick.
 _WIDTH_GAIN, _MOST_WIDENING = 0.2, 1.6
 # Their width falls as this power of the window, which trades the bias of smoothing against noise.
 _NARROWING = 0.85
-# A rise under this share of the level, of the slopes or of the noise counts as that share.
+# The curvature along an axis moves this far towards what was seen, and falls to at least that.
+_SHAPE_GAIN, _LEAST_CURVATURE = 0.7, 0.65
+# The squared error of a step, per axis, that kinks and third derivatives bring.
+_MISFIT = 0.15
+# A rise under this share of half the slopes, or of the noise, counts as that share.
 _LEAST_RISE = 0.3
 # A probe that rises this many times more than most has met a wall, as has one that is not finite.
 _WALL = 1e4
@@ -137,12 +141,14 @@ def _reshaped(
     level = state.level + gain * (typical - state.level)
     excess = divide(rises - gain * typical - (1 - gain) * jnp.mean(rises), level)
     reach = largest(divide(state.axes, _REACH * sizes[None]), axis=1)
-    shortening = jnp.maximum(jnp.sqrt(jnp.maximum(1 + gain * excess, 0.5)), reach)
+    shortening = jnp.maximum(
+        jnp.sqrt(jnp.maximum(1 + _SHAPE_GAIN * gain * excess, _LEAST_CURVATURE)), reach
+    )
     axes, slopes = state.axes / shortening[:, None], slopes / shortening[:, None]
 
     # A secant is believed as far as its step is long beside the errors in the slopes.
     step, turn = state.step * shortening, divide(gradient - state.slopes, 2 * level * shortening)
-    belief = step @ step / (step @ step + len(step) * (0.15 + divide(noise, level) ** 2))
+    belief = step @ step / (step @ step + len(step) * (_MISFIT + divide(noise, level) ** 2))
     left, right = secant(step, step + belief * (turn - step), level > 0, smooth=True)
     axes, slopes = (rows + jnp.outer(right, left @ rows) for rows in (axes, slopes))
     return state._replace(axes=axes, level=level), slopes
