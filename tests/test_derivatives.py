@@ -62,6 +62,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_against_differences_of_whole_solves(case):
     step = 3e-4
     differences = (at(step, **case)[0] - at(-step, **case)[0]) / (2 * step)
@@ -84,6 +85,7 @@ def test_a_variable_without_influence_stays_put():
     np.testing.assert_allclose(at(0.0, **case)[1], differences.at[2].set(0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_gives_the_duals_under_vmap_for_what_fun_closes_over():
     def least(b):
         return dgjax.minimize(dgjax.FiniteMax(lambda x: residuals(x, A, b)), START).fun
@@ -99,6 +101,7 @@ def test_a_solve_that_nobody_differentiates_holds_none_of_it():
     assert "eigh" not in str(jax.make_jaxpr(solve)(B))
 
 
+@pytest.mark.slow
 def test_a_large_smooth_solve_by_conjugate_gradients():
     curvatures = np.linspace(1, 9, 1001)
 

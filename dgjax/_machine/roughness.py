@@ -50,4 +50,7 @@ def after_opening(state: State, outcome: Outcome, bears_roughness: bool) -> Stat
         stepped=rough & state.opening.quantised & ~state.at_wall,
     )
     roughness = select(rough | cleared, found, roughness)
+    if (gradients := state.gradients) is not None:  # those of a staircase are zero
+        failed = gradients.failed | (begins & roughness.stepped & ~state.is_random)
+        state = state._replace(gradients=gradients._replace(failed=failed))
     return state._replace(roughness=roughness, episode=episode._replace(smoothing=begins))

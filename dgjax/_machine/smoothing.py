@@ -95,8 +95,9 @@ class SmoothingEpisode:
         held, x = state.smoothing, state.centre.x
         assert held is not None and state.roughness is not None
         # Each episode that finds nothing is followed by a wider one.
-        lengths = self.opener.wide_lengths(space, state) * 2.0**state.episode.fruitless
-        mover = self.smoother.start(x, lengths.astype(x.dtype), random.fold(state.key, state.nit))
+        lengths = self.opener.wide_lengths(space, state)
+        lengths *= 2 ** jnp.minimum(state.episode.fruitless, PATIENCE).astype(x.dtype)
+        mover = self.smoother.start(x, lengths, random.fold(state.key, state.nit))
         fresh = self.blank(x)._replace(mover=mover, mark=state.penalty.merit(state.best.outputs))
         return select(held.age == 0, fresh, held)
 
@@ -118,7 +119,9 @@ class SmoothingEpisode:
         # Slower progress than before is still progress, so patience grows with age.
         waited = idle / jnp.maximum(self.smoother.patience, (age - idle) / PATIENCE)
         ended = ~state.is_random & (waited > 1)
-        fruitless = jnp.where(fell, 0, episode.fruitless + (ended & (idle == age)))
+        fruitless = jnp.where(
+            fell, 0, episode.fruitless + (ended & (idle == age)).astype(jnp.int32)
+        )
         stalled = jnp.where(state.is_random, waited > PATIENCE, ended & (fruitless >= PATIENCE))
         status = first_of(
             (state.scales.diverged(state.centre.x, state.value), Status.UNBOUNDED),

@@ -9,6 +9,7 @@ from benchmarks.protocol import Case, Task
 from benchmarks.solvers import peers
 from benchmarks.solvers.meter import Finished, Meter
 from benchmarks.solvers.specialists import SPECIALISTS
+from benchmarks.suites.outside import OutsideProblem
 from dgjax.problems import Problem
 
 
@@ -30,7 +31,9 @@ def test_the_meter_counts_a_batch_in_order_and_stops_at_the_target():
     assert (outcome.nfev, outcome.x.tolist(), outcome.success) == (4, [2, 1], True)
 
 
-@pytest.mark.parametrize("peer", [peer for peer in peers.PEERS if peer not in SPECIALISTS])
+@pytest.mark.parametrize(
+    "peer", [peer for peer in peers.PEERS if peer not in SPECIALISTS | peers.NEED_A_BOX]
+)
 def test_each_peer_solves_a_bowl_and_keeps_the_budget(peer):
     if package := {"pycma": "cma", "evosax": "evosax", "nomad": "PyNomad"}.get(peer):
         pytest.importorskip(package, reason="needs the benchmarks extra")
@@ -91,3 +94,13 @@ def test_a_dgjax_history_is_scored_within_the_budget(monkeypatch):
     monkeypatch.setattr(run.dgjax, "minimize", minimize, raising=False)
     record = run.run_case(Case("bundle", "test", "bowl", f_scale=2.0), BOWL)
     assert (record.reached, record.q) == ([6, 9, None], 0)
+
+
+@pytest.mark.parametrize("solver", ["multistart", *peers.NEED_A_BOX])
+def test_global_searches_leave_the_nearest_well(solver):
+    wells = lambda x: float(np.sum((x**2 - 1) ** 2 + (x + 1) ** 2 / 10))
+    fields = {"optimum": 0.0, "unit": 1.0, "convex": False, "held_out": False}
+    box = np.full((3, 2), [-2.0, 2.0])
+    problem = OutsideProblem(name="wells", fun=wells, x0=np.ones(3), search_box=box, **fields)
+    record = run.run_case(Case(solver, "test", "wells", stop_at=None), problem)
+    assert record.q <= 1e-6 and record.reached[-1] == record.nfev

@@ -175,6 +175,7 @@ def test_rounds_of_a_slow_objective_are_short():
     assert stopped.nit.sum() <= 3 + os.cpu_count()
 
 
+@pytest.mark.slow
 def test_under_jit_or_vmap_with_nothing_traced_but_a_closure():
     def least(shift):
         fun = dgjax.FiniteMax(lambda x, A, b: residuals(x, A, b) + shift)

@@ -42,6 +42,7 @@ def test_ticked_fused_and_traced_runs_agree():
     np.testing.assert_allclose([fused.fun, traced.fun], OPTIMUM, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_vmap_with_a_closure():
     A, b = DATA
     shifts = jnp.array([0.0, 1.0])
@@ -53,6 +54,7 @@ def test_under_vmap_with_a_closure():
     assert results.message.startswith("2 of 2: Converged")
 
 
+@pytest.mark.slow
 def test_under_scan_with_history_and_bounds_found_to_be_crossed():
     def solve(_, upper):
         result = dgjax.minimize(

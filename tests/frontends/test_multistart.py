@@ -138,6 +138,7 @@ def test_starts_fill_the_bounds_and_keep_to_a_single_one():
     assert np.all(starts[:, 1] > 0)
 
 
+@pytest.mark.slow
 def test_constraints_rule_out_the_lowest_minimum():
     result, _ = search(bounds=BOX, constraints=lambda x: [0.5 - x[0], -1])
     assert result.success and result.violation < 1e-6

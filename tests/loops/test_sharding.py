@@ -26,6 +26,7 @@ def meshes():
     ],
     ids=["map", "vmap"],
 )
+@pytest.mark.slow
 def test_a_batch_of_any_size_with_no_collective(schedule, fun, monkeypatch):
     texts, call = [], compiling.compiled.__call__
 

@@ -87,6 +87,7 @@ def test_a_carried_factor_reaches_the_optimum():
     assert result.fun == pytest.approx(chebyshev_optimum(A, b), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_more_directions_take_fewer_ticks():
     """One fit in ten ties, and the usual ratio is 0.75."""
     ticks = {1: 0, 4: 0}
@@ -204,6 +205,7 @@ def test_awkward_pieces(pieces, optimum):
     assert result.fun == pytest.approx(optimum, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_pieces():
     """The best quadratic for t^3 on [-1, 1] is 3t / 4, with error 1 / 4."""
     t = np.linspace(-1, 1, 100_001)

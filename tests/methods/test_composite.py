@@ -168,6 +168,7 @@ def test_other_methods_see_the_total():
     assert result.success and result.fun == pytest.approx(least_pinball(A, b), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_residuals():
     """The centre of points that come in opposite pairs is their median."""
     A = np.random.default_rng(0).normal(size=(50_000, 3))

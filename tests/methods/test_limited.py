@@ -82,6 +82,7 @@ def test_a_run_resumes_exactly_and_spends_its_whole_budget(tmp_path):
     assert_same_run(run(bowl, resume=tmp_path / "run", **options)[0], run(bowl, **options)[0])
 
 
+@pytest.mark.slow
 def test_the_dense_method_finishes_what_the_prelude_began():
     """Also with a gradient that autodiff loses, which the same compiled code must notice."""
 

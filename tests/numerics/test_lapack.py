@@ -92,6 +92,7 @@ def test_a_vmap_of_the_solver_stacks_no_matrices(monkeypatch):
     assert caught.value.args == (set(),)
 
 
+@pytest.mark.slow
 def test_a_wide_vmap_of_the_solver_finishes():
     fits = [chebyshev_data(seed, 10, 200) for seed in range(512)]
     data, options = tuple(map(np.array, zip(*fits, strict=True))), {"in_axes": (None, 0, 0)}

@@ -118,8 +118,7 @@ def _read(state: State, seen: Sighting) -> tuple[Array, Array]:
     wall = 2 * largest(heights[:, 0]) + state.level + seen.noise
     heights = heights.at[:, 0].add(jnp.where(failed, wall, 0))
     slopes, rises = (heights[:n] - heights[n:]) / 2, (heights[:n] + heights[n:]) / 2
-    # As under an exact penalty, or nothing would limit the axes across a constraint.
-    rises = rises[:, 0] + (rises[:, 1:] + jnp.abs(slopes[:, 1:]) / 2) @ state.multipliers
+    rises = _of_lagrangian(rises, state.multipliers)
     if (box := seen.box) is not None:
         ahead, behind = (clip(state.x[None] + side * state.axes, box) for side in (1, -1))
         taken = jnp.where((box.lower < box.upper)[None], (ahead - behind) / 2, state.axes)
@@ -180,8 +179,8 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     step = newton.step / jnp.maximum(jnp.maximum(length / _LONGEST_STEP, reach), 1)
     x = clip(state.x + step @ state.axes, seen.box)
 
-    # Far from the constraints, multipliers tell of the distance and not of f.
-    multipliers = 2 * state.level / gain * newton.multipliers
+    # The QP's multipliers also pay for the way to the constraints, so they are averaged and capped.
+    multipliers = (1 - gain) * state.multipliers + 2 * state.level * newton.multipliers
     pull = root_mean_square(slopes[:, 1:] @ multipliers)
     multipliers *= jnp.minimum(divide(2 * root_mean_square(slopes[:, 0]), pull), 1)
 
@@ -192,7 +191,7 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     widening *= jnp.exp(-_NARROWING * _WINDOW_GROWTH * (1 - gain) / state.window)
     turning = jnp.linalg.qr(random.uniform(seen.key, state.axes.shape, x.dtype))[0]
 
-    state = _with_window(state, seen)
+    state = _with_window(state, seen, truncated=length > _LONGEST_STEP)
     return state._replace(
         x=x,
         previous=state.x,
@@ -205,12 +204,15 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     )
 
 
-def _with_window(state: State, seen: Sighting) -> State:
+def _with_window(state: State, seen: Sighting, truncated: Array) -> State:
+    """A `truncated` step counts as a fall, since f may rise on the way to the constraints."""
     pieces, constraints = seen.readings.pieces[0], seen.readings.constraints[0]
     value = pieces[0] + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
     first = jnp.all(state.x == state.previous) & (state.window == 1)
     mean = jnp.where(first, value, state.mean)
-    trend = state.trend + (jnp.where(value < mean, 1, -1) - state.trend) / (state.window + 2)
+    trend = state.trend + (jnp.where((value < mean) | truncated, 1.0, -1.0) - state.trend) / (
+        state.window + 2
+    )
     window = jnp.where(
         trend > _FALLING, _WINDOW_DECAY * state.window, state.window + _WINDOW_GROWTH
     )
