@@ -74,6 +74,7 @@ def test_against_differences_of_whole_solves(case):
 @pytest.mark.parametrize(
     "case", [{"max_evals": 30}, {"lost": 1}], ids=["cut_short", "autodiff_lies"]
 )
+@pytest.mark.slow
 def test_what_cannot_be_known_is_nan(case):
     solution, derivative = at(0.0, largest=1, **case)
     assert np.isfinite(solution).all() and np.isnan(derivative).all()

@@ -17,6 +17,8 @@ from dgjax._storage.snapshot import Snapshot, nested, unnested
 
 # With no budget given, the search ends after this many cycles that find nothing lower.
 _PATIENCE = len(hops.IN_TURN) + 1
+# The least that a race is worth starting with, in short runs.
+_RACE = 4
 _KIND = "multistart"
 
 
@@ -127,31 +129,27 @@ class Search:
     def _plan(self) -> bool:
         """Hand out more evaluations, and say whether the search goes on."""
         runs, region, left = self._runs, self._region, self._budget - self._nfev
-        best = runs.best
+        best, cycle = runs.best, self._tally.cycle
         if (
             runs.decided
             or left < self._driver.machine.most_cost
             or not np.isfinite(region.x0).all()
         ):
             return False
-        # A new cycle must leave enough to finish its winner.
-        needed = hops.screening_cost(len(region.x0)) + (race.WHOLE_RUN + 4) * self._short
-        cycle = self._tally.cycle
-        if left >= 4 * self._short and self._leaps():
+        race_cost = _RACE * self._short
+        cycle_cost = race_cost + hops.screening_cost(len(region.x0))
+        if left >= race_cost and self._leaps():
             return True
-        if race.promote(
-            region,
-            runs,
-            cycle if cycle and left >= needed and runs.origin[best] != Origin.LEAP else None,
-        ):
+        # A winning hop is finished later, if there is enough for another cycle and for that.
+        rests = cycle > 0 and runs.origin[best] != Origin.LEAP
+        rests &= left >= cycle_cost + race.WHOLE_RUN * self._short
+        if race.promote(region, runs, cycle if rests else None):
             return True
         if not self._tally.listed:
             self._tally = self._tally._replace(listed=True)
             race.finish_others(region, runs, self._budget, self._short)
             return True
-        if left < hops.screening_cost(len(region.x0)) + 4 * self._short or (
-            not self._patient and cycle >= runs.cycle[best] + _PATIENCE
-        ):
+        if left < cycle_cost or (not self._patient and cycle >= runs.cycle[best] + _PATIENCE):
             return False
         origin = hops.next_origin(runs, cycle + 1, self._driver.machine.can_widen)
         starts = hops.propose(region, runs, cycle + 1, origin, self._screen)
@@ -163,7 +161,7 @@ class Search:
     def _leaps(self) -> bool:
         """Set aside a best run that crawls, and start another further along its path."""
         runs, best, cycle = self._runs, self._runs.best, self._tally.cycle + 1
-        due = (4 if runs.origin[best] == Origin.LEAP else race.WHOLE_RUN) * self._short
+        due = (_RACE if runs.origin[best] == Origin.LEAP else race.WHOLE_RUN) * self._short
         crawls = runs.unfinished[best] and runs.allowed[best] >= due and runs.racing[best]
         if not crawls or runs.wide[best] or self._path[-1, -1] == self._tally.leapt_from:
             return False
