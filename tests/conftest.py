@@ -59,7 +59,11 @@ def _reseeded(request, monkeypatch):
     if not (shift := 7919 * getattr(request, "param", 0)):
         return
     generator = np.random.default_rng
-    monkeypatch.setattr(np.random, "default_rng", lambda seed: generator(seed + shift))
+    monkeypatch.setattr(
+        np.random,
+        "default_rng",
+        lambda seed: generator(seed + shift if isinstance(seed, int) else seed),
+    )
     for name, module in list(sys.modules.items()):
         if name.startswith("dgjax._frontends") and (read := getattr(module, "read_seed", None)):
             shifted = lambda *given, read=read: read(*given) ^ np.uint32(shift)
