@@ -82,7 +82,7 @@ def multistart(
         starts: How many to begin with, x0 included. They fill the `bounds`, or else lie around
             x0, within twice its size or twice the `scale`. Or your own, to try beside x0: a list
             of points, or one like x0 with a leading axis.
-        max_evals: For the whole search, like `max_time`. If either is given it is spent in full.
+        max_evals: For the whole search, like `max_time`. If either is given, it goes on that long.
             If not, the search ends once new starts have stopped finding lower values.
         callback: Gets the result so far after each round of runs; `history` has a row for each.
     """
