@@ -13,21 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import roughness
+from dgjax._machine import exchange, roughness
 from dgjax._machine.limits import Limits
 from dgjax._machine.opener import Opener
-from dgjax._machine.penalty import Penalty, Point, clean, outside, update_leaders
+from dgjax._machine.penalty import Penalty, Point, clean, update_leaders
 from dgjax._machine.prelude import Prelude
 from dgjax._machine.smoothing import SmoothingEpisode
 from dgjax._machine.state import Episode, Gradients, Roughness, Scales, State
 from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import (
     Certificate,
-    Given,
     Method,
-    Report,
     Shape,
-    Tick,
     Verdict,
     WeightedCuts,
     first_of,
@@ -43,9 +40,6 @@ from dgjax._space.layout import Layout
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status, Step
-
-# The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
-_BOX_SLOPE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -220,9 +214,9 @@ class Machine:
         state, outcome = self.opener.assess(
             space, self._track_leaders(space, state, outputs), outputs, state.value
         )
-        tick = self._tick(space, state, outputs, was_opening, tol)
+        tick = exchange.tick(space, state, outputs, was_opening, self.opener.spacing(space), tol)
         if jacobians is not None:
-            tick = tick._replace(given=self._given(state, jacobians))
+            tick = tick._replace(given=exchange.given(self.shape, state, jacobians))
         learnt, report = self.method._tell(state.method, tick)
         if tick.given is not None and state.gradients is not None:
             count = state.gradients.taken + jnp.where(tick.given.present, self.batch[0], 0)
@@ -234,7 +228,9 @@ class Machine:
             state = state._replace(gradients=state.gradients._replace(failed=failed))
 
         broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
-        state = self._adopt(state._replace(method=learnt), report, was_opening, broken)
+        state = exchange.adopt(
+            self.shape, state._replace(method=learnt), report, was_opening, broken
+        )
         verdict = first_of(
             (state.opening.active, Verdict.CONTINUE),
             (broken, Verdict.STUCK),
@@ -319,87 +315,9 @@ class Machine:
         rounded = jax.tree.map(lambda part: space.round(self.layout, part), probes)
         return state._replace(probes=rounded, skipped=skipped)
 
-    def _adopt(self, state: State, report: Report, was_opening: Array, broken: Array) -> State:
-        """Take over the certificate, in the user's units of f, and the penalty's new weights."""
-        certificate, ignored = report.certificate, state.opening.active | broken
-        certificate = certificate._replace(gradient=certificate.gradient * state.scales.unit)
-        if certificate.multipliers is not None:
-            multipliers = certificate.multipliers * state.penalty.weights
-            certificate = certificate._replace(multipliers=multipliers)
-        # An opening's one gradient is a poorer certificate than the last episode's.
-        keep = ignored | (was_opening & (state.certificate.radius < jnp.inf))
-        keep |= state.skipped is not None and state.skipped.sweeps
-        if certificate.multipliers is not None:
-            # A long test stretches the metric, until the QP no longer resolves the multipliers.
-            old, new = (
-                norm(c.gradient / state.scales.unit * state.extent)
-                for c in (state.certificate, certificate)
-            )
-            keep |= report.retested & (old < new)
-        penalty = state.penalty
-        if report.reweighting is not None:
-            tie = report.negligible * state.scales.unit
-            renewed = penalty.reweighted(report.reweighting)._replace(tie=tie)
-            penalty = select(ignored, penalty, renewed)
-        certificate = select(keep, state.certificate, certificate)
-        if (cuts := report.certificate.cuts) is not None:
-            factors = jnp.pad(state.penalty.weights, (self.shape.pieces, 0), constant_values=1)
-            weights = cuts.weights * factors[cuts.owners]
-            cuts = cuts._replace(weights=weights, gain=cuts.gain * state.scales.unit)
-            cuts = select(report.gap < jnp.inf, cuts, state.certificate.cuts)
-            certificate = certificate._replace(cuts=cuts)
-        return state._replace(
-            step=first_of((was_opening, Step.OPENING), otherwise=report.step),
-            certificate=certificate,
-            penalty=penalty,
-        )
-
     def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
         centre, best = update_leaders(
             state.penalty, state.centre, state.best, state.probes, outputs, space.box
         )
         scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
         return state._replace(centre=centre, best=best, scales=scales)
-
-    def _given(self, state: State, jacobians: Array) -> Given:
-        assert state.skipped and state.skipped.steps is not None
-        assert state.skipped.gradients is not None
-        own, constraints = jnp.split(
-            jacobians, [self.jacobian_rows - self.shape.constraints], axis=1
-        )
-        constraints = constraints * state.penalty.weights[None, :, None]
-        outputs = constraints if self.shape.inner else jnp.concatenate([own, constraints], axis=1)
-        inner = own[0].T if self.shape.inner else None
-        present = ~state.skipped.gradients
-        return Given(outputs / state.scales.unit, inner, present, present & state.skipped.steps)
-
-    def _tick(
-        self, space: Space, state: State, outputs: Outputs, was_opening: Array, tol: Array
-    ) -> Tick:
-        scales, lengths, gain = state.scales, state.extent, jnp.zeros_like(tol)
-        if state.calibration is not None:
-            lengths, gain = state.calibration.lengths, state.calibration.gain
-        readings = state.penalty.readings(outputs, scales.unit)
-        if space.box is not None and state.probes.paths is None:
-            distance = outside(state.probes, space.box, state.extent)
-            readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
-        return Tick(
-            probes=state.probes,
-            readings=readings,
-            opening=was_opening,
-            ignored=state.opening.active,
-            best_x=state.centre.x,
-            best=state.penalty.readings(state.centre.outputs, scales.unit),
-            box=space.box,
-            extent=state.extent,
-            lengths=lengths,
-            gain=gain / scales.unit,
-            fall=scales.fall / scales.unit,
-            descent=scales.descent / scales.unit,
-            noise=scales.noise_model(self.opener.spacing(space)),
-            tol=tol,
-            unit=scales.unit,
-            key=random.fold(state.key, state.nit),
-            headroom=state.penalty.headroom,
-            outer=space.outer and space.outer.in_units(scales.unit),
-        )

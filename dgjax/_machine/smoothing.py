@@ -143,9 +143,9 @@ class SmoothingEpisode:
 
 
 def _to_outgrow(state: State) -> Array:
-    """The size of the roughness. A jump higher than all that f has fallen is a wall instead."""
+    """The size of the roughness, unless that is a wall's."""
     assert state.roughness is not None
-    wall = ~state.is_random & ~state.roughness.stepped & (state.noise > state.scales.descent)
+    wall = ~state.is_random & ~state.roughness.stepped & state.scales.is_wall(state.noise)
     return jnp.where(wall, 0, state.noise)
 
 

@@ -60,6 +60,10 @@ class Scales(NamedTuple):
         descent = (self.descent + fall) * jnp.exp(1 - strain)
         return self._replace(fall=self.fall + fall, descent=descent, lagging=x + lag / strain)
 
+    def is_wall(self, jump: Array) -> Array:
+        """One that is higher than all that f has fallen is no sign of further roughness."""
+        return jump > self.descent
+
     @property
     def rounding_only(self) -> Array:
         return self.noise <= ROUNDING_LIMIT * self.magnitude
@@ -165,8 +169,7 @@ class State(NamedTuple):
 
     @property
     def at_wall(self) -> Array:
-        """The latest jump is higher than all that f has fallen, so it is no sign of more."""
-        return self.episode.jump > self.scales.descent
+        return self.scales.is_wall(self.episode.jump)
 
     @property
     def error_of_fun(self) -> Array:

@@ -10,6 +10,7 @@ import dgjax
 from dgjax import Status
 from dgjax._loops.multistart import hops
 from dgjax._loops.multistart.region import Region
+from dgjax._loops.multistart.runs import Origin, Runs
 from dgjax._space.space import read_space
 from tests.common import CENTRE, START, Recorded, assert_same_run, cone, no_compilation
 
@@ -120,6 +121,41 @@ def test_hops_find_what_no_start_does():
     ripples = lambda x: np.sum((x - CENTRE) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - CENTRE)))
     result, _ = search(ripples, bounds=(-5, 5), starts=1, max_evals=30_000, target=1e-6)
     assert result.status == Status.TARGET_REACHED
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scan_tells_the_next_dip_from_its_own(seed):
+    """Dips are a twentieth of the region apart, and differ by a twentieth of their depth."""
+    layout, space, start = read_space(START, None, None)
+    ripples = lambda x: np.sum((2.5 * x) ** 2 + 10 - 10 * np.cos(5 * np.pi * x), axis=-1)
+    runs = Runs.planned(np.array([[0.398, 0, -0.398]]), 0, Origin.FRESH, 1)
+    counted = Recorded(ripples)
+    hopped = hops.propose(Region(start, layout, space, seed), runs, 1, Origin.SCAN, counted)
+    np.testing.assert_allclose(hopped, np.zeros((1, 3)), atol=0.02)
+    assert np.size(counted.values) == hops.screening_cost(Origin.SCAN, 3)
+
+
+def test_finding_the_best_minimum_again_is_no_progress():
+    runs = Runs.planned(np.zeros((3, 1)), 0, Origin.FRESH, 1)
+    own = runs.standing
+    own.nfev[:], own.feasible[:], own.gap[:], own.fun[:] = 1, True, 1e-8, [2, 1 + 1e-9, 1]
+    assert (runs.best, runs.pioneer) == (2, 1)
+
+
+def test_an_interrupted_screening_is_counted():
+    _, whole = search(cone, starts=1, max_evals=4000)
+    moved = np.sum(np.diff(whole.queries, axis=0) != 0, axis=1)
+    scanning = np.flatnonzero(np.convolve(moved == 1, np.ones(20), "valid") == 20)[0] + 20
+    values = []
+
+    def interrupted(x):
+        if len(values) == scanning:
+            raise KeyboardInterrupt
+        values.append(cone(x))
+        return values[-1]
+
+    result, _ = search(interrupted, starts=1, max_evals=4000)
+    assert (result.status, result.nfev) == (Status.INTERRUPTED, scanning)
 
 
 def test_a_leap_lands_at_the_lowest_point_of_a_parabolic_valley():

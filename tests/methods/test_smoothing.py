@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
@@ -20,18 +21,33 @@ compiled_project = jax.jit(project)
 
 
 @jax.jit
-def tick(state, hessian, key):
-    points = STENCIL.points(state)
-    values = jnp.sum(points @ hessian * points, axis=1) / 2
+def advance(state, values, key):
     readings, none = Readings(values, values[:, None], jnp.zeros((7, 0))), jnp.zeros(0)
     return STENCIL.advance(
         state, Sighting(readings, 0.0, None, jnp.full(3, 1e3), key, state.x, none)
     )[0]
 
 
+def tick(state, hessian, key):
+    points = np.asarray(STENCIL.points(state))
+    return advance(state, np.sum(points @ hessian * points, axis=1) / 2, key)
+
+
 def test_the_first_step_on_a_sphere_is_newtons():
     state = STENCIL.start(jnp.array([0.3, -0.5, 0.2]), jnp.ones(3), 0)
     np.testing.assert_allclose(tick(state, 5 * np.eye(3), np.uint32(0)).x, 0, atol=1e-14)
+
+
+def test_a_rise_halves_the_next_step():
+    """Probes that are all on one face of a kink see no curvature, so Newton's step is long."""
+    state = STENCIL.start(jnp.full(3, 10.0), jnp.ones(3), 0)
+    lengths = []
+    for key, offset in enumerate([0.0, 0.0, 100.0]):
+        before = state
+        state = advance(state, offset + STENCIL.points(state).sum(axis=1), np.uint32(key))
+        lengths.append(np.linalg.norm(np.linalg.solve(before.axes.T, state.x - before.x)))
+    assert lengths[1] == pytest.approx(lengths[0], rel=0.2)
+    assert lengths[2] < 0.6 * lengths[1]
 
 
 def test_the_axes_learn_an_ill_conditioned_hessian():

@@ -12,7 +12,7 @@ from dgjax._loops.batch.scheduler import Continued, Job, Scheduler
 from dgjax._loops.compiled.compiled_loop import on_device
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.multistart.driver import Driver, Task, standing_of
+from dgjax._loops.multistart.driver import Count, Driver, Task, standing_of
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.run import with_python_scalars
 from dgjax._loops.spec import ProblemSpec
@@ -46,7 +46,8 @@ class CompiledDriver(Driver):
         self._states: dict[int, State] = {}
         self._latest: tuple[list[int], Scheduler] | None = None
 
-    def evaluate(self, points: np.ndarray, monitor: Monitor) -> Outputs:
+    def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
+        count(len(points))
         return sharding.fetch(self._program.compiled_at_points(self._inputs, points))
 
     def advance(self, tasks: list[Task], monitor: Monitor) -> Status:

@@ -1,6 +1,7 @@
 """What a search asks of the loops that run its runs, which it knows by number."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from dgjax._space.objective import Outputs
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
+Count = Callable[[int], None]  # of evaluations
+
 
 class Task(NamedTuple):
     run: int
@@ -28,8 +31,8 @@ class Driver(abc.ABC):
     machine: Machine  # its batch is right even before the outputs' sizes are known
 
     @abc.abstractmethod
-    def evaluate(self, points: np.ndarray, monitor: Monitor) -> Outputs:
-        """At as many of the points as there is time for."""
+    def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
+        """At as many of the points as there is time for. `count` is told, even if that fails."""
 
     @abc.abstractmethod
     def advance(self, tasks: list[Task], monitor: Monitor) -> Status:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.multistart.driver import Driver, Task, standing_of
+from dgjax._loops.multistart.driver import Count, Driver, Task, standing_of
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.python import python_loop
 from dgjax._loops.python.ask_tell import AskTell
@@ -28,10 +28,13 @@ class PythonDriver(Driver):
         self._results: dict[int, Result] = {}
         self._touched: list[int] = []
 
-    def evaluate(self, points: np.ndarray, monitor: Monitor) -> Outputs:
+    def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
         screener, arrived = self._unstarted, list[Returned]()
         screener.points, screener.monitor = screener.space.expand(points), monitor
-        self._evaluator.collect(screener, arrived)
+        try:
+            self._evaluator.collect(screener, arrived)
+        finally:
+            count(len(arrived))
         return screener.through_outer(self._evaluator.read(screener, arrived)._replace(aux=None))
 
     def advance(self, tasks: list[Task], monitor: Monitor) -> Status:

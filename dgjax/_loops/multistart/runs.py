@@ -90,3 +90,10 @@ class Runs(NamedTuple):
     @property
     def best(self) -> int:
         return int(self.ranking[0])
+
+    @property
+    def pioneer(self) -> int:
+        """The first run that was as good as the best. Finding a minimum again is no progress."""
+        own, best = self.standing, self.best
+        ties = own.feasible & (own.fun - own.gap <= own.fun[best] + own.gap[best]) & (own.gap > 0)
+        return min([best, *np.flatnonzero(ties).tolist()])

@@ -137,7 +137,8 @@ class Search:
         ):
             return False
         race_cost = _RACE * self._short
-        cycle_cost = race_cost + hops.screening_cost(len(region.x0))
+        origin = hops.next_origin(runs, cycle + 1, self._driver.machine.can_widen)
+        cycle_cost = race_cost + hops.screening_cost(origin, len(region.x0))
         if left >= race_cost and self._leaps():
             return True
         # A winning hop is finished later, if there is enough for another cycle and for that.
@@ -149,9 +150,9 @@ class Search:
             self._tally = self._tally._replace(listed=True)
             race.finish_others(region, runs, self._budget, self._short)
             return True
-        if left < cycle_cost or (not self._patient and cycle >= runs.cycle[best] + _PATIENCE):
+        idle = cycle - runs.cycle[runs.pioneer]
+        if left < cycle_cost or (not self._patient and idle >= _PATIENCE):
             return False
-        origin = hops.next_origin(runs, cycle + 1, self._driver.machine.can_widen)
         starts = hops.propose(region, runs, cycle + 1, origin, self._screen)
         if self._stop == Status.RUNNING:
             self._runs = runs.joined(race.entered(starts, cycle + 1, origin, self._short))
@@ -176,10 +177,9 @@ class Search:
         """The values; infinite where the constraints are missed, unless they are everywhere."""
         scores = np.full(len(points), np.inf)
         if self._stop == Status.RUNNING:
-            outputs = self._driver.evaluate(points, self._monitor)
+            outputs = self._driver.evaluate(points, self._monitor, self._count_screened)
             values = np.asarray(outputs.pieces).max(axis=1)
             violations = np.max(outputs.constraints, axis=1, initial=0.0)
-            self._tally = self._tally._replace(screened=self._tally.screened + len(values))
             met = violations <= self._runs.standing.violation[self._runs.best]
             scores[: len(values)] = np.where(
                 met | ~met.any(), np.nan_to_num(values, nan=np.inf), np.inf
@@ -187,6 +187,9 @@ class Search:
             self._stop = self._monitor.reason_to_stop(None)
             self._attend(None)
         return scores
+
+    def _count_screened(self, count: int) -> None:
+        self._tally = self._tally._replace(screened=self._tally.screened + count)
 
     def _snapshot(self) -> Snapshot:
         self._take_standings()

@@ -6,6 +6,7 @@ A tick evaluates x and x +- a_i, for n axes a_i that are turned at random each t
 
 The axes are rescaled until all rises are at one level, as in Glasmachers and Krause's (2020) HE-ES,
 and get a BFGS update. The Hessian is then twice the level, so the step is -slope / (2 level).
+Off a kink the probes see no rise at all, so a trust region limits the step.
 
 The probes narrow while steps are short, as in implicit filtering (Kelley, 2011), but stay wide
 enough for the slopes to show above the noise. Once f stops falling, the window of the trail grows,
@@ -30,6 +31,8 @@ from dgjax._numerics.probes import clip
 
 # Steps, per axis and in its units: the probes narrow under the first, and none exceeds the second.
 _DUE_STEP, _LONGEST_STEP = 0.45, 1.5
+# The trust radius, in those units: its least, and its change after a rise in f and otherwise.
+_LEAST_RADIUS, _CONTRACTION, _EXPANSION = 0.3, 0.5, 1.3
 # No probe or step moves a variable by more than this share of its size.
 _REACH = 0.3
 # The probes widen unless the slopes' variance is this many times what the noise alone gives.
@@ -64,6 +67,8 @@ class State(NamedTuple):
     step: Array  # the last one, in units of the axes
     slopes: Array  # of the Lagrangian before it
     multipliers: Array
+    radius: Array  # of the trust region
+    merits: Array  # before the step: the penalty function and the Lagrangian
     window: Array
     mean: Array  # of the Lagrangian at x, over the window
     trend: Array  # how often it has lain under that mean, in [-1, 1]
@@ -90,7 +95,22 @@ class Stencil(Smoother):
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         none = jnp.zeros(self.constraints, x.dtype)
         axes, sizes = jnp.diag(lengths), 2 * lengths / _REACH
-        return State(x, x, x, axes, sizes, zero, zeros, zeros, none, zero + 1, zero, zero + 1)
+        return State(
+            x=x,
+            previous=x,
+            trail=x,
+            axes=axes,
+            least_sizes=sizes,
+            level=zero,
+            step=zeros,
+            slopes=zeros,
+            multipliers=none,
+            radius=zero + _LONGEST_STEP,
+            merits=jnp.full(2, jnp.inf, x.dtype),
+            window=zero + 1,
+            mean=zero,
+            trend=zero + 1,
+        )
 
     def points(self, state: State) -> Array:
         return state.x[None] + jnp.concatenate([0 * state.axes[:1], state.axes, -state.axes])
@@ -100,7 +120,7 @@ class Stencil(Smoother):
         if seen.box is not None:
             sizes = jnp.minimum(sizes, 2 * (seen.box.upper - seen.box.lower))
         slopes, rises = _read(state, seen)
-        learnt, slopes = _reshaped(state, slopes, rises, seen.noise, sizes)
+        learnt, slopes = _reshaped(_with_radius(state, seen), slopes, rises, seen.noise, sizes)
         newton, restored = _steps(learnt, slopes, seen, sizes)
         moved = _moved(learnt, newton, slopes, seen, sizes)
         lost = ~(seen.readings.value[0] < jnp.inf) | ~jnp.isfinite(jnp.sum(moved.axes))
@@ -128,6 +148,19 @@ def _read(state: State, seen: Sighting) -> tuple[Array, Array]:
 
 def _of_lagrangian(per_output: Array, multipliers: Array) -> Array:
     return per_output[..., 0] + per_output[..., 1:] @ multipliers
+
+
+def _with_radius(state: State, seen: Sighting) -> State:
+    """Either merit may rise on a good step: one along a curved constraint, the other to it."""
+    penalised, pieces, constraints = (rows[0] for rows in seen.readings[:3])
+    lagrangian = pieces[0] + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
+    merits, taken = jnp.stack([penalised, lagrangian]), root_mean_square(state.step) / state.gain
+    radius = jnp.where(
+        jnp.all(merits > state.merits + seen.noise),
+        _CONTRACTION * jnp.minimum(state.radius, taken),
+        _EXPANSION * state.radius,
+    )
+    return state._replace(radius=jnp.clip(radius, _LEAST_RADIUS, _LONGEST_STEP), merits=merits)
 
 
 def _reshaped(
@@ -176,7 +209,7 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     """Take the step, and turn and rescale the axes for the next tick."""
     gain, length = state.gain, root_mean_square(newton.step)
     reach = largest(divide(newton.step @ state.axes, _REACH * sizes))
-    step = newton.step / jnp.maximum(jnp.maximum(length / _LONGEST_STEP, reach), 1)
+    step = newton.step / jnp.maximum(jnp.maximum(length / state.radius, reach), 1)
     x = clip(state.x + step @ state.axes, seen.box)
 
     # The QP's multipliers also pay for the way to the constraints, so they are averaged and capped.
@@ -191,7 +224,7 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     widening *= jnp.exp(-_NARROWING * _WINDOW_GROWTH * (1 - gain) / state.window)
     turning = jnp.linalg.qr(random.uniform(seen.key, state.axes.shape, x.dtype))[0]
 
-    state = _with_window(state, seen, truncated=length > _LONGEST_STEP)
+    state = _with_window(state, truncated=length > _LONGEST_STEP)
     return state._replace(
         x=x,
         previous=state.x,
@@ -204,10 +237,9 @@ def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes
     )
 
 
-def _with_window(state: State, seen: Sighting, truncated: Array) -> State:
+def _with_window(state: State, truncated: Array) -> State:
     """A `truncated` step counts as a fall, since f may rise on the way to the constraints."""
-    pieces, constraints = seen.readings.pieces[0], seen.readings.constraints[0]
-    value = pieces[0] + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
+    value = state.merits[1]
     first = jnp.all(state.x == state.previous) & (state.window == 1)
     mean = jnp.where(first, value, state.mean)
     trend = state.trend + (jnp.where((value < mean) | truncated, 1.0, -1.0) - state.trend) / (

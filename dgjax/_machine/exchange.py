@@ -1,0 +1,95 @@
+"""What a method is told and what is taken from its report, between the user's units and its own."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._machine.penalty import outside
+from dgjax._machine.state import State
+from dgjax._methods.protocol import Given, Report, Shape, Tick, first_of
+from dgjax._numerics import random
+from dgjax._numerics.arrays import norm, select
+from dgjax._space.objective import Outputs
+from dgjax._space.space import Space
+from dgjax._status import Step
+
+# The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
+_BOX_SLOPE = 2.0
+
+
+def given(shape: Shape, state: State, jacobians: Array) -> Given:
+    assert state.skipped and state.skipped.steps is not None
+    assert state.skipped.gradients is not None
+    own, constraints = jnp.split(jacobians, [jacobians.shape[1] - shape.constraints], axis=1)
+    constraints = constraints * state.penalty.weights[None, :, None]
+    outputs = constraints if shape.inner else jnp.concatenate([own, constraints], axis=1)
+    inner = own[0].T if shape.inner else None
+    present = ~state.skipped.gradients
+    return Given(outputs / state.scales.unit, inner, present, present & state.skipped.steps)
+
+
+def tick(
+    space: Space, state: State, outputs: Outputs, was_opening: Array, spacing: Array, tol: Array
+) -> Tick:
+    scales, lengths, gain = state.scales, state.extent, jnp.zeros_like(tol)
+    if state.calibration is not None:
+        lengths, gain = state.calibration.lengths, state.calibration.gain
+    readings = state.penalty.readings(outputs, scales.unit)
+    if space.box is not None and state.probes.paths is None:
+        distance = outside(state.probes, space.box, state.extent)
+        readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
+    return Tick(
+        probes=state.probes,
+        readings=readings,
+        opening=was_opening,
+        ignored=state.opening.active,
+        best_x=state.centre.x,
+        best=state.penalty.readings(state.centre.outputs, scales.unit),
+        box=space.box,
+        extent=state.extent,
+        lengths=lengths,
+        gain=gain / scales.unit,
+        fall=scales.fall / scales.unit,
+        descent=scales.descent / scales.unit,
+        noise=scales.noise_model(spacing),
+        tol=tol,
+        unit=scales.unit,
+        key=random.fold(state.key, state.nit),
+        headroom=state.penalty.headroom,
+        outer=space.outer and space.outer.in_units(scales.unit),
+    )
+
+
+def adopt(shape: Shape, state: State, report: Report, was_opening: Array, broken: Array) -> State:
+    """Take over the certificate, in the user's units of f, and the penalty's new weights."""
+    certificate, ignored = report.certificate, state.opening.active | broken
+    certificate = certificate._replace(gradient=certificate.gradient * state.scales.unit)
+    if certificate.multipliers is not None:
+        multipliers = certificate.multipliers * state.penalty.weights
+        certificate = certificate._replace(multipliers=multipliers)
+    # An opening's one gradient is a poorer certificate than the last episode's.
+    keep = ignored | (was_opening & (state.certificate.radius < jnp.inf))
+    keep |= state.skipped is not None and state.skipped.sweeps
+    if certificate.multipliers is not None:
+        # A long test stretches the metric, until the QP no longer resolves the multipliers.
+        old, new = (
+            norm(c.gradient / state.scales.unit * state.extent)
+            for c in (state.certificate, certificate)
+        )
+        keep |= report.retested & (old < new)
+    penalty = state.penalty
+    if report.reweighting is not None:
+        tie = report.negligible * state.scales.unit
+        renewed = penalty.reweighted(report.reweighting)._replace(tie=tie)
+        penalty = select(ignored, penalty, renewed)
+    certificate = select(keep, state.certificate, certificate)
+    if (cuts := report.certificate.cuts) is not None:
+        factors = jnp.pad(state.penalty.weights, (shape.pieces, 0), constant_values=1)
+        weights = cuts.weights * factors[cuts.owners]
+        cuts = cuts._replace(weights=weights, gain=cuts.gain * state.scales.unit)
+        cuts = select(report.gap < jnp.inf, cuts, state.certificate.cuts)
+        certificate = certificate._replace(cuts=cuts)
+    return state._replace(
+        step=first_of((was_opening, Step.OPENING), otherwise=report.step),
+        certificate=certificate,
+        penalty=penalty,
+    )
