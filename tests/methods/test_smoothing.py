@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
@@ -41,13 +40,10 @@ def test_the_first_step_on_a_sphere_is_newtons():
 def test_a_rise_halves_the_next_step():
     """Probes that are all on one face of a kink see no curvature, so Newton's step is long."""
     state = STENCIL.start(jnp.full(3, 10.0), jnp.ones(3), 0)
-    lengths = []
-    for key, offset in enumerate([0.0, 0.0, 100.0]):
-        before = state
-        state = advance(state, offset + STENCIL.points(state).sum(axis=1), np.uint32(key))
-        lengths.append(np.linalg.norm(np.linalg.solve(before.axes.T, state.x - before.x)))
-    assert lengths[1] == pytest.approx(lengths[0], rel=0.2)
-    assert lengths[2] < 0.6 * lengths[1]
+    state = advance(state, STENCIL.points(state).sum(axis=1), np.uint32(0))
+    values = STENCIL.points(state).sum(axis=1)
+    fell, rose = (advance(state, values + shift, np.uint32(1)).x - state.x for shift in (0, 100))
+    assert np.all(np.abs(rose) <= 0.501 * np.abs(fell)) and np.all(fell < 0)
 
 
 def test_the_axes_learn_an_ill_conditioned_hessian():
