@@ -3,12 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,6 +26,9 @@ from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace
 from dgjax._space.layout import Layout
 from dgjax._space.space import Space, read_space
+
+if TYPE_CHECKING:
+    import optax
 
 # The dense state rides along even on minibatches, so it must cost little beside a tick of the walk.
 _LARGEST_DENSE = 200
@@ -112,6 +114,8 @@ def _explaining_masks(params: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        import optax
+
         masked = lambda node: isinstance(node, optax.MaskedNode)  # noqa: E731
         if not any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
             raise
@@ -131,7 +135,7 @@ def optimizer(
     tol: ArrayLike | None = None,
     seed: Any = 0,
     chunk_size: int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> "optax.GradientTransformationExtraArgs":
     """An optax optimizer that needs only the values of the loss, and no learning rate.
 
     Call `update(None, state, params, value_fn=loss, **loss_kwargs)`; it evaluates
@@ -221,5 +225,7 @@ def optimizer(
         nfev = jnp.minimum(state.nfev, _MOST_EVALS - outcome.evaluations) + outcome.evaluations
         state = OptimizerState(value, nfev, outcome.stationarity, outcome.radius, internal)
         return like_params(layout, steps, space.rest), state
+
+    import optax  # slow to import, so only for those who use it
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

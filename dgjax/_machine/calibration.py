@@ -148,7 +148,9 @@ def advance(
     else:
         last = calibration.last_changes / gain, calibration.last_steps / steps
         rescaling = jnp.where(first, 1, _due_length(seen.changes / gain, *last))
-    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, _MOST_RESCALING)
+    # Visible outputs get no second round, and a cap would leave lengths in proportion to x.
+    most = jnp.where(visible & seen.responds, _MOST_RESCALING**2, _MOST_RESCALING)
+    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, most)
     due = jnp.maximum(taken * rescaling, 8 * spacing * jnp.abs(calibration.x))
 
     # A variable without influence is given up once it has been moved further than it is large.

@@ -117,6 +117,8 @@ def _as_real(name: str, value: Any, xp: Any) -> Any:
     array: Any
     if is_labelled(value) and xp is jnp and is_traced(entries := value.to_numpy().tolist()):
         array = jnp.array(entries)
+    elif isinstance(value, jax.Array) and xp is jnp:
+        array = value
     elif is_array(value) or isinstance(value, int | float):
         array = xp.asarray(value)
     else:
@@ -129,7 +131,8 @@ def _as_real(name: str, value: Any, xp: Any) -> Any:
 def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
     """All numbers of a pytree as one vector."""
     leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
-    return xp.concatenate([xp.asarray(_as_real(name, v, xp), dtype).ravel() for v in leaves])
+    parts = [xp.asarray(_as_real(name, leaf, xp), dtype).reshape(-1) for leaf in leaves]
+    return parts[0] if len(parts) == 1 and xp is jnp else xp.concatenate(parts)
 
 
 def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:

@@ -70,7 +70,7 @@ class Graph:
         whole = types.SimpleNamespace(eqns=[equation for equation, _ in self.steps])
         return frozenset(equation.primitive.name for equation in equations(whole))
 
-    @property
+    @functools.cached_property
     def is_pure(self) -> bool:
         """Whether the same inputs must give the same outputs: nothing calls out or keeps state."""
         return not any(re.search(_IMPURE, name) for name in self.primitives)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linprog
 
 from dgjax.problems import _losses
 from dgjax.problems._problem import Problem
@@ -60,6 +59,8 @@ def assemble(name: str, A: np.ndarray, b: np.ndarray, loss: str, optimum: float)
 
 def lowest_level(G: np.ndarray, h: np.ndarray) -> float:
     """Return the minimum over x of ``max(G @ x + h)``, or -inf if it reaches `LEVEL_FLOOR`."""
+    from scipy.optimize import linprog  # slow to import
+
     # HiGHS has absolute tolerances and drops tiny entries, so remove the data's units.
     column_sizes = np.abs(G).max(axis=0)
     G = G / np.where(column_sizes > 0, column_sizes, 1.0)

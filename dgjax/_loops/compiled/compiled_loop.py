@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgjax._loops import memory, sharding
+from dgjax._loops import sharding
+from dgjax._loops.compiled import borrowing
 from dgjax._loops.compiled.differentiating import differentiable
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
 from dgjax._loops.flags import DebugFlags, without_flags
@@ -76,22 +77,24 @@ def solve(
         state = sharding.place(run.restore(program.blank[0]), mesh)
     # Under `jit` the state is traced even if no input is.
     if in_trace or is_traced((state.nit, state.best.x)):
-        state, info, rows = _solve_in_trace(program, inputs, state, spec, monitor, history)
+        state, info, recorded = _solve_in_trace(program, inputs, state, spec, monitor, history)
         if graph is not None and is_traced(live):
             info = differentiable(program.key, graph, live, state, info)
-        return spec.result(info, rows, spec.snapshot({"state": state}))
+        return spec.result(info, recorded, spec.snapshot({"state": state}))
 
-    def advance(state: Any, ticks: int, smooths: bool = False) -> StateAndInfo:
+    rows = MOST_FUSED_TICKS * history
+
+    def advance(state: Any, ticks: int, smooths: bool) -> StateAndInfo:
         limits, count = sharding.place((spec.limits, np.int32(ticks)), mesh)
-        return program.compiled_advance(
-            MOST_FUSED_TICKS * history, smooths, inputs, state, limits, count
-        )
+        return program.compiled_advance(rows, smooths, None, inputs, state, limits, count)
 
+    if borrowing.takes_part(program):
+        advance = borrowing.Borrower(program, inputs, spec.limits, rows).advance
     try:
-        _advance_until_done(run, state, advance)
+        _advance_until_done(run, program, state, advance)
     except KeyboardInterrupt:
         if not run.started:
-            _record(run, advance(state, 0), ticked=False)
+            _record(run, advance(state, 0, False), ticked=False)
         run.stop(Status.INTERRUPTED)
     finally:
         run.close()
@@ -107,8 +110,9 @@ def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
     run.advance_to(lambda: reached, int(reached.info.status), ticked)
 
 
-def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
-    monitor, seconds_per_tick, smooths = run.monitor, None, False
+def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) -> None:
+    monitor, seconds_per_tick, smooths = run.monitor, program.seconds_per_tick, False
+    copied = program.state_bytes
     nit, most = (
         0 if monitor.resumed is None else int(state.nit),
         MOST_FUSED_TICKS if monitor.callback is None else 1,
@@ -124,11 +128,12 @@ def _advance_until_done(run: Run, state: Any, advance: Any) -> None:
         state, ran = reached.state, int(reached.info.nit) - nit
         if ran:
             nit, seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
+            program.note_timing(seconds_per_tick)
         _record(run, reached, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
         smooths = smooths or bool(state.episode.smoothing)
-        ticks = monitor.ticks_to_fuse(seconds_per_tick, most, memory.size_in_bytes(state))
+        ticks = monitor.ticks_to_fuse(seconds_per_tick, most, copied)
 
 
 def _solve_in_trace(
@@ -139,7 +144,7 @@ def _solve_in_trace(
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
         state, info, recorded = program.compiled_advance.plain(
-            rows, True, inputs, state, _frozen(spec.limits), NO_TICK_LIMIT
+            rows, True, None, inputs, state, _frozen(spec.limits), NO_TICK_LIMIT
         )
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(

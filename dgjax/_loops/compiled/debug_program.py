@@ -45,6 +45,10 @@ class DebugProgram(Program):
 
         return in_python
 
+    @property
+    def compiled_start(self) -> Any:
+        return self.compile(self.start)
+
     def _at(self, inputs: Inputs, x: Array) -> Outputs:
         def compiled() -> Any:
             return jax.tree.map(lambda leaf: leaf[None], self.call(x, inputs))
@@ -78,7 +82,7 @@ class DebugProgram(Program):
         outputs = self.at_points(inputs, self.machine.smoothing.points(inputs.space, state))
         return self._tell_smoothing(inputs.space, state, outputs, tol)
 
-    def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+    def tick(self, inputs: Inputs, state: State, tol: Array, supplied: Any = None) -> State:
         wanted = self.machine.wanted(state)
         indices = np.flatnonzero(np.ones(self.machine.tick_size) if wanted is None else wanted)
         skipped = state.skipped

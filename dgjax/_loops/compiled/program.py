@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ _WORTH_THREADS_BYTES = 2 * 2**20
 NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
 
 # Traced once for all objectives of one shape.
+_init = jax.jit(Machine.init, static_argnums=0, inline=True)
 _tell = jax.jit(Machine.tell, static_argnums=0)
 _tell_smoothing = jax.jit(Machine.tell_smoothing, static_argnums=0)
 
@@ -54,6 +55,25 @@ class ProgramKey:
     mesh: Mesh | None
 
 
+class Measured(NamedTuple):
+    """What the objective gives for one tick."""
+
+    outputs: Outputs
+    jacobians: Array | None
+
+
+class Supplied(NamedTuple):
+    """If `present`, a tick takes these in place of its own objective's."""
+
+    present: Any
+    measured: Measured
+
+
+@functools.lru_cache(CACHED_PROGRAMS)
+def _compiled_init(machine: Machine) -> compiled:
+    return compiled(functools.partial(_init, machine))
+
+
 def _unless(skipped: Array, evaluate: Callable[[], Outputs]) -> Outputs:
     """The outputs, or infinities. Under `vmap` it is evaluated only if some lane wants it."""
     traced = jax.jit(evaluate, inline=True)
@@ -62,6 +82,8 @@ def _unless(skipped: Array, evaluate: Callable[[], Outputs]) -> Outputs:
 
 class Program:
     """`start` and `advance` are pure, and compiled when called from the host."""
+
+    seconds_per_tick: float | None = None  # in the latest run, if the next can rely on that
 
     def __init__(self, key: ProgramKey, inputs: Inputs) -> None:
         self.key = key
@@ -78,7 +100,7 @@ class Program:
         self.machine = Machine(key.method, key.layout, shape, key.graphs.outputs.is_pure)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self.call, x, inputs)
-        self._types = (inputs, x, jax.ShapeDtypeStruct((), np.uint32))
+        self.types = (inputs, x, jax.ShapeDtypeStruct((), np.uint32))
         self.chunk_size = key.chunk_size or memory.default_chunk_size(self.point_bytes)
 
     def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
@@ -98,9 +120,10 @@ class Program:
         return at(x), inputs.space.pull_back(rows)
 
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
-        return self.machine.init(
-            inputs.space, x0, one_matrix_at_a_time(self.call)(x0, inputs), seed
-        )
+        return _init(self.machine, inputs.space, x0, self._at(inputs, x0), seed)
+
+    def _at(self, inputs: Inputs, x: Array) -> Outputs:
+        return one_matrix_at_a_time(self.call)(x, inputs)
 
     def evaluate(self, inputs: Inputs, state: State) -> Outputs:
         """The one gate for a JAX objective: builds the probes chunk by chunk, inside the box."""
@@ -121,10 +144,10 @@ class Program:
         trials = jax.lax.map(trial, (no_trials, swept + np.arange(len(no_trials), dtype=np.int32)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), sweeps, trials)
 
-    def tick(self, inputs: Inputs, state: State, tol: Array) -> State:
+    def measure(self, inputs: Inputs, state: State) -> Measured:
         outputs, skipped = self.evaluate(inputs, state), state.skipped
         if skipped is None or skipped.gradients is None:
-            return _tell(self.machine, inputs.space, state, outputs, tol)
+            return Measured(outputs, None)
 
         def with_bases(_: Any) -> tuple[Outputs, Array]:
             bases, jacobians = at_bases()
@@ -138,7 +161,19 @@ class Program:
             return jax.lax.map(lambda base: self._sloped(base, inputs), bases)
 
         none = jnp.zeros_like(jax.eval_shape(at_bases)[1])
-        outputs, jacobians = when(~skipped.gradients, with_bases, (outputs, none))
+        return Measured(*when(~skipped.gradients, with_bases, (outputs, none)))
+
+    def measure_unless(self, supplied: Supplied | None, inputs: Inputs, state: State) -> Measured:
+        if supplied is None:
+            return self.measure(inputs, state)
+        return jax.lax.cond(
+            supplied.present, lambda: supplied.measured, lambda: self.measure(inputs, state)
+        )
+
+    def tick(
+        self, inputs: Inputs, state: State, tol: Array, supplied: Supplied | None = None
+    ) -> State:
+        outputs, jacobians = self.measure_unless(supplied, inputs, state)
         return _tell(self.machine, inputs.space, state, outputs, tol, jacobians)
 
     def prelude_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
@@ -147,7 +182,7 @@ class Program:
         outputs, jacobian = jax.lax.cond(
             state.prelude.wants_gradient,
             lambda: self._sloped(x, inputs),
-            lambda: (one_matrix_at_a_time(self.call)(x, inputs), jnp.zeros_like(x[None])),
+            lambda: (self._at(inputs, x), jnp.zeros_like(x[None])),
         )
         return self.machine.prelude.tell(inputs.space, state, outputs, jacobian[0], tol)
 
@@ -163,7 +198,14 @@ class Program:
         return _tell_smoothing(self.machine, inputs.space, state, outputs, tol)
 
     def advance(
-        self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int, smooths: bool
+        self,
+        inputs: Inputs,
+        state: State,
+        limits: Limits,
+        ticks: Array,
+        rows: int,
+        smooths: bool,
+        supplied: Supplied | None = None,
     ) -> StateAndInfo:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none.
 
@@ -199,7 +241,8 @@ class Program:
 
         def episodes(carry: _Carry) -> _Carry:
             aside, carry = carry[0].smoothing, (carry[0]._replace(smoothing=None), carry[1])
-            carry = run(self.tick, lambda s: ~s.in_prelude & ~s.episode.smoothing, ticks, carry)
+            tick = functools.partial(self.tick, supplied=supplied)
+            carry = run(tick, lambda s: ~s.in_prelude & ~s.episode.smoothing, ticks, carry)
             return carry[0]._replace(smoothing=aside), carry[1]
 
         def of_both_kinds(carry: _Carry) -> _Carry:
@@ -221,7 +264,18 @@ class Program:
             state = self.start(inputs, x0, seed)
             return state, self.machine.info(inputs.space, state, Limits(0.0, 0.0, 0))
 
-        return solver_code(jax.eval_shape)(begin, *self._types)
+        return solver_code(jax.eval_shape)(begin, *self.types)
+
+    @functools.cached_property
+    def state_bytes(self) -> int:
+        return memory.size_in_bytes(self.blank[0])
+
+    def note_timing(self, seconds_per_tick: float) -> None:
+        """An objective that loops or calls out may take any time on other inputs."""
+        graph = self.key.graphs.outputs
+        steady = graph.is_pure and not graph.primitives & {"while", "cond"}
+        if steady and not self.machine.shape.gradients:
+            self.seconds_per_tick = seconds_per_tick
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         """How a function made of `start` and `advance` is run from the host."""
@@ -229,7 +283,10 @@ class Program:
 
     @functools.cached_property
     def compiled_start(self) -> Any:
-        return self.compile(self._replicated(self.start))
+        if self.key.mesh is not None:
+            return self.compile(self._replicated(self.start))
+        at, init = self.compile(self._at), _compiled_init(self.machine)
+        return lambda inputs, x0, seed: init(inputs.space, x0, at(inputs, x0), seed)
 
     @functools.cached_property
     def compiled_at_points(self) -> Any:
@@ -237,17 +294,21 @@ class Program:
 
     @functools.cached_property
     def compiled_advance(self) -> Any:
-        def advance(rows: int, smooths: bool, *arguments: Any) -> Any:
-            bound = functools.partial(self.advance, rows=rows, smooths=smooths)
+        def advance(rows: int, smooths: bool, supplied: Supplied | None, *arguments: Any) -> Any:
+            bound = functools.partial(self.advance, rows=rows, smooths=smooths, supplied=supplied)
             return self._replicated(bound)(*arguments)
 
+        return self.compile(advance, static_argnums=(0, 1), **self.options)
+
+    @property
+    def options(self) -> dict[str, bool]:
+        """For compiling the objective's ticks."""
         small = self.point_bytes * self.machine.tick_size < _WORTH_THREADS_BYTES
         # The gradient of a sparse objective is a scatter.
         sparse = any(
             re.match("gather|scatter|bc(oo|sr)", name) for name in self.autodiff.primitives
         )
-        quick = small or not (sparse and self.machine.shape.gradients)
-        return self.compile(advance, serial=small, quick=quick, static_argnums=(0, 1))
+        return {"serial": small, "quick": small or not (sparse and self.machine.shape.gradients)}
 
     def _replicated(self, fun: Any) -> Any:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)

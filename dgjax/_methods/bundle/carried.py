@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.bundle.cuts import Cuts, Moves
+from dgjax._methods.bundle.cuts import Cuts
+from dgjax._methods.bundle.memory import Moves
 from dgjax._methods.bundle.metric import Change
 from dgjax._methods.protocol import Shape
 from dgjax._numerics.arrays import norm, when

@@ -10,13 +10,13 @@ from dgjax._methods.bundle import (
     balance,
     errors,
     learning,
+    memory,
     sampling,
     scouting,
     stopping,
     subproblem,
     weighting,
 )
-from dgjax._methods.bundle import cuts as cutting
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.sampling import Aim, Frame
@@ -82,7 +82,7 @@ def take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     )
     state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
-    if state.search is not None and (len(tick.best.pieces) == 1 or style.forgets):
+    if state.search is not None and not style.remembers(len(tick.best.pieces)):
         used = scouting.trusted_errors(state, used)
     extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
     return Stock(state, tick, step, goal, used, extra)
@@ -111,7 +111,7 @@ def conclude(
         enclosing, gap = balance.enclosing_cuts(state, tick, stock.errors, goal, gap)
     state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested, frame)
     state = state._replace(
-        ages=select(swept, cutting.grow_older(state.ages, answer.active), state.ages),
+        ages=select(swept, memory.grow_older(state.ages, answer.active), state.ages),
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )

@@ -10,8 +10,7 @@ from jax import Array
 
 from dgjax._methods.bundle import audit as auditing
 from dgjax._methods.bundle import carried as carrying
-from dgjax._methods.bundle import cuts as cutting
-from dgjax._methods.bundle import jumps, metric, reading
+from dgjax._methods.bundle import jumps, memory, metric, reading
 from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.reading import Checks, Reading
@@ -135,13 +134,11 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     new = seen.cuts
     if model.cuts.points is not None:
         new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
-    cuts, ages, support, moves = cutting.add(
-        model.cuts.moved(move, norm(moved)).without(opening | discards),
-        state.ages,
-        state.support,
-        new,
-        len(tick.best.pieces),
-        opening | (seen.finite & seen.credible),
+    cuts = model.cuts.moved(move, norm(moved)).without(opening | discards)
+    pieces, accept = len(tick.best.pieces), opening | (seen.finite & seen.credible)
+    ways = memory.remoteness(cuts, new, tick, sample.noise) if style.remembers(pieces) else None
+    cuts, ages, support, moves = memory.add(
+        cuts, state.ages, state.support, new, pieces, ways, accept
     )
     scale = jnp.where(opening, 1, change.scale)
     carried = state.carried and carrying.follow(

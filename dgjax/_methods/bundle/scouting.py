@@ -28,7 +28,8 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
     scouted = search.scouting & ~tick.opening
     readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
     search = searching.note_first_trial(search, readings, plan.value)
-    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares)
+    before = plan.outputs if style.remembers(len(tick.best.pieces)) else None
+    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares, before)
 
     def after_sweep(_: tuple[State, Array]) -> tuple[State, Array]:
         learnt, step = learning.learn(state._replace(search=search), tick, style)
@@ -59,6 +60,8 @@ def solve(state: State, tick: Tick, errors: Array, style: Style) -> Answer:
     (cuts, root, _), proposal = state.model, state.search.proposal
     stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
     scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
+    # A search that has ended takes its best trial.
+    tick = tick._replace(ignored=tick.ignored | (state.search.trials > 0) & ~state.search.scouting)
     answer = subproblem.solve(
         tick, root * scale, cuts, shifted, state.support, None, style.gap, radius * tick.sizes
     )

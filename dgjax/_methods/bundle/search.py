@@ -115,9 +115,12 @@ def note_first_trial(search: Search, readings: Readings, value: Array) -> Search
 
 
 def after_trial(
-    search: Search, readings: Readings, value: Array, shares: Array
+    search: Search, readings: Readings, value: Array, shares: Array, before: Array | None
 ) -> tuple[Search, Array]:
-    """The search with its next proposal, and whether it has any."""
+    """The search with its next proposal, and whether it has any.
+
+    The outputs at the centre are given as `before` where a sweep's cuts of them would be kept.
+    """
     last, residuals = search.proposal, search.residuals(readings.outputs)
     finite, predicted = readings.value < jnp.inf, search.latest.aim.predicted
     residuals = jnp.where(finite, residuals, 0)
@@ -141,6 +144,10 @@ def after_trial(
     )
     corrects &= ~last.corrects | (loss < search.loss / 2)
     shorter = ~corrects & ~best.suffices & (smooth | ~finite)
+    if before is not None:
+        hidden = _meets_hidden_piece(search, readings, before, shares) & finite & (blamed == PIECES)
+        corrects &= ~hidden
+        shorter &= ~hidden | (search.trials > 0)
     longer = ~corrects & latest.suffices & (latest.fall >= best.fall) & (last.stretch >= 1)
     factor = jnp.where(
         shorter, _shortening(latest, too_long), jnp.where(longer, _lengthening(latest), 1)
@@ -157,6 +164,17 @@ def after_trial(
         smoothness=smoothness,
     )
     return search, (corrects | shorter | (factor > 2)) & (search.trials < MOST_TRIALS)
+
+
+def _meets_hidden_piece(search: Search, readings: Readings, before: Array, shares: Array) -> Array:
+    """The top piece had no weight, and has left its cut by more than that has moved.
+
+    It was flat, or has turned at a kink. Shorter steps would find such pieces one at a time, and a
+    sweep right there finds them all.
+    """
+    top = jnp.argmax(readings.pieces)
+    modelled = search.modelled[top]
+    return (shares[top] == 0) & (readings.pieces[top] - modelled > jnp.abs(modelled - before[top]))
 
 
 def _shortening(trial: Trial, too_long: Array) -> Array:

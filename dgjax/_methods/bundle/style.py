@@ -23,6 +23,10 @@ class Style(NamedTuple):
     def trials(self) -> int:
         return max(len(self.ladder), self.check_slots.stop)
 
+    def remembers(self, pieces: int) -> bool:
+        """Whether an old cut of a piece counts even while the pieces look smooth."""
+        return pieces > 1 and not self.forgets
+
     def checking(self, mirrored: bool) -> "Style":
         """With trials of their own for the checks."""
         return self._replace(check_slot=len(self.ladder), mirrored=mirrored)

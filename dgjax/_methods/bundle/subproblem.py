@@ -18,13 +18,15 @@ from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import divide, norm
-from dgjax._numerics.qp import active_set
+from dgjax._numerics.qp import active_set, interior_point
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
 # The price of a rise in the penalty. A hard limit would let degenerate constraints block the step.
 DEAREST = 10.0
 # Of the two variables: the penalty is not negative, and its rise is at least its change, and zero.
 _ELASTIC_ROWS = np.array([[-1, 0], [1, -1], [0, -1]])
+# With this many variables and many outputs, a whole new support is too far to reach by pivots.
+_SMALLEST_FOR_INTERIOR = 128
 
 
 class Answer(NamedTuple):
@@ -141,6 +143,7 @@ def solve(
     `tilt` is the gradient of a linear term to add to the model, in the metric's coordinates.
     """
     n, boxed = len(root), tick.box is not None or radii is not None
+    max_pivots = jnp.where(tick.ignored, 0, 10 * n + 50)
     if carried is None:
         rows = cuts.gradients @ root
         if tilt is not None:
@@ -150,10 +153,12 @@ def solve(
             scale, room = divide(length, norm(root), 1.0), _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])
             quadratic = _with_box(quadratic, scale[:, None] * root, scale[None] * allowed)
-        basis = active_set.factorise(quadratic, active_set.feasible_support(quadratic, support))
+        large = radii is not None and 2 * len(tick.outputs) >= n >= _SMALLEST_FOR_INTERIOR
+        solver = interior_point.solve if large else active_set.solve_from
+        solution = solver(quadratic, support, gap, max_pivots)
     else:
         quadratic, basis, ticks_left = carrying.resume(carried, support, errors, cuts, root)
-    solution = active_set.solve(quadratic, basis, gap, max_pivots=10 * n + 50)
+        solution = active_set.solve(quadratic, basis, gap, max_pivots)
     basis = solution.basis
     if carried is not None:
         ticks_left = jnp.where(solution.solved, ticks_left, 0)

@@ -80,12 +80,13 @@ def is_feasible(problem: Quadratic, support: Support) -> Array:
 def feasible_support(problem: Quadratic, support: Support) -> Support:
     """`support` if all its rows are still unmasked, else the best single row."""
     usable = is_feasible(problem, support)
+    weights = support.weights / (gather(problem.mass, support) @ support.weights)
     costs = jnp.sum(problem.vectors**2, axis=1) / 2 + problem.offsets
     best = jnp.argmin(jnp.where(problem.mass > 0, costs, jnp.inf)).astype(jnp.int32)
     first = jnp.arange(len(support.rows)) == 0
     return Support(
         jnp.where(usable, support.rows, jnp.where(first, best, -1)),
-        jnp.where(usable, support.weights, first.astype(support.weights.dtype)),
+        jnp.where(usable, weights, first.astype(weights.dtype)),
     )
 
 
@@ -195,7 +196,7 @@ def _descend(problem: Quadratic, basis: Basis, point: Array) -> tuple[Array, Arr
     return weights, point + length * shift, jnp.where(blocked, slot, -1)
 
 
-def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> Solution:
+def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: ArrayLike) -> Solution:
     """Pivot from a feasible basis until the duality gap is at most `tol` times the level."""
     eps = jnp.finfo(basis.lift.dtype).eps
     lengths = norm(problem.vectors)
@@ -229,3 +230,10 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: int) -> 
     steepness = weights @ gather(problem.mass * lengths, end.basis.support)
     basis = end.basis._replace(support=Support(index, weights))
     return end._replace(basis=basis, level=level, steepness=steepness)
+
+
+def solve_from(
+    problem: Quadratic, support: Support, tol: ArrayLike, max_pivots: ArrayLike
+) -> Solution:
+    """From an earlier support, as far as that is still feasible."""
+    return solve(problem, factorise(problem, feasible_support(problem, support)), tol, max_pivots)

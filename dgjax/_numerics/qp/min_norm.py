@@ -33,8 +33,9 @@ def _fully_corrective(
     m, n = problem.vectors.shape
     slots = len(active_set.empty_support(m, n, weights.dtype).weights)
     held, rows = jax.lax.top_k(weights, slots)
-    start = active_set.feasible_support(problem, Support(jnp.where(held > 0, rows, -1), held))
-    solution = active_set.solve(problem, active_set.factorise(problem, start), tol, cap)
+    solution = active_set.solve_from(
+        problem, Support(jnp.where(held > 0, rows, -1), held), tol, cap
+    )
     return active_set.scatter(solution.basis.support, len(weights)), solution.pivots
 
 

@@ -1,0 +1,147 @@
+"""Mehrotra's (1992) interior-point method, to find the support of a large QP from afar.
+
+Pivots take some 5n passes over memory to get there, and this a dozen matrix products. With the rows
+G = (V, -e) and z = (V'p, level), it drives the slacks s = Gz + a and the weights p to s p = 0.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from dgjax._numerics.arrays import norm, select, when
+from dgjax._numerics.qp import active_set
+from dgjax._numerics.qp.active_set import Quadratic, Solution, Support
+
+_MOST_ITERATIONS = 40
+# A step goes this share of the way to the boundary.
+_DAMPING = 0.99
+# The normal matrix is built from blocks, so that masked rows and its upper half are left out.
+_ROW_BLOCKS, _COLUMN_BLOCKS = 4, 3
+# A warm start gets one pivot for so many columns, which costs a tenth of this method.
+_COLUMNS_PER_PIVOT = 16
+
+
+class _Iterate(NamedTuple):
+    z: Array
+    slacks: Array
+    weights: Array
+    iterations: Array
+    done: Array
+
+
+def _normal_matrix(columns: Array, scales: Array, live: Array) -> Array:
+    """The lower half of G' diag(scales) G from G', of which only the first `live` rows count."""
+    n, size = len(columns), len(scales) // _ROW_BLOCKS
+    spans = list(pairwise(n * block // _COLUMN_BLOCKS for block in range(_COLUMN_BLOCKS + 1)))
+
+    def add(block: Array, strips: list[Array]) -> list[Array]:
+        part, own = (
+            jax.lax.dynamic_slice_in_dim(v, block * size, size, 1) for v in (columns, scales[None])
+        )
+        return [
+            strip + (part[first:last] * own) @ part[:last].T
+            for strip, (first, last) in zip(strips, spans, strict=True)
+        ]
+
+    strips = [jnp.zeros((last - first, last), scales.dtype) for first, last in spans]
+    strips = jax.lax.fori_loop(jnp.int32(0), -(-live // size), add, strips)
+    return jnp.concatenate([jnp.pad(s, ((0, 0), (0, n - s.shape[1]))) for s in strips])
+
+
+def _unmasked_first(problem: Quadratic) -> tuple[Quadratic, Array]:
+    """In whole blocks of rows. Also returns the place of each row."""
+    live = problem.offsets < jnp.inf
+    size = len(live) + -len(live) % _ROW_BLOCKS
+    places = jnp.where(live, jnp.cumsum(live, dtype=jnp.int32) - 1, size)
+    rows = jnp.arange(len(live), dtype=jnp.int32)
+    order = Support(jnp.full(size, -1, jnp.int32).at[places].set(rows, mode="drop"), places)
+    vectors, offsets, mass = (active_set.gather(part, order) for part in problem)
+    return Quadratic(vectors, jnp.where(order.rows < 0, jnp.inf, offsets), mass), places
+
+
+def _weights(problem: Quadratic) -> tuple[Array, Array]:
+    """Nearly optimal ones, and which of them are not on their way to zero."""
+    vectors, offsets, mass = problem
+    n, eps, live = vectors.shape[1], float(jnp.finfo(mass.dtype).eps), offsets < jnp.inf
+    count, weighs = jnp.sum(live, dtype=jnp.int32), mass > 0
+    columns = jnp.concatenate([vectors.T, -mass[None]])
+    lowest = jnp.min(jnp.where(weighs, offsets, jnp.inf))
+    offsets, curved = jnp.where(live, offsets - lowest * mass, 1), jnp.arange(n + 1) < n
+
+    def step(now: _Iterate) -> _Iterate:
+        z, slacks, weights, *_ = now
+        dual = columns @ weights - jnp.where(curved, z, -1)
+        primal, gap = jnp.where(live, z @ columns + offsets - slacks, 0), weights @ slacks
+        matrix = _normal_matrix(columns, weights / slacks, count)
+        matrix += jnp.diag(curved + 10 * eps * jnp.diagonal(matrix))
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+        def correct(_pass: int, last: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The first pass is the predictor, which aims for no gap at all."""
+            _, moved, shifted, length = last
+            left = (weights + length * shifted) @ (slacks + length * moved) / gap
+            wanted = jnp.where(live & (length > 0), left**3 * gap / count, 0) - moved * shifted
+            pull = (wanted - weights * (slacks + primal)) / slacks
+            way = cho_solve((factor, True), dual + columns @ pull)
+            moved = way @ columns + primal
+            shifted = pull - weights / slacks * (moved - primal)
+            rates = jnp.where(live, jnp.maximum(-moved / slacks, -shifted / weights), 0)
+            return way, moved, shifted, _DAMPING / jnp.maximum(jnp.max(rates), _DAMPING)
+
+        nothing = 0 * z, 0 * slacks, 0 * slacks, 0 * gap
+        way, moved, shifted, length = jax.lax.fori_loop(0, 2, correct, nothing)
+        z, slacks, weights = z + length * way, slacks + length * moved, weights + length * shifted
+        error = weights @ slacks + ((1 - length) * norm(dual[:n])) ** 2
+        done = error < eps**0.4 * (jnp.abs(z[n]) + jnp.abs(lowest))
+        following = _Iterate(z, slacks, weights, now.iterations + 1, done)
+        return select(jnp.isfinite(error), following, now._replace(done=jnp.array(True)))
+
+    alone = jnp.min(jnp.where(weighs, jnp.sum(vectors**2, axis=1) + offsets, jnp.inf))
+    typical = jnp.mean(jnp.sqrt(jnp.abs(offsets)), where=weighs) ** 2
+    level = jnp.minimum(alone, typical + eps**0.5 * alone)
+    slacks = jnp.maximum(offsets, 0) + level
+    weights = jnp.where(live, 1 / slacks, 0)
+    start = _Iterate(
+        jnp.where(curved, 0, -level), slacks, weights / (weights @ mass), jnp.int32(0), ~(level > 0)
+    )
+    end = jax.lax.while_loop(lambda s: ~s.done & (s.iterations < _MOST_ITERATIONS), step, start)
+    return end.weights, end.weights * (jnp.abs(end.z[n]) + jnp.abs(lowest)) > end.slacks
+
+
+def _support(problem: Quadratic, slots: int) -> Support:
+    """Flat rows can share the weight in any way, so only the heaviest is taken."""
+    packed, places = _unmasked_first(problem)
+    weights, stays = (v.at[places].get(mode="fill", fill_value=0) for v in _weights(packed))
+    forces = jnp.where(stays, weights * norm(problem.vectors), 0)
+    heaviest = jnp.arange(len(weights)) == jnp.argmax(weights * problem.mass)
+    rows = jax.lax.top_k(jnp.where(heaviest, jnp.inf, forces).astype(jnp.float32), slots)[1]
+    used = (heaviest | (forces > 0))[rows] & (jnp.arange(slots) < slots - 1)
+    weights = jnp.where(used, weights[rows], 0)
+    missing = jnp.maximum(1 - weights @ problem.mass[rows], 0)
+    return Support(jnp.where(used, rows, -1), weights + jnp.where(heaviest[rows], missing, 0))
+
+
+def solve(problem: Quadratic, support: Support, tol: float, max_pivots: Array) -> Solution:
+    """As `active_set.solve`; if a few pivots do not suffice, it goes on from an interior point."""
+    few = problem.vectors.shape[1] // _COLUMNS_PER_PIVOT
+
+    def pivoted(support: Support, most: Array) -> Solution:
+        return active_set.solve_from(problem, support, tol, most)
+
+    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        attempts, last = carry
+        start = when(
+            attempts > 0, lambda held: _support(problem, len(held.rows)), last.basis.support
+        )
+        return attempts + 1, pivoted(
+            start, jnp.where(attempts > 0, max_pivots, jnp.minimum(max_pivots, few))
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pivoted, support, max_pivots))
+    first = jnp.int32(0), blank._replace(basis=blank.basis._replace(support=support))
+    attempts = jnp.where(max_pivots > few, 2, 1)
+    return jax.lax.while_loop(lambda c: ~c[1].solved & (c[0] < attempts), attempt, first)[1]
