@@ -1,11 +1,15 @@
-"""dgjax against CMA-ES and Py-BOBYQA under noise, at equal evaluations. Repeat it to resume."""
+"""dgjax against CMA-ES and Py-BOBYQA under noise, at equal evaluations. Repeat it to resume.
+
+The peers take two hours, so their scores over five seeds are kept, and stand in for any not run.
+"""
 
 import argparse
 import contextlib
+import json
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -25,6 +29,9 @@ OURS = "dgjax"
 LARGE_POPULATION = 100
 # Scores under this are all the same: the optima are known no better.
 SOLVED = 1e-10
+KEPT = Path(__file__).with_name("noisy_peers.json")
+
+Scores = dict[str, dict[str, dict[str, float]]]  # by set, problem and solver
 
 
 def _dgjax(fun: Objective, x0: np.ndarray, budget: int, seed: int) -> np.ndarray:
@@ -94,17 +101,22 @@ def _tally(scores: list[dict[str, float]], rivals: Iterable[str]) -> str:
     return "/".join(str(signs.count(sign)) for sign in (1, 0, -1))
 
 
-def table(records: Iterable[Record]) -> str:
+def medians_of(records: Iterable[Record]) -> Scores:
     """A problem's score is the median over seeds."""
-    runs, held_out = defaultdict(lambda: defaultdict(lambda: defaultdict(list))), {}
+    runs, scores = defaultdict(list), defaultdict(lambda: defaultdict(dict))
     for record in records:
-        case = record.case
-        runs[case.set][case.problem][case.solver].append(max(record.q, SOLVED))
-        held_out[case.set, case.problem] = record.held_out
+        runs[record.case.set, record.case.problem, record.case.solver].append(max(record.q, SOLVED))
+    for (name, problem, solver), values in runs.items():
+        scores[name][problem][solver] = float(f"{np.median(values):.6g}")
+    return scores
+
+
+def table(records: Collection[Record], kept: Scores) -> str:
+    held_out = {(record.case.set, record.case.problem): record.held_out for record in records}
     rivals = [solver for solver in SOLVERS if solver != OURS]
     rows = [["set", "won/tied/lost", "held out", *rivals], ["---"] * (3 + len(rivals))]
-    for name, problems in sorted(runs.items()):
-        medians = {p: {s: np.median(q) for s, q in by.items()} for p, by in problems.items()}
+    for name, problems in sorted(medians_of(records).items()):
+        medians = {p: kept.get(name, {}).get(p, {}) | q for p, q in problems.items()}
         present = [rival for rival in rivals if all(rival in q for q in medians.values())]
         if present and all(OURS in q for q in medians.values()):
             scores = list(medians.values())
@@ -117,11 +129,12 @@ def table(records: Iterable[Record]) -> str:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.noisy", description=__doc__)
     add = parser.add_argument
-    add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
+    add("--solvers", nargs="*", choices=SOLVERS, default=[OURS])
     add("--sets", nargs="+", choices=SETS, default=list(SETS))
     add("--sweeps", nargs="+", type=int, default=[100], help="budgets, in n + 1 evaluations")
     add("--seeds", type=int, default=5, help="number of seeds")
     add("--results", type=Path, default=protocol.RESULTS / "noisy", help="folder for the records")
+    add("--keep", action="store_true", help="replace the kept scores by those in that folder")
     options = parser.parse_args(arguments)
     problems = [(name, problem) for name in options.sets for problem in SETS[name]()]
     done = protocol.load([options.results])
@@ -130,7 +143,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         case = Case(solver, f"{name}, {sweeps} sweeps", problem.exact.name, seed, stop_at=None)
         if case not in done:
             protocol.append(options.results, run_case(case, problem, sweeps))
-    print(table(protocol.load([options.results]).values()))
+    records = protocol.load([options.results]).values()
+    if options.keep:
+        scores = medians_of(record for record in records if record.case.solver != OURS)
+        KEPT.write_text(json.dumps(scores, indent=1) + "\n", encoding="utf-8")
+    print(table(records, json.loads(KEPT.read_text(encoding="utf-8"))))
 
 
 if __name__ == "__main__":

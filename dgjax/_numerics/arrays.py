@@ -47,3 +47,14 @@ def power_of_two(values: Array) -> Array:
     info = jnp.finfo(values.dtype)
     bits = jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)
+
+
+def take(values: Array, index: Array, axis: int = 0) -> Array:
+    """One entry or slice; an index out of range is clipped. It traces to a single operation."""
+    return jax.lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
+
+
+def least(values: Array) -> tuple[Array, Array]:
+    """A vector's least entry, and its int32 index."""
+    index = jax.lax.argmin(values, 0, jnp.int32)
+    return take(values, index), index

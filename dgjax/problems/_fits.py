@@ -66,17 +66,19 @@ def lowest_level(G: np.ndarray, h: np.ndarray) -> float:
     G = G / np.where(column_sizes > 0, column_sizes, 1.0)
     unit = np.abs(h).max() or 1.0
     m, n = G.shape
-    program = linprog(
-        np.append(np.zeros(n), 1.0),
-        A_ub=np.column_stack([G, -np.ones(m)]),
-        b_ub=-h / unit,
-        bounds=[(None, None)] * n + [(LEVEL_FLOOR, None)],
-        options={
-            "presolve": False,  # nothing to find in dense data, and slower than the solve
-            "primal_feasibility_tolerance": FEASIBILITY_TOLERANCE,
-            "dual_feasibility_tolerance": FEASIBILITY_TOLERANCE,
-        },
-    )
-    if not program.success:
-        raise RuntimeError(f"The linear program for the optimum failed: {program.message}")
-    return -np.inf if program.fun < LEVEL_FLOOR / 2 else float(program.fun * unit)
+    for method in ("highs", "highs-ipm"):  # at this tolerance the simplex method can give up
+        program = linprog(
+            np.append(np.zeros(n), 1.0),
+            A_ub=np.column_stack([G, -np.ones(m)]),
+            b_ub=-h / unit,
+            bounds=[(None, None)] * n + [(LEVEL_FLOOR, None)],
+            method=method,
+            options={
+                "presolve": False,  # nothing to find in dense data, and slower than the solve
+                "primal_feasibility_tolerance": FEASIBILITY_TOLERANCE,
+                "dual_feasibility_tolerance": FEASIBILITY_TOLERANCE,
+            },
+        )
+        if program.success:
+            return -np.inf if program.fun < LEVEL_FLOOR / 2 else float(program.fun * unit)
+    raise RuntimeError(f"The linear program for the optimum failed: {program.message}")

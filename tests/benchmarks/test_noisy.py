@@ -20,7 +20,13 @@ def test_a_win_is_against_the_best_rival_by_medians():
         for solver, q in zip(("dgjax", "cma", "bobyqa"), row, strict=True)
     ]
     records += [record("dgjax", "won", 9, seed=1), record("dgjax", "won", 0.5, seed=2)]
-    assert "| set | 1/1/1 | 0/0/0 | 2/1/0 |  | 2/0/1 |" in noisy.table(records)
+    assert "| set | 1/1/1 | 0/0/0 | 2/1/0 |  | 2/0/1 |" in noisy.table(records, {})
+
+
+def test_kept_scores_stand_in_only_for_peers_that_were_not_run():
+    kept = {"set": {"one": {"cma": 0.5, "bobyqa": 3.0}}}
+    records = [record("dgjax", "one", 1), record("cma", "one", 2)]
+    assert "| set | 1/0/0 | 0/0/0 | 1/0/0 |  | 1/0/0 |" in noisy.table(records, kept)
 
 
 def test_the_noise_has_the_stated_size():

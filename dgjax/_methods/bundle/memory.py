@@ -75,18 +75,16 @@ def _by_nearness(
 ) -> tuple[Cuts, Moves, Support]:
     """The nearest of the latest cuts take the places of the remotest in memory."""
     rows = len(remoteness)
-    is_cut = Support(jnp.where(support.rows < rows, support.rows, -1), support.weights)
-    weighted = (
-        active_set.scatter(is_cut._replace(weights=is_cut.weights * (is_cut.rows >= 0)), rows) > 0
-    )
+    is_cut = support._replace(rows=jnp.where(support.rows < rows, support.rows, -1))
+    weighted = jnp.any(is_cut.rows[:, None] == np.arange(rows, dtype=np.int32)[None], axis=0)
     remoteness = jnp.where(weighted & (remoteness < jnp.inf), -1, remoteness)
     count = min(memory, rows - memory)
     nearness, sources = jax.lax.top_k(-remoteness[memory:], count)
     remotest, targets = jax.lax.top_k(remoteness[:memory], count)
     moves = Moves(memory + sources, jnp.where(accept & (-nearness < remotest), targets, rows))
     useless = accept & (remoteness == jnp.inf)
-    gone = (useless & (np.arange(rows) < memory)).at[moves.targets].set(True, mode="drop")
-    left = active_set.gather(gone, is_cut)
+    replaced = jnp.any(moves.targets[:, None] == is_cut.rows[None], axis=0)
+    left = replaced | (active_set.gather(useless, is_cut) & (support.rows < memory))
     support = Support(jnp.where(left, -1, support.rows), jnp.where(left, 0, support.weights))
     return cuts.without(useless), moves, support
 

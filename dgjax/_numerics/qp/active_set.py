@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 
-from dgjax._numerics.arrays import divide, norm, when
+from dgjax._numerics.arrays import divide, least, norm, take
 
 # Multiples of the machine epsilon below which a residual is rounding.
 _ROUNDING = 4
@@ -63,7 +63,9 @@ def empty_support(rows: int, n: int, dtype: DTypeLike) -> Support:
 def gather(values: Array, support: Support) -> Array:
     """The support's entries of a per-row array, zero in empty slots."""
     used = jnp.expand_dims(support.rows >= 0, range(1, values.ndim))
-    return jnp.where(used, values[jnp.maximum(support.rows, 0)], jnp.zeros((), values.dtype))
+    return jnp.where(
+        used, jnp.take(values, support.rows, 0, mode="clip"), jnp.zeros((), values.dtype)
+    )
 
 
 def scatter(support: Support, rows: int) -> Array:
@@ -129,48 +131,9 @@ def shear_factor(factor: Array, products: Array, length: Array) -> Array:
     return factor + jnp.outer(first, top) + jnp.outer(second, bottom)
 
 
-def _enter(problem: Quadratic, basis: Basis, row: Array, wanted: Array) -> Basis:
-    """Give `row` an empty slot, with weight zero: one Gram-Schmidt step."""
-    index, weights = basis.support
-    vector, lifted = problem.vectors[row], basis.lift * problem.mass[row]
-    lifts = basis.lift * gather(problem.mass, basis.support)
-    combination = (basis.factor @ (basis.vectors @ vector + lifts * lifted)) @ basis.factor
-    remainder = jnp.sum((vector - combination @ basis.vectors) ** 2)
-    remainder += (lifted - combination @ lifts) ** 2
-    rounding = (_ROUNDING * jnp.finfo(vector.dtype).eps) ** 2 * (vector @ vector + lifted**2)
-    slot, free = jnp.argmin(index), jnp.argmin(basis.live)
-    here = jnp.arange(len(index)) == slot
-    new_row = jnp.where(here, 1, -combination) * jax.lax.rsqrt(remainder + rounding)
-    # An index past the end makes each update a no-op.
-    slot, free = jnp.where(wanted, slot, len(index)), jnp.where(wanted, free, len(index))
-    return Basis(
-        Support(jnp.where(here & wanted, row, index), weights),
-        basis.vectors.at[slot].set(vector, mode="drop"),
-        basis.factor.at[free].set(new_row, mode="drop"),
-        basis.live | (jnp.arange(len(index)) == free),
-        basis.lift,
-    )
-
-
-def _leave(basis: Basis, slot: Array) -> Basis:
-    """Empty a slot: reflect its column of the factor onto one row, and retire that row."""
-    column = basis.factor[:, slot]
-    positions = jnp.arange(len(column), dtype=jnp.int32)
-    pivot = jnp.argmax(jnp.abs(column)).astype(jnp.int32)
-    column = column / column[pivot]
-    length = norm(column)
-    mirror = column + jnp.where(positions == pivot, length, 0)
-    factor = basis.factor - jnp.outer(mirror, mirror @ basis.factor / (length * (length + 1)))
-    stays = positions != slot
-    return Basis(
-        Support(
-            jnp.where(stays, basis.support.rows, -1), jnp.where(stays, basis.support.weights, 0)
-        ),
-        basis.vectors.at[slot].set(0),
-        factor.at[pivot].set(0).at[:, slot].set(0),
-        basis.live & (positions != pivot),
-        basis.lift,
-    )
+def _dot(first: Array, second: Array) -> Array:
+    """Along the last axis. Unlike `@`, it fuses with what makes its operands."""
+    return jnp.sum(first * second, axis=-1)
 
 
 def _descend(problem: Quadratic, basis: Basis, point: Array) -> tuple[Array, Array, Array]:
@@ -180,45 +143,85 @@ def _descend(problem: Quadratic, basis: Basis, point: Array) -> tuple[Array, Arr
     """
     weights, mass = basis.support.weights, gather(problem.mass, basis.support)
     slopes = basis.vectors @ point + gather(problem.offsets, basis.support)
-    slopes -= (weights @ slopes) * mass
+    slopes -= _dot(weights, slopes) * mass
     whitened, normal = basis.factor @ slopes, basis.factor @ mass
-    move = (normal * divide(normal @ whitened, normal @ normal) - whitened) @ basis.factor
-    move -= weights * (move @ mass)
+    move = (normal * divide(_dot(normal, whitened), _dot(normal, normal)) - whitened) @ basis.factor
+    move -= weights * _dot(move, mass)
     shift = move @ basis.vectors
-    gain = -(move @ slopes)
+    gain = -_dot(move, slopes)
     # Newton's step has length one; a much longer one would only follow rounding errors.
-    length = jnp.where(gain > 0, jnp.minimum(divide(gain, shift @ shift, 1.0), 4.0), 0.0)
-    room = jnp.where(move < 0, weights / -move, jnp.inf)
-    slot = jnp.argmin(room).astype(jnp.int32)
-    blocked = room[slot] < length
-    length = jnp.minimum(length, room[slot])
+    length = jnp.where(gain > 0, jnp.minimum(divide(gain, _dot(shift, shift), 1.0), 4.0), 0.0)
+    room, slot = least(jnp.where(move < 0, weights / -move, jnp.inf))
+    blocked, length = room < length, jnp.minimum(length, room)
     weights = jnp.maximum(weights + length * move, 0)
     return weights, point + length * shift, jnp.where(blocked, slot, -1)
 
 
+def _price(
+    problem: Quadratic, lengths: Array, support: Support, point: Array, tol: ArrayLike
+) -> Array:
+    """The row that violates optimality most, or -1 if none does by more than `tol` allows."""
+    slopes = problem.vectors @ point + problem.offsets
+    level, size = (_dot(support.weights, gather(v, support)) for v in (slopes, lengths))
+    margin, row = least(slopes + jnp.finfo(point.dtype).eps * size * lengths - level * problem.mass)
+    return jnp.where(-margin > tol * jnp.abs(level), row, -1)
+
+
+def _exchange(problem: Quadratic, basis: Basis, leaving: Array, entering: Array) -> Basis:
+    """Empty the `leaving` slot, or else give the `entering` row an empty one; -1 stands for none.
+
+    Either is a rank-one update of the factor. A reflection takes the leaving slot's column onto
+    one row, which retires. A Gram-Schmidt step gives the entering row a new one.
+    """
+    (index, weights), vectors, factor, live, lift = basis
+    places, leaves = jnp.arange(len(index), dtype=jnp.int32), leaving >= 0
+    state, slot = least(jnp.where(index == entering, -2, index))
+    enters = ~leaves & (entering >= 0) & (state == -1)
+    emptied, filled = places == leaving, enters & (places == slot)
+
+    column = take(factor, leaving, axis=1)
+    _, row = least(jnp.where(leaves, -jnp.abs(column), live.astype(column.dtype)))
+    column /= take(column, row)
+    length, changed = norm(column), places == row
+    mirror = column + jnp.where(changed, length, 0)
+
+    vector, lifted = take(problem.vectors, entering), lift * take(problem.mass, entering)
+    lifts = lift * gather(problem.mass, basis.support)
+    combination = jnp.where(leaves, mirror, factor @ (vectors @ vector + lifts * lifted)) @ factor
+    rounding = (_ROUNDING * jnp.finfo(vector.dtype).eps) ** 2
+    remainder = jnp.sum((vector - combination @ vectors) ** 2 + rounding * vector**2)
+    remainder += (lifted - _dot(combination, lifts)) ** 2 + rounding * lifted**2
+
+    left = jnp.where(leaves, mirror, (changed & enters).astype(mirror.dtype))
+    new_row = jnp.where(enters, jnp.where(filled, 1, -combination) * jax.lax.rsqrt(remainder), 0)
+    right = jnp.where(leaves, combination / -(length * (length + 1)), new_row)
+    cleared = (leaves & changed)[:, None] | emptied[None]
+    return Basis(
+        Support(
+            jnp.where(emptied, -1, jnp.where(filled, entering, index)),
+            jnp.where(emptied, 0, weights),
+        ),
+        jnp.where(emptied[:, None], 0, jnp.where(filled[:, None], vector[None], vectors)),
+        jnp.where(cleared, 0, factor + jnp.outer(left, right)),
+        jnp.where(changed & (leaves | enters), enters, live),
+        lift,
+    )
+
+
 def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: ArrayLike) -> Solution:
-    """Pivot from a feasible basis until the duality gap is at most `tol` times the level."""
-    eps = jnp.finfo(basis.lift.dtype).eps
+    """Pivot from a feasible basis until the duality gap is at most `tol` times the level.
+
+    A pivot has no branch, since a GPU pays for every loop and a vmap takes both sides of any.
+    """
     lengths = norm(problem.vectors)
 
-    def price(state: Solution) -> Solution:
-        support = state.basis.support
-        slopes = problem.vectors @ state.point + problem.offsets
-        level = support.weights @ gather(slopes, support)
-        rounding = eps * lengths * (support.weights @ gather(lengths, support))
-        violations = level * problem.mass - slopes - rounding
-        row = jnp.argmax(violations).astype(jnp.int32)
-        solved = ~(violations[row] > tol * jnp.abs(level))
-        wanted = ~solved & jnp.all(support.rows != row) & jnp.any(support.rows < 0)
-        basis = _enter(problem, state.basis, row, wanted)
-        return state._replace(basis=basis, level=level, solved=solved)
-
     def pivot(state: Solution) -> Solution:
-        weights, point, slot = _descend(problem, state.basis, state.point)
-        basis = state.basis._replace(support=Support(state.basis.support.rows, weights))
-        state = state._replace(basis=basis, point=point, pivots=state.pivots + 1)
-        basis = when(slot >= 0, lambda basis: _leave(basis, slot), state.basis)
-        return when(slot < 0, price, state._replace(basis=basis))
+        weights, point, leaving = _descend(problem, state.basis, state.point)
+        support = Support(state.basis.support.rows, weights)
+        entering = _price(problem, lengths, support, point, tol)
+        basis = _exchange(problem, state.basis._replace(support=support), leaving, entering)
+        solved = (leaving < 0) & (entering < 0)
+        return state._replace(basis=basis, point=point, solved=solved, pivots=state.pivots + 1)
 
     point = basis.support.weights @ basis.vectors
     zero = jnp.zeros_like(basis.lift)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 
 from dgjax._numerics.arrays import norm, select, when
 from dgjax._numerics.qp import active_set
-from dgjax._numerics.qp.active_set import Quadratic, Solution, Support
+from dgjax._numerics.qp.active_set import Basis, Quadratic, Solution, Support
 
 _MOST_ITERATIONS = 40
 # A step goes this share of the way to the boundary.
@@ -77,14 +77,17 @@ def _weights(problem: Quadratic) -> tuple[Array, Array]:
         dual = columns @ weights - jnp.where(curved, z, -1)
         primal, gap = jnp.where(live, z @ columns + offsets - slacks, 0), weights @ slacks
         matrix = _normal_matrix(columns, weights / slacks, count)
-        matrix += jnp.diag(curved + 10 * eps * jnp.diagonal(matrix))
+        matrix += jnp.diag(curved.astype(gap.dtype) + 10 * eps * jnp.diagonal(matrix))
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
         def correct(_pass: int, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The first pass is the predictor, which aims for no gap at all."""
             _, moved, shifted, length = last
             left = (weights + length * shifted) @ (slacks + length * moved) / gap
-            wanted = jnp.where(live & (length > 0), left**3 * gap / count, 0) - moved * shifted
+            wanted = (
+                jnp.where(live & (length > 0), left**3 * gap / count.astype(gap.dtype), 0)
+                - moved * shifted
+            )
             pull = (wanted - weights * (slacks + primal)) / slacks
             way = cho_solve((factor, True), dual + columns @ pull)
             moved = way @ columns + primal
@@ -125,23 +128,33 @@ def _support(problem: Quadratic, slots: int) -> Support:
     return Support(jnp.where(used, rows, -1), weights + jnp.where(heaviest[rows], missing, 0))
 
 
-def solve(problem: Quadratic, support: Support, tol: float, max_pivots: Array) -> Solution:
-    """As `active_set.solve`; if a few pivots do not suffice, it goes on from an interior point."""
+def _dependent(basis: Basis) -> Array:
+    """Which rows of a new basis lie in the span of earlier ones, as repeated data makes them."""
+    sizes = jnp.abs(jnp.diagonal(basis.factor)) * (norm(basis.vectors) + basis.lift)
+    return sizes > jnp.finfo(sizes.dtype).eps ** -0.75
+
+
+def solve(problem: Quadratic, support: Support, tol: float, max_pivots: Array | int) -> Solution:
+    """As `active_set.solve_from`, by up to three attempts.
+
+    The first has a few pivots. The second starts from an interior point, and the third from that
+    without its dependent rows, which would spoil the factor.
+    """
     few = problem.vectors.shape[1] // _COLUMNS_PER_PIVOT
 
-    def pivoted(support: Support, most: Array) -> Solution:
-        return active_set.solve_from(problem, support, tol, most)
+    def attempt(number: Array, start: Support) -> tuple[Solution, Support]:
+        start = when(number == 1, lambda held: _support(problem, len(held.rows)), start)
+        basis = active_set.factorise(problem, active_set.feasible_support(problem, start))
+        dropped, (rows, weights) = _dependent(basis) & (number == 1), basis.support
+        most = jnp.where(number == 0, jnp.minimum(few, max_pivots), max_pivots)
+        found = active_set.solve(problem, basis, tol, jnp.where(jnp.any(dropped), 0, most))
+        kept = Support(jnp.where(dropped, -1, rows), jnp.where(dropped, 0, weights))
+        return found, select(jnp.any(dropped), kept, found.basis.support)
 
-    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        attempts, last = carry
-        start = when(
-            attempts > 0, lambda held: _support(problem, len(held.rows)), last.basis.support
-        )
-        return attempts + 1, pivoted(
-            start, jnp.where(attempts > 0, max_pivots, jnp.minimum(max_pivots, few))
-        )
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pivoted, support, max_pivots))
-    first = jnp.int32(0), blank._replace(basis=blank.basis._replace(support=support))
-    attempts = jnp.where(max_pivots > few, 2, 1)
-    return jax.lax.while_loop(lambda c: ~c[1].solved & (c[0] < attempts), attempt, first)[1]
+    first, attempts = jnp.int32(0), jnp.where(max_pivots > few, 3, 1)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first, support)[0])
+    return jax.lax.while_loop(
+        lambda loop: (loop[0] < attempts) & ~loop[1].solved,
+        lambda loop: (loop[0] + 1, *attempt(loop[0], loop[2])),
+        (first, blank, support),
+    )[1]
