@@ -169,16 +169,39 @@ def quantile_batch() -> None:
         )
 
 
+def _large_fit(n: int) -> tuple[float, float, str]:
+    data = _one_fit(n, 4 * n)
+    seconds, result = timed(lambda: dgjax.minimize(PIECES, start(n), data))
+    return seconds, result.fun, result.status.name
+
+
 def large_fit() -> None:
-    """HiGHS gets half as long again as dgjax took, compilation included."""
-    A, b = _one_fit(1000, 4000)
-    ours, result = timed(lambda: dgjax.minimize(PIECES, start(1000), (A, b)))
-    theirs, exact = timed(lambda: highs(np.asarray(A), np.asarray(b), time_limit=1.5 * ours))
-    outcome = f"differing by {result.fun - exact.fun:.0e}" if exact.success else "unfinished"
-    report(
-        "one `FiniteMax` fit, n = 1000, against HiGHS",
-        f"{ours:.0f} s ({result.status.name}) against {theirs:.0f} s, {outcome}",
-    )
+    """HiGHS gets five times as long as dgjax took to converge, compilation included."""
+    for n in (400, 1000):
+        ours, value, status = timing.in_new_process(_large_fit, n)
+        data = map(np.asarray, _one_fit(n, 4 * n))
+        theirs, exact = timed(partial(highs, *data, time_limit=5 * ours))
+        outcome = f"differing by {value - exact.fun:.0e}" if exact.success else "unfinished"
+        report(
+            f"one `FiniteMax` fit, n = {n}, against HiGHS",
+            f"{theirs / ours:.1f}x ({ours:.0f} s, {status}, against {theirs:.0f} s, {outcome})",
+        )
+
+
+def _vmapped(objective: Any) -> Callable[..., jax.Array]:
+    return jax.jit(jax.vmap(lambda A, b: dgjax.minimize(objective, start(10), (A, b)).nit))
+
+
+def wide() -> None:
+    """The program that a GPU would run, against the CPU's own schedule."""
+    data = fits(256, 10, 200)
+    for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
+        batched, _ = warm(partial(_batch, objective, data), 3)
+        seconds, ticks = warm(partial(_vmapped(objective), *jax.device_put(data)), 3)
+        report(
+            f"`jit(vmap(minimize))` against `minimize_batch`, 256 {name} fits",
+            f"{seconds / batched:.1f}x the time; {ticks.mean() / ticks.max():.0%} of lanes at work",
+        )
 
 
 @jax.jit
@@ -218,7 +241,7 @@ def _first_call(n: int, method: str) -> tuple[float, float]:
 
 
 def calls() -> None:
-    for n, method in ((10, "bundle"), (200, "bundle"), (200, "matcsg")):
+    for n, method in ((200, "bundle"), (200, "matcsg")):
         seconds = np.median([timing.in_new_process(_first_call, n, method)[0] for _ in range(3)])
         report(f'first call of "{method}", n = {n}, compilation included', f"{seconds:.1f} s")
     report(
@@ -282,6 +305,7 @@ PARTS = {
         versus_evosax,
         versus_pycma,
         batches,
+        wide,
         quantile_batch,
         near_the_limit,
         large_fit,

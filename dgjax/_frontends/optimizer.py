@@ -144,6 +144,7 @@ def optimizer(
     `Subspace` runs, and no value is compared with one from another update. The state has the
     fields `value`, `nfev`, `stationarity` and `radius`.
 
+    >>> import optax
     >>> opt, params = optimizer("subspace"), jnp.zeros(3)
     >>> state = opt.init(params)
     >>> for _ in range(100):

@@ -206,6 +206,19 @@ def test_awkward_pieces(pieces, optimum):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("n", [40, 128])
+def test_pieces_that_are_flat_at_first_take_few_sweeps(n):
+    """The one-sided fit max(0, Ax - b) is a linear program; from n = 128 its QP is a large one."""
+    A, b = chebyshev_data(0, n, 4 * n)
+    rows, costs = np.c_[A, -np.ones(4 * n)], np.eye(n + 1)[n]
+    exact = optimize.linprog(costs, rows, b - 1, bounds=[(None, None)] * n + [(0, None)])
+    pieces = dgjax.FiniteMax(lambda x: np.maximum(x @ A.T - b + 1, 0))
+    result = dgjax.minimize(pieces, np.ones(n), jit=False, vectorized=True)
+    assert exact.fun > 0.1 and result.success
+    assert result.fun == pytest.approx(exact.fun, abs=1e-6) and result.nfev < 14 * n
+
+
+@pytest.mark.slow
 def test_a_hundred_thousand_pieces():
     """The best quadratic for t^3 on [-1, 1] is 3t / 4, with error 1 / 4."""
     t = np.linspace(-1, 1, 100_001)

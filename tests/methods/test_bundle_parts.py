@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dgjax._machine import calibration
-from dgjax._methods.bundle import axes, stopping, subproblem
+from dgjax._methods.bundle import axes, memory, stopping, subproblem
+from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
@@ -62,6 +63,38 @@ def test_lengths_solve_the_parabola_whatever_the_units():
     assert held.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
     lengths = held.lengths / units
     np.testing.assert_allclose(curvatures * (lengths / 10 + lengths**2 / 2), held.gain)
+
+
+def test_visible_pieces_give_equal_lengths_however_small_some_variables_start():
+    x = jnp.array([1.0, 1e-2, 1e-3])
+    held = calibration.begin(x, x, jnp.uint32(0))
+    probes = calibration.probes(held, (1, 3), None)
+    pieces = np.r_[probes.bases, probes.paths[0], probes.trials] + np.array([30, 0, 0])
+    held = calibration.advance(held, probes, Outputs(pieces, pieces[:, :0], None), 1e-16, 0.0)
+    assert not held.active
+    np.testing.assert_allclose(held.lengths, 3**0.5 * held.gain)
+
+
+def test_memory_keeps_the_other_side_of_a_kink_and_drops_a_repeated_cut():
+    """Of abs(x - 1) and abs(x + 5), from a sweep at 0 to one at 2, which is the centre."""
+
+    def cuts_at(x, slopes):
+        values, zeros = jnp.abs(x - jnp.array([1.0, -5.0])), jnp.zeros(2)
+        slopes = jnp.array(slopes)
+        owners = jnp.arange(2, dtype=jnp.int32)
+        return Cuts(slopes[:, None], values, owners, slopes * (2 - x), zeros, zeros, zeros, zeros)
+
+    old, new = cuts_at(0, [-1.0, 1.0]), jax.tree.map(lambda v: v[None], cuts_at(2, [1.0, 1.0]))
+    cuts = jax.tree.map(lambda *parts: jnp.concatenate(parts), old.without(True), old)
+    centre, outputs = jnp.full(1, 2.0), new.values[0]
+    tick = SimpleNamespace(best_x=centre, outputs=outputs, slacks=7 - outputs, lengths=centre / 2)
+    tick.probes = SimpleNamespace(bases=centre[None])
+    ways = memory.remoteness(cuts, new, tick, 1e-12)
+    assert ways.tolist() == [np.inf, np.inf, 8, np.inf]
+    ages, support = jnp.zeros(2, jnp.int32), empty_support(4, 1, float)
+    kept = memory.add(cuts, ages, support, new, 2, ways, True)[0]
+    remembered = np.isfinite(kept.values[:2])
+    assert kept.gradients[:2][remembered].tolist() == [[-1]]
 
 
 @pytest.mark.parametrize(("spread", "kept"), [(0.5, 0.0), (12.0, 0.99)])
@@ -116,6 +149,7 @@ def test_a_bound_closes_a_direction_only_if_f_pushes_against_it(slope, closed):
     tick = SimpleNamespace(
         best=best, outputs=one, best_x=zeros, box=Box(jnp.array([0, -1.0]), zeros + 1)
     )
+    tick.ignored = False
     gradients = jnp.array([[slope, 1], [slope, -1]])
     cuts = SimpleNamespace(gradients=gradients, values=zeros, owners=jnp.zeros(2, jnp.int32))
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import memory
+from dgjax._loops.compiled.debug_program import DebugProgram
 from dgjax._loops.compiled.program import Measured, Program, Supplied
 from dgjax._loops.compiling import solver_code, x64_enabled
 from dgjax._machine.limits import Limits
@@ -26,7 +27,7 @@ from dgjax._status import Status
 # What a borrowed tick loses: a dispatch, and a copy of the state.
 _SECONDS_PER_TICK, _SECONDS_PER_BYTE = 5e-4, 1e-9
 _MOST_SECONDS_LOST = 1.0
-# A lender is given zeros for its own data.
+# A lender is given zeros for its own data, and for a tick's values, which are fewer than the state.
 _MOST_BYTES_OF_ZEROS = 64 * 2**20
 
 _lenders: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
@@ -81,7 +82,8 @@ def takes_part(program: Program) -> bool:
     machine = program.machine
     on_one_cpu = program.key.mesh is None and jax.default_backend() == "cpu"
     suited = machine.method._learns_metric and machine.prelude is None and machine.repeatable
-    return type(program) is Program and on_one_cpu and suited
+    small = program.state_bytes <= _MOST_BYTES_OF_ZEROS
+    return on_one_cpu and suited and small and not isinstance(program, DebugProgram)
 
 
 class Borrower:

@@ -58,9 +58,9 @@ def _unmasked_first(problem: Quadratic) -> tuple[Quadratic, Array]:
     size = len(live) + -len(live) % _ROW_BLOCKS
     places = jnp.where(live, jnp.cumsum(live, dtype=jnp.int32) - 1, size)
     rows = jnp.arange(len(live), dtype=jnp.int32)
-    order = Support(jnp.full(size, -1, jnp.int32).at[places].set(rows, mode="drop"), places)
-    vectors, offsets, mass = (active_set.gather(part, order) for part in problem)
-    return Quadratic(vectors, jnp.where(order.rows < 0, jnp.inf, offsets), mass), places
+    order = jnp.full(size, len(live), jnp.int32).at[places].set(rows, mode="drop")
+    blank = zip(problem, (0, jnp.inf, 0), strict=True)
+    return Quadratic(*(v.at[order].get(mode="fill", fill_value=fill) for v, fill in blank)), places
 
 
 def _weights(problem: Quadratic) -> tuple[Array, Array]:
@@ -84,11 +84,8 @@ def _weights(problem: Quadratic) -> tuple[Array, Array]:
             """The first pass is the predictor, which aims for no gap at all."""
             _, moved, shifted, length = last
             left = (weights + length * shifted) @ (slacks + length * moved) / gap
-            wanted = (
-                jnp.where(live & (length > 0), left**3 * gap / count.astype(gap.dtype), 0)
-                - moved * shifted
-            )
-            pull = (wanted - weights * (slacks + primal)) / slacks
+            wanted = jnp.where(live & (length > 0), left**3 * gap / count.astype(gap.dtype), 0)
+            pull = (wanted - moved * shifted - weights * (slacks + primal)) / slacks
             way = cho_solve((factor, True), dual + columns @ pull)
             moved = way @ columns + primal
             shifted = pull - weights / slacks * (moved - primal)
