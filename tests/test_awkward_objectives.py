@@ -186,6 +186,13 @@ def test_constraints_that_cannot_be_met(method):
     assert result.violation == max(1 - result.x[0], result.x[0] + 1) >= 1
 
 
+def test_opposed_constraints_do_not_trade_weight_for_ever():
+    opposed = {"constraints": lambda x: [1 - x[0], x[0] + 1], "max_evals": 5000}
+    results = [run(cone, seed=seed, **opposed)[0] for seed in range(16)]
+    assert all(result.status == Status.INFEASIBLE for result in results)
+    assert np.mean([result.nfev for result in results]) < 600
+
+
 def test_aux_belongs_to_x(method):
     result, _ = run(
         lambda x: (cone(x), {"at": x.copy(), "any": object()}),

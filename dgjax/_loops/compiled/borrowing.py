@@ -25,8 +25,8 @@ from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 
 # What a borrowed tick loses: a dispatch, and a copy of the state.
-_SECONDS_PER_TICK, _SECONDS_PER_BYTE = 5e-4, 1e-9
-_MOST_SECONDS_LOST = 1.0
+_SECONDS_PER_TICK, _SECONDS_PER_BYTE = 1e-3, 1e-9
+_MOST_SECONDS_LOST = 2.0
 # A lender is given zeros for its own data, and for a tick's values, which are fewer than the state.
 _MOST_BYTES_OF_ZEROS = 64 * 2**20
 
