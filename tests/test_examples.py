@@ -26,12 +26,14 @@ def example(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page, tmp_path, monkeypatch):
-    """The blocks of a page run in order, and every result that they name is a success."""
+def test_page(page, tmp_path, monkeypatch, capsys):
+    """The blocks of a page run in order, every `result` is a success, and output is as shown."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    blocks = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    for block, output in re.findall(blocks, page.read_text(), re.DOTALL):
         exec(block, names)
+        assert output in capsys.readouterr().out
         assert np.all(getattr(names.get("result"), "success", True)), block
 
 

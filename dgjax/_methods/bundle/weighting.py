@@ -44,8 +44,10 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     slopes = norm(cuts.gradients[-len(constraints) :] * tick.sizes[None])
     slopes = jnp.maximum(slopes, jnp.where(jnp.isfinite(constraints), jnp.abs(constraints), 0))
     balance = divide(divide(shares @ slopes, total, jnp.inf), slopes, 1.0)
-    # Between constraints that cannot all be met, that would move the least merit for ever.
-    return Reweighting(overall * jnp.where(settling, 1, jnp.clip(balance, _FALL, 1)), overall)
+    # Not once the weights are nearly at their limit: if the constraints cannot all be met, that
+    # would move the least merit for ever.
+    balance = jnp.where(settling & (tick.headroom < DEAREST), 1, balance)
+    return Reweighting(overall * jnp.clip(balance, _FALL, 1), overall)
 
 
 def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
