@@ -48,7 +48,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """What identifies a run. `stop_at` is the q that ends it, or None for no target."""
+    """What identifies a run. `stop_at` is the q that ends it, or None for no target.
+
+    `sweeps` is a budget other than its set's.
+    """
 
     solver: str
     set: str
@@ -57,6 +60,7 @@ class Case:
     dtype: str = "float64"
     f_scale: float = 1.0
     stop_at: float | None = TOLERANCES[-1]
+    sweeps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,6 @@ def load(folders: Iterable[Path]) -> dict[Case, Record]:
                 fields = json.loads(line)
             except json.JSONDecodeError:  # a write that was cut short; that run is repeated
                 continue
-            case = Case(**{name: fields.pop(name) for name in Case.__dataclass_fields__})
+            case = Case(**{name: fields.pop(name, None) for name in Case.__dataclass_fields__})
             records[case] = Record(case, **fields)
     return records

@@ -200,6 +200,7 @@ def tables(runs: Runs) -> str:
         _table("Solved, by set", standard, scores),
         _table("Solved, all sets", standard, scores, ["solver"]),
         _table("Other targets", other_targets, scores, ["set", "solver", "stop_at"]),
+        _table("Other budgets", differing_in(sweeps=None), scores, ["set", "solver", "sweeps"]),
         _table("No target", untargeted, stopping),
         _table("Scaled f", differing_in(f_scale=1.0), scaling, ["set", "solver", "f_scale"]),
         _table(

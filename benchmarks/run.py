@@ -158,10 +158,8 @@ def _task(case: Case, problem: Problem, max_time: float | None, target: float) -
     x0, n = problem.x0.astype(case.dtype), problem.x0.size
     if isinstance(problem, OutsideProblem):
         # dgjax must stop by itself. A peer would restart for ever, and is spared that.
-        args, budget = (
-            [a.astype(case.dtype) for a in problem.args],
-            protocol.OUTSIDE_SWEEPS * (n + 1),
-        )
+        args = [a.astype(case.dtype) for a in problem.args]
+        budget = (case.sweeps or protocol.OUTSIDE_SWEEPS) * (n + 1)
         target = None if case.solver in METHODS else target
         return Task(
             problem.fun,
@@ -180,7 +178,7 @@ def _task(case: Case, problem: Problem, max_time: float | None, target: float) -
         x0=x0,
         args=tuple(jnp.asarray(arg, case.dtype) for arg in (case.f_scale, *problem.args)),
         target=None if case.stop_at is None else target,
-        max_evals=protocol.budget(case.set, n),
+        max_evals=case.sweeps * (n + 1) if case.sweeps else protocol.budget(case.set, n),
         max_time=max_time,
         seed=case.seed,
     )
@@ -244,7 +242,8 @@ def _run_set(name: str, chosen: Iterable[Problem], options: argparse.Namespace) 
         for solver, f_scale, seed in product(
             options.solvers, options.f_scale, range(options.seeds)
         ):
-            case = Case(solver, name, problem.name, seed, options.dtype, f_scale, stop_at)
+            settings = seed, options.dtype, f_scale, stop_at, options.sweeps
+            case = Case(solver, name, problem.name, *settings)
             if isinstance(problem, OutsideProblem):  # in its own units, and with no target
                 case = replace(case, f_scale=1.0, stop_at=None)
             if applies(solver, problem) and not _settled(done.get(case), max_time):
@@ -279,6 +278,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=_positive(int), default=1, help="number of seeds")
     add("--dtype", choices=["float64", "float32"], default="float64")
     add("--f-scale", nargs="+", type=positive, default=[1.0], help="multiply f by each of these")
+    add("--sweeps", type=_positive(int), help="a budget in place of the set's, for slow peers")
     add("--max-time", type=positive, help="seconds a run: wall time for dgjax, CPU time for peers")
     add("--results", type=Path, default=protocol.RESULTS, help="folder for the records")
     add("--no-jit", action="store_true", help="compile dgjax once per size, not per problem")

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import dgjax
-from benchmarks import timing
+from benchmarks import kernels, timing
 from benchmarks.protocol import Task, budget
 from benchmarks.solvers import peers
 from benchmarks.timing import fits, highs, report, residuals, start, timed, warm, worst_residual
@@ -188,19 +188,15 @@ def large_fit() -> None:
         )
 
 
-def _vmapped(objective: Any) -> Callable[..., jax.Array]:
-    return jax.jit(jax.vmap(lambda A, b: dgjax.minimize(objective, start(10), (A, b)).nit))
-
-
 def wide() -> None:
     """The program that a GPU would run, against the CPU's own schedule."""
-    data = fits(256, 10, 200)
+    data = fits(kernels.LANES, kernels.N, kernels.M)
     for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
         batched, _ = warm(partial(_batch, objective, data), 3)
-        seconds, ticks = warm(partial(_vmapped(objective), *jax.device_put(data)), 3)
+        seconds, _ = warm(partial(kernels.vmapped(objective), *jax.device_put(data)), 3)
         report(
-            f"`jit(vmap(minimize))` against `minimize_batch`, 256 {name} fits",
-            f"{seconds / batched:.1f}x the time; {ticks.mean() / ticks.max():.0%} of lanes at work",
+            f"`jit(vmap(minimize))` against `minimize_batch`, {kernels.LANES} {name} fits",
+            f"{seconds / batched:.1f}x the time ({seconds:.2f} s against {batched:.2f} s)",
         )
 
 

@@ -1,11 +1,12 @@
 """Small array helpers."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
@@ -16,15 +17,30 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+@custom_vmap
+def _lanes(condition: Array) -> tuple[Array, Array]:
+    """Whether `condition` holds in any lane of a `vmap`; and, given that, whether in this one."""
+    return condition, jnp.array(True)
+
+
+@_lanes.def_vmap
+def _over_lanes(_size: int, _batched: Any, condition: Array) -> Any:
+    return (_lanes(jnp.any(condition))[0], condition), (False, True)
+
+
 def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if `condition`, as a loop of one trip or none.
 
     Unlike `lax.cond`, this updates large arrays in place, and under `vmap` it is skipped when no
-    lane needs it.
+    lane needs it. All lanes share the loop's flag: otherwise XLA cannot tell that there is at most
+    one trip, and moves the work out of the loop.
     """
-    return jax.lax.while_loop(
-        lambda loop: loop[0], lambda loop: (jnp.array(False), change(loop[1])), (condition, value)
-    )[1]
+    anywhere, here = _lanes(condition)
+
+    def trip(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.array(False), select(here, change(loop[1]), loop[1])
+
+    return jax.lax.while_loop(lambda loop: loop[0], trip, (anywhere, value))[1]
 
 
 def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:

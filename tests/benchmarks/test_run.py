@@ -75,6 +75,16 @@ def test_a_run_cut_by_time_is_repeated_with_a_longer_limit(tmp_path, monkeypatch
         assert [record.status for record in protocol.load([tmp_path]).values()] == [status]
 
 
+def test_a_budget_in_sweeps_is_kept_and_recorded_apart(tmp_path, monkeypatch):
+    monkeypatch.setitem(run.SETS, "scalable", lambda: [BOWL])
+    command = ["--solvers", "nelder_mead", "--sets", "scalable", "--results", str(tmp_path)]
+    run.main([*command, "--sweeps", "4"])
+    run.main(command)
+    short, full = protocol.load([tmp_path]).values()
+    assert (short.case.sweeps, short.nfev, short.status) == (4, 12, "MAX_EVALS")
+    assert (full.case.sweeps, full.status) == (None, "TARGET_REACHED")
+
+
 @pytest.mark.parametrize("arguments", ["--seeds 0", "--f-scale nan", "--sets real"])
 def test_a_bad_command_is_refused(arguments, monkeypatch, capsys):
     monkeypatch.delenv("DGJAX_DATA", raising=False)

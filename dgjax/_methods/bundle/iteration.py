@@ -30,6 +30,10 @@ from dgjax._numerics.probes import Probes, Skipped
 from dgjax._numerics.qp import active_set
 from dgjax._status import Step
 
+# Per variable, where a tick adds one cut. The next tick goes on from there, and under `vmap` every
+# lane waits for the longest QP.
+_FEW_PIVOTS = 1
+
 
 def _noise(state: State, tick: Tick) -> Array:
     """Around x = 0 and f = 0 there is no rounding at all, but no run should go on for ever."""
@@ -63,7 +67,14 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
         stock = take_stock(state, tick, step, style)
         cuts, root, _ = stock.state.model
         answer = subproblem.solve(
-            tick, root, cuts, stock.errors, state.support, state.carried, style.gap
+            tick,
+            root,
+            cuts,
+            stock.errors,
+            state.support,
+            state.carried,
+            style.gap,
+            pivots=_FEW_PIVOTS,
         )
     else:
         stock = take_stock(*scouting.take_in(state, tick, style), style)

@@ -137,13 +137,15 @@ def solve(
     gap: float,
     radii: Array | None = None,
     tilt: Array | None = None,
+    pivots: int = 10,
 ) -> Answer:
     """No variable moves by more than its entry of `radii`.
 
     `tilt` is the gradient of a linear term to add to the model, in the metric's coordinates.
+    After about so many `pivots` per variable the answer is rough, but still a valid aggregate.
     """
     n, boxed = len(root), tick.box is not None or radii is not None
-    max_pivots = jnp.where(tick.ignored, 0, 10 * n + 50)
+    max_pivots = jnp.where(tick.ignored, 0, pivots * (n + 5))
     if carried is None:
         rows = cuts.gradients @ root
         if tilt is not None:

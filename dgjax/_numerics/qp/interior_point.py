@@ -1,4 +1,4 @@
-"""Mehrotra's (1992) interior-point method, to find the support of a large QP from afar.
+"""An interior-point method (Mehrotra, 1992; Gondzio, 1996), to find a large QP's support.
 
 Pivots take some 5n passes over memory to get there, and this a dozen matrix products. With the rows
 G = (V, -e) and z = (V'p, level), it drives the slacks s = Gz + a and the weights p to s p = 0.
@@ -19,6 +19,8 @@ from dgjax._numerics.qp.active_set import Basis, Quadratic, Solution, Support
 _MOST_ITERATIONS = 40
 # A step goes this share of the way to the boundary.
 _DAMPING = 0.99
+# Each factorisation serves so many, of which the last keep the products within a spread.
+_DIRECTIONS, _SPREAD = 4, 10.0
 # The normal matrix is built from blocks, so that masked rows and its upper half are left out.
 _ROW_BLOCKS, _COLUMN_BLOCKS = 4, 3
 # A warm start gets one pivot for so many columns, which costs a tenth of this method.
@@ -31,6 +33,14 @@ class _Iterate(NamedTuple):
     weights: Array
     iterations: Array
     done: Array
+
+
+class _Direction(NamedTuple):
+    products: Array
+    way: Array  # of z
+    moved: Array  # the slacks
+    shifted: Array  # the weights
+    lengths: Array  # of the primal and the dual step
 
 
 def _normal_matrix(columns: Array, scales: Array, live: Array) -> Array:
@@ -72,30 +82,49 @@ def _weights(problem: Quadratic) -> tuple[Array, Array]:
     lowest = jnp.min(jnp.where(weighs, offsets, jnp.inf))
     offsets, curved = jnp.where(live, offsets - lowest * mass, 1), jnp.arange(n + 1) < n
 
+    def residual(z: Array, weights: Array) -> Array:
+        return columns @ weights - jnp.where(curved, z, -1)
+
     def step(now: _Iterate) -> _Iterate:
         z, slacks, weights, *_ = now
-        dual = columns @ weights - jnp.where(curved, z, -1)
+        dual = residual(z, weights)
         primal, gap = jnp.where(live, z @ columns + offsets - slacks, 0), weights @ slacks
         matrix = _normal_matrix(columns, weights / slacks, count)
         matrix += jnp.diag(curved.astype(gap.dtype) + 10 * eps * jnp.diagonal(matrix))
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
-        def correct(_pass: int, last: tuple[Array, ...]) -> tuple[Array, ...]:
-            """The first pass is the predictor, which aims for no gap at all."""
-            _, moved, shifted, length = last
-            left = (weights + length * shifted) @ (slacks + length * moved) / gap
-            wanted = jnp.where(live & (length > 0), left**3 * gap / count.astype(gap.dtype), 0)
-            pull = (wanted - moved * shifted - weights * (slacks + primal)) / slacks
+        def direction(products: Array) -> _Direction:
+            """Newton's, towards these `products` of the slacks and the weights."""
+            pull = (products - weights * (slacks + primal)) / slacks
             way = cho_solve((factor, True), dual + columns @ pull)
             moved = way @ columns + primal
             shifted = pull - weights / slacks * (moved - primal)
-            rates = jnp.where(live, jnp.maximum(-moved / slacks, -shifted / weights), 0)
-            return way, moved, shifted, _DAMPING / jnp.maximum(jnp.max(rates), _DAMPING)
+            rates = jnp.where(live[None], -jnp.stack([moved / slacks, shifted / weights]), 0)
+            lengths = _DAMPING / jnp.maximum(jnp.max(rates, axis=1), _DAMPING)
+            return _Direction(products, way, moved, shifted, lengths)
 
-        nothing = 0 * z, 0 * slacks, 0 * slacks, 0 * gap
-        way, moved, shifted, length = jax.lax.fori_loop(0, 2, correct, nothing)
-        z, slacks, weights = z + length * way, slacks + length * moved, weights + length * shifted
-        error = weights @ slacks + ((1 - length) * norm(dual[:n])) ** 2
+        def products_after(last: _Direction, lengths: Array) -> Array:
+            return (slacks + lengths[0] * last.moved) * (weights + lengths[1] * last.shifted)
+
+        def correct(number: Array, held: tuple[_Direction, Array]) -> tuple[_Direction, Array]:
+            """The predictor aims for no gap, and then come Mehrotra's and Gondzio's correctors."""
+            last, mean = held
+            left = jnp.sum(products_after(last, last.lengths)) / gap
+            mean = jnp.where(number == 1, left**3 * gap / count.astype(gap.dtype), mean)
+            hoped = products_after(last, jnp.minimum(1.5 * last.lengths + 0.15, 1))
+            centring = jnp.clip(hoped, mean / _SPREAD, mean * _SPREAD) - hoped
+            centred = last.products + jnp.maximum(centring, -_SPREAD * mean)
+            wanted = jnp.where(number < 2, mean - last.moved * last.shifted, centred)
+            new = direction(jnp.where(live, wanted, 0))
+            return select((number < 2) | (new.lengths.sum() > last.lengths.sum()), new, last), mean
+
+        nothing = _Direction(0 * slacks, 0 * z, 0 * slacks, 0 * slacks, jnp.zeros(2, gap.dtype))
+        _, way, moved, shifted, lengths = jax.lax.fori_loop(
+            0, _DIRECTIONS, correct, (nothing, 0 * gap)
+        )[0]
+        z, slacks = z + lengths[0] * way, slacks + lengths[0] * moved
+        weights += lengths[1] * shifted
+        error = weights @ slacks + norm(residual(z, weights)[:n]) ** 2
         done = error < eps**0.4 * (jnp.abs(z[n]) + jnp.abs(lowest))
         following = _Iterate(z, slacks, weights, now.iterations + 1, done)
         return select(jnp.isfinite(error), following, now._replace(done=jnp.array(True)))

@@ -1,0 +1,67 @@
+"""What a GPU would pay for: the kernels and loop trips of `jit(vmap(minimize))`, as they run.
+
+They are counted in a profile of the program as compiled for JAX's default device.
+"""
+
+import gzip
+import json
+import re
+import tempfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import dgjax
+from benchmarks.timing import fits, report, residuals, start, worst_residual
+
+LANES, N, M = 256, 10, 200
+
+
+def vmapped(objective: Any) -> Any:
+    """A function of the stacked data, which returns each lane's ticks."""
+    return jax.jit(jax.vmap(lambda A, b: dgjax.minimize(objective, start(N), (A, b)).nit))
+
+
+def executions(program: Any, *arguments: Any) -> Counter[str]:
+    """How often each instruction of a compiled program runs in one call."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder, create_perfetto_trace=True):
+            jax.block_until_ready(program(*arguments))
+        with gzip.open(next(Path(folder).rglob("perfetto_trace.json.gz"))) as trace:
+            events = json.load(trace)["traceEvents"]
+    return Counter(event["args"]["hlo_op"] for event in events if "hlo_op" in event.get("args", {}))
+
+
+def kernels_and_trips(program: Any, *arguments: Any) -> tuple[int, int]:
+    """A loop's trips are the runs of any instruction of its body."""
+    runs, text = executions(program, *arguments), program.as_text()
+    control = re.findall(r"%([\w.-]+) = .* (?:while|conditional|call)\(", text)
+    computations = dict(re.findall(r"^%([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
+    trips = sum(
+        max(runs[name] for name in re.findall(r"%([\w.-]+) = ", computations[body]))
+        for body in re.findall(r"body=%([\w.-]+)", text)
+    )
+    return runs.total() - sum(runs[name] for name in control), trips
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    data = jax.device_put(fits(LANES, N, M))
+    for name, objective in (
+        ("`FiniteMax`", dgjax.FiniteMax(residuals)),
+        ("black-box", worst_residual),
+    ):
+        program = vmapped(objective).lower(*data).compile()
+        ticks = program(*data)
+        kernels, trips = kernels_and_trips(program, *data)
+        report(
+            f"{LANES} {name} fits, per tick",
+            f"{kernels / ticks.max():.0f} kernels and {trips / ticks.max():.1f} loop trips, over "
+            f"{ticks.max()} ticks; {ticks.mean() / ticks.max():.0%} of lanes at work",
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import kernels
+from dgjax._numerics.arrays import when
+
+
+def doubled(condition, value):
+    return when(condition, lambda held: 2 * held, value)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_when_acts_on_each_lane_of_nested_vmaps(axes):
+    outer, inner = axes
+    conditions = np.array([[True, False, True], [False, False, False]])
+    given = conditions[slice(None) if outer == 0 else 0, slice(None) if inner == 0 else 0]
+    found = jax.vmap(jax.vmap(doubled, (inner, 0)), (outer, 0))(given, jnp.ones((2, 3)))
+    wanted = conditions[: 2 if outer == 0 else 1, : 3 if inner == 0 else 1]
+    np.testing.assert_array_equal(found, np.broadcast_to(1 + wanted, (2, 3)))
+
+
+@pytest.mark.parametrize("lanes", [0, 1])
+def test_when_does_no_work_that_no_lane_needs(lanes):
+    def factored(condition, matrix):
+        return when(condition, lambda _: jnp.linalg.cholesky(matrix), matrix)
+
+    arguments = np.arange(4) < lanes, np.tile(np.eye(3), (4, 1, 1))
+    program = jax.jit(jax.vmap(factored)).lower(*arguments).compile()
+    ran = kernels.executions(program, *arguments)
+    assert sum(ran[name] for name in ran if name.startswith("cholesky")) == lanes
