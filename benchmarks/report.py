@@ -9,6 +9,7 @@ from statistics import geometric_mean, mean
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks import protocol
@@ -24,6 +25,23 @@ ROUNDING = 1e-11
 # A point from which SLSQP gains less than this counts as a local minimum.
 POLISH = 1e-5
 NOTHING = "-"
+# In plots. The default method is drawn to stand out.
+LABELS = {
+    BASELINE: "dgjax",
+    "finite_max": "dgjax, FiniteMax",
+    "composite": "dgjax, Composite",
+    "matcsg": "dgjax, matcsg",
+    "cg": "dgjax, cg",
+    "steepest": "dgjax, steepest",
+    "multistart": "dgjax, multistart",
+    "autodiff": "dgjax, autodiff",
+    "pycma": "CMA-ES (pycma)",
+    "evosax": "CMA-ES (evosax)",
+    "nelder_mead": "Nelder-Mead",
+    "powell": "Powell",
+    "bfgs": "BFGS",
+}
+_STANDING_OUT = {"color": "black", "linestyle": "-", "linewidth": 3, "zorder": 3}
 
 Runs = list[Record]
 Columns = dict[str, Callable[[Runs], Any]]
@@ -213,8 +231,8 @@ def tables(runs: Runs) -> str:
 
 
 def profile_costs(runs: Runs, tolerance: float) -> tuple[dict[str, list[float]], list[int]]:
-    """Return costs and sizes for the standard runs that every solver made."""
-    standard = (run for run in runs if _is_standard(run.case))
+    """Return costs and sizes for the standard runs that every solver made, even with no target."""
+    standard = (r for r in runs if _is_standard(replace(r.case, stop_at=r.case.stop_at or FINEST)))
     keyed = {
         solver: {(run.case.set, run.case.problem, run.case.seed): run for run in group}
         for solver, group in _grouped(standard, lambda case: case.solver).items()
@@ -225,6 +243,15 @@ def profile_costs(runs: Runs, tolerance: float) -> tuple[dict[str, list[float]],
     costs = {solver: [own[key].cost(tolerance) for key in shared] for solver, own in keyed.items()}
     any_solver = next(iter(keyed.values()))
     return costs, [any_solver[key].n for key in shared]
+
+
+def _draw_panel(ax: Axes, draw: Any, costs: dict[str, list[float]], sizes: list[int]) -> None:
+    ours_first = sorted(costs, key=lambda solver: solver != BASELINE)
+    draw({LABELS.get(solver, solver): costs[solver] for solver in ours_first}, sizes, ax)
+    if BASELINE in costs:
+        ax.lines[0].set(**_STANDING_OUT)
+    ax.legend().remove()
+    ax.label_outer()
 
 
 def draw_profiles(runs: Runs, folder: Path) -> list[Path]:
@@ -243,10 +270,9 @@ def draw_profiles(runs: Runs, folder: Path) -> list[Path]:
         figure = Figure(figsize=(13, 4), layout="constrained")
         axes = figure.subplots(1, len(panels), sharey=True)
         for ax, (tolerance, costs, sizes) in zip(axes, panels, strict=True):
-            draw(costs, sizes, ax).set_title(f"q <= {tolerance:.0e}, {len(sizes)} runs each")
-            ax.label_outer()
-        for ax in axes[:-1]:
-            ax.get_legend().remove()
+            _draw_panel(ax, draw, costs, sizes)
+            ax.set_title(f"Solved to {tolerance:.0e}, of {len(sizes)} runs")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
         figure.savefig(path, dpi=110)
     return list(drawers)
 

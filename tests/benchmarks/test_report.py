@@ -57,6 +57,22 @@ def test_profiles_use_the_runs_that_every_solver_made():
     assert report.profile_costs(RUNS, 1e-6) == (costs, [9, 9])
 
 
+def test_profiles_take_runs_without_a_target_but_none_with_a_lower_one():
+    runs = [record("bundle", "a", 100, stop_at=None), record("bundle", "b", 50, stop_at=1e-2)]
+    assert report.profile_costs(RUNS[2:] + runs, 1e-6) == ({"bundle": [100], "peer": [200]}, [9])
+
+
+def test_the_default_method_is_called_dgjax_and_stands_out(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(report.Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    report.draw_profiles([*RUNS, record("a_peer", "a", 300)], tmp_path)
+    assert len(figures) == 2
+    for figure in figures:
+        assert [text.get_text() for text in figure.legends[0].texts] == ["dgjax", "a_peer", "peer"]
+        ours, *peers = figure.axes[-1].lines
+        assert all(ours.get_linewidth() > peer.get_linewidth() for peer in peers)
+
+
 def test_the_command_prints_tables_and_draws_profiles(tmp_path, capsys):
     with pytest.raises(SystemExit):
         report.main(["--results", str(tmp_path)])
