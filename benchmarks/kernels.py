@@ -26,6 +26,7 @@ def vmapped(objective: Any) -> Any:
 
 def executions(program: Any, *arguments: Any) -> Counter[str]:
     """How often each instruction of a compiled program runs in one call."""
+    jax.block_until_ready(jax.live_arrays())  # or an earlier call's work would be counted too
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
             jax.block_until_ready(program(*arguments))

@@ -206,7 +206,7 @@ class Machine:
 
         `jacobians` are at the bases: (sweeps, `jacobian_rows`, n).
         """
-        outputs, was_opening = clean(outputs), state.opening.active
+        outputs, was_opening, idle = clean(outputs), state.opening.active, state.idle
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.cost(state))
         if self.smoothing is not None and not self.repeatable:
             state = roughness.note_repeat(state, outputs)
@@ -243,8 +243,8 @@ class Machine:
         fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
-        asked = report.probes, report.skipped
-        asked = when(state.opening.active, lambda _: self.opener.probes(space, state), asked)
+        asked, opens = (report.probes, report.skipped), state.opening.active & ~idle
+        asked = when(opens, lambda _: self.opener.probes(space, state), asked)
         return self._asking(space, state, *asked)
 
     def tell_smoothing(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:

@@ -108,7 +108,8 @@ class Opener:
             return learnt(assessed), outcome
 
         nothing = learnt(state), Outcome.nothing(value_before.dtype)
-        (opened, scales, episode, held), outcome = when(state.opening.active, take_in, nothing)
+        due = state.opening.active & ~state.idle
+        (opened, scales, episode, held), outcome = when(due, take_in, nothing)
         return state._replace(
             opening=opened, scales=scales, episode=episode, calibration=held
         ), outcome

@@ -15,6 +15,7 @@ from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._result import History, Info
+from dgjax._status import Status
 
 # A mean may be off by this many.
 STANDARD_ERRORS = 3.0
@@ -149,6 +150,11 @@ class State(NamedTuple):
     @property
     def extent(self) -> Array:
         return self.scales.extent(self.centre.x)
+
+    @property
+    def idle(self) -> Array:
+        """Only a `vmap` ticks such a state, and drops the result. It should ask for no work."""
+        return self.status == Status.CONVERGED
 
     @property
     def is_feasible(self) -> Array:
