@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._numerics import random
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.arrays import divide, safe_norm
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 from dgjax._space.objective import Outputs
 
@@ -216,8 +216,7 @@ def pooled_lengths(calibration: Calibration, box: Box | None) -> Array:
 
 def _root_mean_square(rows: Array) -> Array:
     """Of each row, safe from overflow; +inf for one that is not finite."""
-    size = largest(rows, axis=1)
-    mean = size * norm(divide(rows, size[:, None])) / rows.shape[1] ** 0.5
+    mean = safe_norm(rows) / rows.shape[1] ** 0.5
     return jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 

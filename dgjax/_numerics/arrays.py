@@ -58,6 +58,12 @@ def norm(values: Array, axis: int = -1) -> Array:
     return jnp.sqrt(jnp.sum(values * values, axis=axis))
 
 
+def safe_norm(values: Array, axis: int = -1) -> Array:
+    """The same, for values whose squares may overflow or underflow."""
+    peak = largest(values, axis)
+    return peak * norm(divide(values, jnp.expand_dims(peak, axis)), axis)
+
+
 def power_of_two(values: Array) -> Array:
     """Round positive values down to powers of two, by which scaling is exact."""
     info = jnp.finfo(values.dtype)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.arrays import largest, norm, safe_norm
 from dgjax._numerics.probes import Probes
 
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
@@ -54,10 +54,7 @@ def changes(probes: Probes, values: Array) -> Array:
 
 
 def total_change(probes: Probes, values: Array) -> Array:
-    """The Euclidean norm of `changes`, safe from overflow at any scale of the values."""
-    steps = changes(probes, values)
-    size = largest(steps, axis=0)
-    return size * norm(divide(steps, size[None]), axis=0)
+    return safe_norm(changes(probes, values), axis=0)
 
 
 def _along_line(probes: Probes, values: Array) -> tuple[Array, Array]:

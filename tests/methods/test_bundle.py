@@ -131,6 +131,31 @@ def test_nonconvex_valleys(fun):
     assert result.fun < 1e-7 * fun(START)  # the default tol
 
 
+def bent_cigar(instance):
+    """As in COCO, and with a large offset. Its only stationary point has the value 1000."""
+    rng = np.random.RandomState(instance)
+    rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+
+    def fun(x):
+        y = rotation @ x
+        z = rotation @ np.where(y > 0, abs(y) ** (1 + np.linspace(0, 0.5, 4) * abs(y) ** 0.5), y)
+        return 1000 + z[0] ** 2 + 1e6 * z[1:] @ z[1:]
+
+    return fun, rng.uniform(-6, 6, 4)
+
+
+@pytest.mark.slow
+def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
+    """Without the stopping test's challenge, about one of these runs in seven ends that way."""
+    results = [
+        dgjax.minimize(*bent_cigar(instance), jit=False, seed=seed, max_evals=3000)
+        for instance in (4, 6, 9)
+        for seed in range(30)
+    ]
+    excesses = [(result.fun - 1000) / result.gap for result in results if result.success]
+    assert len(excesses) > 45 and sum(excess > 30 for excess in excesses) <= 5
+
+
 @both
 def test_bounds_and_linear_constraints_match_highs(method):
     A, b = chebyshev_data(1, 10, 100)

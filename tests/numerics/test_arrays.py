@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import kernels
-from dgjax._numerics.arrays import when
+from dgjax._numerics.arrays import safe_norm, when
 
 
 def doubled(condition, value):
@@ -30,3 +30,10 @@ def test_when_does_no_work_that_no_lane_needs(lanes):
     program = jax.jit(jax.vmap(factored)).lower(*arguments).compile()
     ran = kernels.executions(program, *arguments)
     assert sum(ran[name] for name in ran if name.startswith("cholesky")) == lanes
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0, 1e200])
+def test_a_safe_norm_has_the_range_of_the_floats(scale):
+    rows = scale * jnp.array([[3.0, -4.0], [0.0, 1.0]])
+    np.testing.assert_allclose(safe_norm(rows), [5 * scale, scale])
+    np.testing.assert_allclose(safe_norm(rows, axis=0), [3 * scale, 17**0.5 * scale])

@@ -157,6 +157,8 @@ def _test(
     aim = Aim(answer.step, answer.predicted, answer.steepness)
     untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
     model, aim, progress, gap = when(due & testable, test, untested)
+    if state.search is None:  # not before the `challenge` has been evaluated
+        gap = jnp.where(state.progress.testing > 0, gap, jnp.inf)
     return state._replace(model=model, progress=progress), aim, gap, due & testable
 
 
@@ -189,6 +191,12 @@ def _place(
     probes, sample = sampling.next_probes(
         tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept
     )
+    if search is None:
+
+        def challenged(trials: Array) -> Array:
+            return trials.at[0].set(stopping.challenge(tick, cuts, answer.reaction, goal))
+
+        probes = probes._replace(trials=when(tested, challenged, probes.trials))
     if frame is not None:
         sample = sample._replace(moves=sample.moves @ frame.axes.T)
     skipped = search and scouting.skipped(search, sample, style)

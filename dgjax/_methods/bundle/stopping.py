@@ -22,10 +22,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.probes import clip
 
 # The level, in negligible decreases.
 _LEVEL = 30.0
@@ -96,6 +98,19 @@ class Progress(NamedTuple):
         # Noise can keep the cuts' errors above a negligible decrease for ever.
         waited = (self.testing > 0) | (self.idle > _PATIENCE)
         return jnp.where(waited, again, answer.predicted <= goal.negligible)
+
+
+def challenge(tick: Tick, cuts: Cuts, reaction: Array | float, goal: Goal) -> Array:
+    """A trial down the nearest gradient, far enough to gain the margin unless a kink is there.
+
+    If f is not convex, a far cut can stand for a kink that it does not have. The steps then end
+    where that cut meets f, so it is never seen above f, and it would close the test. The metric
+    has contracted across that kink, so the trial goes by the variables' lengths.
+    """
+    nearest = jnp.argmin(jnp.where(cuts.values > -jnp.inf, cuts.values, jnp.inf))
+    slope = (cuts.gradients[nearest] + reaction) * tick.lengths
+    way = tick.lengths * slope * divide(goal.margin, slope @ slope)
+    return clip(tick.best_x - way / jnp.maximum(largest(way / tick.sizes), 1), tick.box)
 
 
 class Enclosure(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.arrays import divide, safe_norm
 from dgjax._numerics.probes import Box
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic
@@ -31,8 +31,7 @@ def project(
     if box is not None:
         rows = jnp.concatenate([rows, axes.T, -axes.T])
         room = jnp.concatenate([room, box.upper - x, x - box.lower])
-    peaks = largest(rows, axis=1)
-    lengths = peaks * norm(divide(rows, peaks[:, None]))
+    lengths = safe_norm(rows)
     elastic = jnp.where(jnp.arange(len(rows)) < m, -_ELASTICITY, 0 * lengths)
     rows = jnp.concatenate([divide(rows, lengths[:, None]), elastic[:, None]], axis=1)
     problem = Quadratic(
