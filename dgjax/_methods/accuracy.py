@@ -7,7 +7,7 @@ from dgjax._methods.protocol import Tick, Verdict, first_of
 from dgjax._numerics.arrays import norm
 
 # Short of `tol`, a success still needs three digits of f, or of its change if f is zero.
-_LARGEST_GAP = 1e-3
+LARGEST_GAP = 1e-3
 # This share of f's change over the variables' lengths stands in for a minimum of zero.
 _NEAR_ZERO = 0.3
 # That change for one variable, in the gains that its length was calibrated to.
@@ -37,13 +37,13 @@ def size_of_f(tick: Tick, slopes: Array) -> Array:
 def _is_exact_fit(tick: Tick, gap: Array, slopes: Array) -> Array:
     """f is zero to within the gap, so it has no digits to keep; its change must keep them."""
     value, change = jnp.abs(tick.best.value), jnp.minimum(_change(tick, slopes), tick.fall / 10)
-    resolved = gap <= jnp.maximum(_LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
-    from_the_start = value + tick.fall <= _rounding(tick, slopes) / _LARGEST_GAP
+    resolved = gap <= jnp.maximum(LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
+    from_the_start = value + tick.fall <= _rounding(tick, slopes) / LARGEST_GAP
     return (value <= 3 * gap) & (resolved | from_the_start)
 
 
 def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
     """The verdict on a gap that the method can narrow no further, or need not."""
-    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), _LARGEST_GAP * abs(tick.best.value))
+    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * abs(tick.best.value))
     certified = (gap <= allowed) | _is_exact_fit(tick, gap, slopes)
     return first_of((certified, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)

@@ -43,6 +43,9 @@ def promote(region: Region, runs: Runs, resting: int | None) -> bool:
         hopeful = ~(2 * own.fun - runs.before > own.fun[best])
     hopeful |= ~own.feasible | ~own.feasible[best]
     hopeful &= raced & runs.unfinished
+    # A later run that has had more than the best, and still trails it, must not keep it waiting.
+    waits = runs.unfinished[best] & runs.kept[best] & (runs.cycle > runs.cycle[best])
+    hopeful &= ~(waits & ~runs.wide & (runs.allowed > runs.allowed[best]))
     hopeful &= runs.wide | minima.stand_apart(region, runs, hopeful)
     hopeful[best] = runs.unfinished[best] and runs.kept[best] and (raced[best] or not hopeful.any())
     chosen = ranking[hopeful[ranking]][: max(round(raced.sum() / _FACTOR), 1)]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dgjax._methods.accuracy import LARGEST_GAP
 from dgjax._status import Status
 
 
@@ -76,9 +77,13 @@ class Runs(NamedTuple):
 
     @property
     def ranking(self) -> np.ndarray:
-        """The runs, best first. A certificate wins against what lies within its gap."""
+        """The runs, best first. A certificate wins against what lies within its gap.
+
+        But not by more than a few digits: after a very bad start, a large f can pass for zero.
+        """
         own = self.standing
-        score = np.where(own.feasible, own.fun - own.gap + own.error, own.violation)
+        credit = np.minimum(own.gap, LARGEST_GAP * np.abs(own.fun))
+        score = np.where(own.feasible, own.fun - credit + own.error, own.violation)
         usable = (own.nfev > 0) & (own.fun < np.inf)
         order = np.lexsort(
             (np.nan_to_num(score, nan=np.inf), ~own.feasible, own.nfev == 0, ~usable)
