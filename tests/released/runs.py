@@ -16,9 +16,8 @@ import optax
 from flax import serialization
 
 import dgjax
+from tests.common import CENTRE, METHODS, START
 
-CENTRE = np.array([0.7, -1.3, 0.4])
-START = np.array([2.0, 1.0, -1.5])
 SHIFTS = np.array([0.0, 0.5, 1.0, 1.5])
 # The last variable is fixed. With the constraint, the least value is 0.3 + 0.3 + 0.2.
 BOUNDS = ({"w": np.array([-5.0, -1.0, -5.0]), "b": 0.2}, {"w": 5.0, "b": 0.2})
@@ -68,6 +67,46 @@ RUNS = {
     "constrained_python": (functools.partial(constrained, jit=False), 60, 0.8),
     "single_precision": (single_precision, 400, 0),
 }
+
+
+def composite(**options):
+    fit = dgjax.Composite(lambda x: x - CENTRE, lambda r: jnp.abs(r).sum())
+    return dgjax.minimize(fit, START, equalities=lambda x: x[0] - 1, **options)
+
+
+def with_gradients(**options):
+    """Large enough to begin with a prelude."""
+    fun = lambda x: jnp.abs(x - 1).sum()
+    return dgjax.minimize(fun, np.linspace(-1, 0, 32), jac="autodiff", **options)
+
+
+def staircase(**options):
+    return dgjax.minimize(lambda x: jnp.round(cone(x), 2), START, **options)
+
+
+def noisy(**options):
+    rng = np.random.default_rng(0)
+    return dgjax.minimize(lambda x: cone(x) + 1e-3 * rng.normal(), START, jit=False, **options)
+
+
+def search(**options):
+    return dgjax.multistart(cone, START, starts=3, **options)
+
+
+# The same for what came with format 2, but the least value is to be reached as a target.
+LATER_RUNS = {
+    "composite": (composite, 12, 0.3),
+    "with_gradients": (with_gradients, 12, 0),
+    "limited_memory": (functools.partial(with_gradients, method="limited_memory"), 12, 0),
+    "staircase": (staircase, 120, 0),
+    "noisy": (noisy, 70, 0),
+    "search": (search, 70, 0),
+    "python_search": (functools.partial(search, jit=False), 70, 0),
+}
+
+
+def by_method(method, fun=cone, **options):
+    return dgjax.minimize(fun, START, jit=False, method=method, history=True, **options)
 
 
 def solver(**options):
@@ -127,7 +166,9 @@ def report_training(held):
 
 def write(folder):
     reported = {}
-    for name, (run, budget, _) in RUNS.items():
+    for method in METHODS:
+        by_method(method, max_evals=60, checkpoint=folder / f"{method}.npz")
+    for name, (run, budget, _) in (RUNS | LATER_RUNS).items():
         result = run(max_evals=budget, history=True, checkpoint=folder / f"{name}.npz")
         reported[name] = report(result)
     waiting = solver(checkpoint=folder / "solver.npz")

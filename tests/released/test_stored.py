@@ -8,35 +8,52 @@ import pytest
 from flax import serialization
 
 from dgjax import Status
-from tests.common import METHODS, START, cone, run
+from tests.common import METHODS, START, Recorded, cone
 from tests.released import runs
 
-FOLDER = Path(__file__).parent / "format_1"
-REPORTED = json.loads((FOLDER / "reported.json").read_text())
+FOLDERS = sorted(Path(__file__).parent.glob("format_*"))
+in_every_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
-def assert_reports(result, name):
-    found = runs.report(result)
-    np.testing.assert_equal(found, {field: REPORTED[name][field] for field in found})
+def reported(folder, name):
+    return json.loads((folder / "reported.json").read_text())[name]
 
 
+def assert_reports(result, folder, name):
+    found, saved = runs.report(result), reported(folder, name)
+    np.testing.assert_equal(found, {field: saved[field] for field in found})
+
+
+@in_every_format
 @pytest.mark.parametrize("method", METHODS)
-def test_each_method(method):
-    """Written by `run(cone, method=method, max_evals=60, history=True, checkpoint=...)`."""
-    path = FOLDER / f"{method}.npz"
-    stored, record = run(cone, method=method, max_evals=60, history=True, resume=path)
-    assert (stored.status, record.queries) == (Status.MAX_EVALS, [])
+def test_each_method(method, folder):
+    path, recorded = folder / f"{method}.npz", Recorded(cone)
+    stored = runs.by_method(method, recorded, max_evals=60, resume=path)
+    assert (stored.status, recorded.queries) == (Status.MAX_EVALS, [])
     assert len(stored.history.fun) == stored.nit
     assert stored.fun == cone(stored.x) == stored.history.fun[-1] <= cone(START)
-    assert run(cone, method=method, resume=path, target=1e-3)[0].success
+    assert runs.by_method(method, resume=path, target=1e-3).success
 
 
-@pytest.mark.parametrize("name", runs.RUNS)
-def test_runs_and_batches(name):
-    solve, budget, least = runs.RUNS[name]
-    options = {"history": True, "resume": FOLDER / f"{name}.npz"}
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", runs.LATER_RUNS)
+def test_what_came_with_format_2(name, folder):
+    solve, budget, least = runs.LATER_RUNS[name]
+    options = {"history": True, "resume": folder / f"{name}.npz"}
     stored = solve(max_evals=budget, **options)
-    assert_reports(stored, name)
+    assert_reports(stored, folder, name)
+    finished = solve(max_evals=20_000, target=least + 0.01, **options)
+    assert finished.status == Status.TARGET_REACHED and finished.nfev > stored.nfev
+
+
+@in_every_format
+@pytest.mark.parametrize("name", runs.RUNS)
+def test_runs_and_batches(name, folder):
+    solve, budget, least = runs.RUNS[name]
+    options = {"history": True, "resume": folder / f"{name}.npz"}
+    stored = solve(max_evals=budget, **options)
+    assert_reports(stored, folder, name)
     finished = solve(**options)
     assert np.all(finished.success) and np.all(finished.fun <= least + 1e-3)
     assert np.all(finished.nfev >= stored.nfev)
@@ -45,11 +62,12 @@ def test_runs_and_batches(name):
     np.testing.assert_array_equal(after[before >= 0], before[before >= 0])
 
 
-def test_a_solver_saved_between_ask_and_tell():
-    solver, saved = runs.solver(resume=FOLDER / "solver.npz"), REPORTED["solver"]
-    assert_reports(solver.result(), "solver")
+@in_every_format
+def test_a_solver_saved_between_ask_and_tell(folder):
+    solver, saved = runs.solver(resume=folder / "solver.npz"), reported(folder, "solver")
+    assert_reports(solver.result(), folder, "solver")
     np.testing.assert_array_equal(solver.ask(), saved["outstanding"])
-    solver = runs.solver(resume=FOLDER / "solver.npz")
+    solver = runs.solver(resume=folder / "solver.npz")
     runs.tell(solver, np.array(saved["outstanding"]))
     assert solver.result().nfev == saved["nfev"] + len(saved["outstanding"])
     while not solver.done:
@@ -59,11 +77,12 @@ def test_a_solver_saved_between_ask_and_tell():
     np.testing.assert_array_equal(result.aux["at"], result.x)
 
 
+@in_every_format
 @pytest.mark.parametrize("name", runs.TRAININGS)
-def test_optimizer_states_saved_by_flax(name):
-    stored = (FOLDER / f"optimizer_{name}.msgpack").read_bytes()
+def test_optimizer_states_saved_by_flax(name, folder):
+    stored = (folder / f"optimizer_{name}.msgpack").read_bytes()
     held = serialization.from_bytes(runs.untrained(name), stored)
-    saved, noise = REPORTED[f"optimizer_{name}"], runs.TRAININGS[name][-1]
+    saved, noise = reported(folder, f"optimizer_{name}"), runs.TRAININGS[name][-1]
     assert runs.report_training(held) == saved
     after = runs.train(name, held, 400)
     assert runs.report_training(after)["nfev"] > saved["nfev"]

@@ -48,12 +48,22 @@ PARAMETERS = {
     "plot.performance_profile": "costs, ax=None",
     "plot.data_profile": "costs, sizes, ax=None",
 }
+SOLVING_2 = f"{SOLVING}, jac=None, equalities=None"
+PARAMETERS_2 = {
+    "minimize": f"fun, x0, args=(), *, {SOLVING_2}",
+    "minimize_batch": f"fun, x0, args=(), *, in_axes=0, schedule=None, {SOLVING_2}",
+    "multistart": f"fun, x0, args=(), *, starts=None, schedule=None, {SOLVING_2}",
+    "Solver": f"x0, *, {SPACE}, {LIMITS}, {WATCHING}, equalities=None, outer=None",
+    "Solver.tell": "self, values, constraints=None, aux=None, *, equalities=None",
+    "scipy_method": PARAMETERS["scipy_method"].replace("**", "use_jac=False, **"),
+    "Composite": "inner, outer",
+}
 # Each member's value is its position.
 STATUSES = """RUNNING CONVERGED TARGET_REACHED MAX_EVALS MAX_TIME STALLED FLAT UNBOUNDED INFEASIBLE
-NONFINITE_VALUE NONFINITE_START INVALID_INPUT CALLBACK_STOP INTERRUPTED"""
+NONFINITE_VALUE NONFINITE_START INVALID_INPUT CALLBACK_STOP INTERRUPTED IMPRECISE"""
 STEPS = "OPENING SERIOUS NULL SEARCH SHRINK"
 RESULT = """x fun aux success status message nfev nit stationarity radius violation weights active
-history method"""
+history method gap multipliers njev minima"""
 LOSSES = """abs squared huber quantile epsilon_insensitive hinge squared_hinge logistic relu
 fractional"""
 
@@ -69,13 +79,17 @@ def assert_accepts(function, released):
     assert all(now[name].default is not inspect.Parameter.empty for name in now.keys() - then)
 
 
-@pytest.mark.parametrize("name", PARAMETERS)
-def test_parameters(name):
-    assert_accepts(functools.reduce(getattr, name.split("."), dgjax), PARAMETERS[name])
+@pytest.mark.parametrize(("name", "released"), [*PARAMETERS.items(), *PARAMETERS_2.items()])
+def test_parameters(name, released):
+    assert_accepts(functools.reduce(getattr, name.split("."), dgjax), released)
 
 
 def test_names():
-    released = {name.split(".")[0] for name in PARAMETERS} | {"Result", "Status", "Step"}
+    released = {name.split(".")[0] for name in PARAMETERS | PARAMETERS_2} | {
+        "Result",
+        "Status",
+        "Step",
+    }
     assert released <= set(dgjax.__all__) <= set(dir(dgjax))
     assert list(dgjax.problems.LOSSES) == LOSSES.split()
     assert isinstance(dgjax.Solver.done, property)
@@ -90,6 +104,11 @@ def test_fields_of_a_result():
     result = dgjax.minimize(abs, 1.0, jit=False, history=True, max_evals=1)
     assert [name for name in RESULT.split() if not hasattr(result, name)] == []
     assert result.history._fields == ("fun", "nfev", "step", "radius", "stationarity")
+
+
+def test_fields_of_a_minimum():
+    (minimum,) = dgjax.multistart(abs, 1.0, jit=False, starts=1).minima
+    assert minimum._fields == ("x", "fun", "found", "status")
 
 
 def test_the_optimizer_and_its_state():
