@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 
 import dgjax
 from benchmarks import kernels, timing
-from benchmarks.protocol import Task, budget
+from benchmarks.protocol import LARGE_MAX_EVALS, Task, budget
 from benchmarks.solvers import peers
 from benchmarks.timing import fits, highs, report, residuals, start, timed, warm, worst_residual
 
@@ -210,13 +210,16 @@ def _bare(points: jax.Array, args: tuple, repeats: int) -> jax.Array:
 
 
 def near_the_limit() -> None:
-    """A run's first 800 ticks at n = 200, which is most of it, and its first 100 at n = 1000."""
-    for n, ticks, bare_ticks in ((200, 800, 300), (1000, 100, 10)):
+    """A whole "bundle" solve, to its own stop or the paper's limit on evaluations.
+
+    The ticks of "matcsg" all cost the same, so its first hundred stand for the rest.
+    """
+    for n, bare_ticks in ((200, 300), (1000, 10)):
         args = _one_fit(n, 4 * n)
-        for method in ("bundle", "matcsg"):
+        for method, max_evals in (("bundle", LARGE_MAX_EVALS), ("matcsg", 100 * n)):
             solve = partial(dgjax.minimize, worst_residual, start(n), args, method=method)
             solve(max_evals=2 * n)
-            seconds, result = timed(partial(solve, max_evals=ticks * n))
+            seconds, result = timed(partial(solve, max_evals=max_evals))
             points = jnp.asarray(
                 np.random.default_rng(0).normal(size=(result.nfev // result.nit, n))
             )
@@ -224,7 +227,8 @@ def near_the_limit() -> None:
             tick = seconds / result.nit
             report(
                 f'"{method}" against the bare objective, n = {n}',
-                f"{tick / bare:.2f}x ({1e3 * tick:.1f} ms a tick against {1e3 * bare:.1f} ms)",
+                f"{tick / bare:.2f}x ({1e3 * tick:.1f} ms a tick against {1e3 * bare:.1f} ms; "
+                f"{result.status.name} after {result.nit} ticks)",
             )
 
 
