@@ -1,5 +1,6 @@
 """Files that a release wrote open whole, and their runs carry on."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -24,6 +25,14 @@ def assert_reports(result, folder, name):
     np.testing.assert_equal(found, {field: saved[field] for field in found})
 
 
+def reopened(solve, budget, folder, name):
+    """The stored run as its release reported it, and a function that carries it on."""
+    carry_on = functools.partial(solve, history=True, resume=folder / f"{name}.npz")
+    stored = carry_on(max_evals=budget)
+    assert_reports(stored, folder, name)
+    return stored, carry_on
+
+
 @in_every_format
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method(method, folder):
@@ -40,10 +49,8 @@ def test_each_method(method, folder):
 @pytest.mark.parametrize("name", runs.LATER_RUNS)
 def test_what_came_with_format_2(name, folder):
     solve, budget, least = runs.LATER_RUNS[name]
-    options = {"history": True, "resume": folder / f"{name}.npz"}
-    stored = solve(max_evals=budget, **options)
-    assert_reports(stored, folder, name)
-    finished = solve(max_evals=20_000, target=least + 0.01, **options)
+    stored, carry_on = reopened(solve, budget, folder, name)
+    finished = carry_on(max_evals=20_000, target=least + 0.01)
     assert finished.status == Status.TARGET_REACHED and finished.nfev > stored.nfev
 
 
@@ -51,10 +58,8 @@ def test_what_came_with_format_2(name, folder):
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_runs_and_batches(name, folder):
     solve, budget, least = runs.RUNS[name]
-    options = {"history": True, "resume": folder / f"{name}.npz"}
-    stored = solve(max_evals=budget, **options)
-    assert_reports(stored, folder, name)
-    finished = solve(**options)
+    stored, carry_on = reopened(solve, budget, folder, name)
+    finished = carry_on()
     assert np.all(finished.success) and np.all(finished.fun <= least + 1e-3)
     assert np.all(finished.nfev >= stored.nfev)
     before = stored.history.nfev
