@@ -21,7 +21,13 @@ LANES, N, M = 256, 10, 200
 
 def vmapped(objective: Any) -> Any:
     """A function of the stacked data, which returns each lane's ticks."""
-    return jax.jit(jax.vmap(lambda A, b: dgjax.minimize(objective, start(N), (A, b)).nit))
+    return jax.vmap(lambda A, b: dgjax.minimize(objective, start(N), (A, b)).nit)
+
+
+def compiled(fun: Any, *arguments: Any) -> Any:
+    """XLA's CPU backend makes one kernel of a small loop, which would hide all of its trips."""
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    return jax.jit(fun).lower(*arguments).compile(options)
 
 
 def executions(program: Any, *arguments: Any) -> Counter[str]:
@@ -54,7 +60,7 @@ def main() -> None:
         ("`FiniteMax`", dgjax.FiniteMax(residuals)),
         ("black-box", worst_residual),
     ):
-        program = vmapped(objective).lower(*data).compile()
+        program = compiled(vmapped(objective), *data)
         ticks = program(*data)
         kernels, trips = kernels_and_trips(program, *data)
         report(
