@@ -9,6 +9,7 @@ import pytest
 from flax import serialization
 
 from dgjax import Status
+from dgjax._storage.checkpoint import FORMAT
 from tests.common import METHODS, START, Recorded, cone
 from tests.released import runs
 
@@ -31,6 +32,10 @@ def reopened(solve, budget, folder, name):
     stored = carry_on(max_evals=budget)
     assert_reports(stored, folder, name)
     return stored, carry_on
+
+
+def test_every_format_has_its_files():
+    assert {folder.name for folder in FOLDERS} == {f"format_{n + 1}" for n in range(FORMAT)}
 
 
 @in_every_format
