@@ -49,6 +49,23 @@ def test_wall_near_the_minimiser(method, value, normal):
     assert result.fun < accuracy(method)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_slides_along_a_wall_in_the_way(seed):
+    normal = np.array([-1.0, -1.0, 1.0])
+    result, _ = run(lambda x: np.nan if (x - CENTRE) @ normal > 0.01 else cone(x), seed=seed)
+    assert result.success
+    assert result.fun < 1e-4
+    assert result.nfev < 3000  # some 200 as a rule; a run that jams crawls on for 10,000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_minimiser_on_a_wall(seed):
+    # The cheapest way to gain 0.2 along the normal is 0.1 in its largest component.
+    normal = np.array([1.0, 2.0, -0.5])
+    result, _ = run(lambda x: np.nan if (x - CENTRE) @ normal < 0.2 else cone(x), seed=seed)
+    assert result.fun == pytest.approx(0.1, abs=1e-3)
+
+
 def test_start_on_the_corner_of_the_domain(method):
     result, _ = run(lambda x: np.abs(np.sqrt(x) - 1).sum(), np.zeros(3), method=method)
     assert result.fun < accuracy(method)

@@ -141,6 +141,23 @@ def test_a_long_test_proves_nothing_in_a_metric_that_has_collapsed(size, passes)
     assert (enclosure(vectors, 0.0, testing=50, growth=1e20).gap < np.inf) == passes
 
 
+@pytest.mark.parametrize(
+    ("walls", "reopens", "passes"), [(0, False, True), (30, False, False), (30, True, True)]
+)
+def test_nor_does_growth_that_only_undoes_what_walls_took(walls, reopens, passes):
+    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
+    progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
+    # f falls at every tick, and that must not cancel the debt.
+    for k in range(walls + 1):
+        last = k == walls
+        best = SimpleNamespace(value=jnp.array(-1.0 * k))
+        tick = SimpleNamespace(opening=jnp.array(last and reopens), best=best)
+        progress = progress.after(tick, goal, finite=jnp.array(last))
+    vectors = 1e-4 * np.c_[[1.0, -0.5, -0.5], [1e-3] * 3]
+    found = enclosure(vectors, 0.0, testing=50, growth=1e20 * progress.growth)
+    assert (found.gap < np.inf) == passes
+
+
 @pytest.mark.parametrize(("slope", "closed"), [(1.0, True), (-1.0, False)])
 def test_a_bound_closes_a_direction_only_if_f_pushes_against_it(slope, closed):
     """f = slope * x_0 + |x_1| at the bound x_0 = 0, in a metric that has all but lost x_0."""

@@ -187,9 +187,9 @@ def _place(
     if frame is not None:
         root, aim = root @ frame.axes, aim._replace(step=frame.inverse @ aim.step)
     smooth, crossings = frame is not None and frame.applies, state.checks.crossings
-    swept = state.audit and state.audit.sweeps
+    swept, blocked = state.audit and state.audit.sweeps, stock.step == Step.SHRINK
     probes, sample = sampling.next_probes(
-        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept
+        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept, blocked
     )
     if search is None:
 

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.bundle.style import Style
-from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.arrays import divide, norm, select
 
 # One update changes the metric along a direction by at most this factor, or its inverse.
-_MOST_RESHAPING = 0.1
+MOST_RESHAPING = 0.1
 # Above this curvature y'y / s'y, the change in gradient is taken to come from a kink.
 _KINK = 2.0
 # Reduction ratios that make a step serious, and that show the model to be right.
 _SERIOUS, _FORESEEN = 0.01, 0.3
 # Halves the step.
 _BACKTRACK = 0.25
+# After a non-finite sweep the whole metric shrinks by only this; the rest is along the move.
+_AT_WALL = 0.5
 # Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
 _LEAST_SHARE = 1e-3
 
@@ -79,8 +81,19 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
         first = jnp.where(newton, jnp.sqrt(factor), 1)
         step, turn = step / first, turn * first
     limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
-    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _MOST_RESHAPING)
-    return Change(*secant(step, turn, usable, outcome.smooth & ~certifying), jnp.sqrt(factor))
+    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _AT_WALL)
+    curved = secant(step, turn, usable, outcome.smooth & ~certifying)
+    return Change(*select(outcome.finite, curved, _away_from_wall(step)), jnp.sqrt(factor))
+
+
+def _away_from_wall(move: Array) -> tuple[Array, Array]:
+    """The rank-one factor for a move that ended where f is not finite.
+
+    Shorter steps alone would jam against the wall. Failed moves lean towards its normal, so
+    contracting along them turns the steps along the wall (Arnold and Hansen, 2012).
+    """
+    contraction = (MOST_RESHAPING / _AT_WALL) ** 0.5
+    return move, divide((contraction - 1) * move, move @ move)
 
 
 def _growth(outcome: Outcome, style: Style) -> Array:
@@ -121,11 +134,11 @@ def secant(
     """
     ss, sy = step @ step, step @ turn
     usable &= (sy > 1e-6 * jnp.sqrt(ss) * norm(turn)) | (smooth & (ss > 0))
-    blend = jnp.where(sy < _MOST_RESHAPING * ss, (1 - _MOST_RESHAPING) * ss / (ss - sy), 1)
+    blend = jnp.where(sy < MOST_RESHAPING * ss, (1 - MOST_RESHAPING) * ss / (ss - sy), 1)
     turn = blend * turn + (1 - blend) * step
     sy, yy = step @ turn, turn @ turn
     kink = (yy > _KINK * sy) & jnp.logical_not(smooth)
-    contraction = jnp.sqrt(jnp.maximum(sy / yy, _MOST_RESHAPING))
+    contraction = jnp.sqrt(jnp.maximum(sy / yy, MOST_RESHAPING))
     bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - turn / sy
     left, right = jnp.where(kink, turn, step), jnp.where(kink, (contraction - 1) * turn / yy, bfgs)
     return jnp.where(usable, left, 0), jnp.where(usable, right, 0)

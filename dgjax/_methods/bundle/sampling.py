@@ -74,12 +74,14 @@ def next_probes(
     idle: Array,
     smooth: Array | bool = False,
     swept: Array | None = None,
+    blocked: Array | bool = False,
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
     `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
     Where there is no kink to stand clear of, the sweep is `smooth` and starts closer.
-    Unless it is to be `swept`, a given gradient stands in for it.
+    Unless it is to be `swept`, a given gradient stands in for it. After one that a wall
+    `blocked`, it strays by a whole step, so that the metric can learn which way the wall faces.
     """
     x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
@@ -94,6 +96,7 @@ def next_probes(
     )
     offset = jnp.minimum(jnp.sqrt(crossings) * fineness**_POWER, 1)
     offset = jnp.where(smooth, fineness, offset)
+    offset = jnp.where(blocked, 1 / _OFFSET, offset)
     offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
 
     way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)

@@ -24,6 +24,7 @@ from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
+from dgjax._methods.bundle.metric import MOST_RESHAPING
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide, largest, norm
@@ -76,16 +77,20 @@ class Progress(NamedTuple):
     mark: Array  # the value after the last fall that mattered
     idle: Array  # ticks since then
     testing: Array  # those of them since the first test
-    growth: Array  # of the metric by failed tests since then
+    growth: Array  # of the metric by failed tests since then; under 1 while it owes to walls
 
     def after(self, tick: Tick, goal: Goal, finite: Array) -> "Progress":
-        """A sweep that was not `finite` shrinks the metric, so its growth so far is void."""
+        """A sweep that was not `finite` voids the growth so far, and leaves a debt.
+
+        Walls can squeeze the metric without limit, which would hide a slope from the test.
+        """
         fell = tick.opening | (tick.best.value < self.mark - SIGNIFICANT * goal.negligible)
+        growth = jnp.where(fell | ~finite, jnp.minimum(self.growth, 1), self.growth)
         return Progress(
             jnp.where(fell, tick.best.value, self.mark),
             jnp.where(fell, 0, self.idle + 1),
             jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
-            jnp.where(fell | ~finite, 1, self.growth),
+            jnp.where(tick.opening, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
         )
 
     def is_stuck(self, n: int) -> Array:
