@@ -70,7 +70,7 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
     """`certifying` says that the metric has been enlarged on purpose."""
     step, turn = outcome.step, outcome.turn
     # The trust region, and not a lack of curvature, ended a truncated step.
-    usable = outcome.finite & (~outcome.truncated | (step @ turn > step @ step))
+    usable = ~outcome.truncated | (step @ turn > step @ step)
     factor = jnp.where(
         outcome.serious, _growth(outcome, style), _retreat(outcome, style, certifying)
     )
