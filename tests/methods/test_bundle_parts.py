@@ -10,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dgjax._machine import calibration
-from dgjax._methods.bundle import axes, memory, stopping, subproblem
+from dgjax._methods.bundle import axes, memory, metric, stopping, subproblem
 from dgjax._methods.bundle.cuts import Cuts
+from dgjax._methods.bundle.state import Plan
+from dgjax._methods.bundle.style import BLACK_BOX
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
@@ -156,6 +158,18 @@ def test_nor_does_growth_that_only_undoes_what_walls_took(walls, reopens, passes
     vectors = 1e-4 * np.c_[[1.0, -0.5, -0.5], [1e-3] * 3]
     found = enclosure(vectors, 0.0, testing=50, growth=1e20 * progress.growth)
     assert (found.gap < np.inf) == passes
+
+
+@pytest.mark.parametrize(("move", "across"), [(3e-4, 0.1), (3e-5, 0.5)])
+def test_only_a_short_failed_move_is_taken_for_a_wall(move, across):
+    """After an overflow, steps that stay long send a decay rate on to its plateau."""
+    sizes, step = jnp.array([1e-3, 1e3]), jnp.array([move, 0.0])
+    plan = Plan(*[sizes] * len(Plan._fields))
+    tick = SimpleNamespace(sizes=sizes, probes=SimpleNamespace(bases=(sizes + step)[None]))
+    no, one = jnp.array(False), jnp.array(1.0)
+    outcome = metric.Outcome(step, step, one, -one, -one, no, no, no, no, far=plan.went_far(tick))
+    root = metric.change_after(outcome, BLACK_BOX, no).apply(jnp.eye(2))
+    np.testing.assert_allclose(root @ root.T, np.diag([0.1, across]), atol=1e-6)
 
 
 @pytest.mark.parametrize(("slope", "closed"), [(1.0, True), (-1.0, False)])

@@ -187,7 +187,8 @@ def _place(
     if frame is not None:
         root, aim = root @ frame.axes, aim._replace(step=frame.inverse @ aim.step)
     smooth, crossings = frame is not None and frame.applies, state.checks.crossings
-    swept, blocked = state.audit and state.audit.sweeps, stock.step == Step.SHRINK
+    swept = state.audit and state.audit.sweeps
+    blocked = (stock.step == Step.SHRINK) & ~state.plan.went_far(tick)
     probes, sample = sampling.next_probes(
         tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept, blocked
     )

@@ -62,6 +62,7 @@ def _outcome(state: State, tick: Tick, style: Style, seen: Reading) -> metric.Ou
         & (plan.shares @ above <= SIGNIFICANT * sample.noise),
         finite=seen.finite,
         truncated=plan.truncated,
+        far=plan.went_far(tick),
     )
 
 

@@ -20,7 +20,7 @@ _KINK = 2.0
 _SERIOUS, _FORESEEN = 0.01, 0.3
 # Halves the step.
 _BACKTRACK = 0.25
-# After a non-finite sweep the whole metric shrinks by only this; the rest is along the move.
+# At a wall of non-finite values the whole metric shrinks by only this; the rest is along the move.
 _AT_WALL = 0.5
 # Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
 _LEAST_SHARE = 1e-3
@@ -56,6 +56,7 @@ class Outcome(NamedTuple):
     truncated: Array  # by the trust region
     stretch: Array | None = None  # that scouting gave the metric
     smooth: Array | bool = False
+    far: Array | bool = False  # the move was long, for the variables' sizes
 
     @property
     def curvature(self) -> Array:
@@ -81,13 +82,15 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
         first = jnp.where(newton, jnp.sqrt(factor), 1)
         step, turn = step / first, turn * first
     limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
-    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), _AT_WALL)
+    failed = jnp.where(outcome.far, MOST_RESHAPING, _AT_WALL)
+    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), failed)
     curved = secant(step, turn, usable, outcome.smooth & ~certifying)
-    return Change(*select(outcome.finite, curved, _away_from_wall(step)), jnp.sqrt(factor))
+    turned = _away_from_wall(jnp.where(outcome.far, 0, step))
+    return Change(*select(outcome.finite, curved, turned), jnp.sqrt(factor))
 
 
 def _away_from_wall(move: Array) -> tuple[Array, Array]:
-    """The rank-one factor for a move that ended where f is not finite.
+    """The rank-one factor for a short move that ended where f is not finite.
 
     Shorter steps alone would jam against the wall. Failed moves lean towards its normal, so
     contracting along them turns the steps along the wall (Arnold and Hansen, 2012).

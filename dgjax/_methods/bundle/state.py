@@ -17,9 +17,13 @@ from dgjax._methods.bundle.reading import Checks
 from dgjax._methods.bundle.sampling import Sample
 from dgjax._methods.bundle.search import Search
 from dgjax._methods.bundle.stopping import Progress
-from dgjax._methods.protocol import Shape
+from dgjax._methods.protocol import Shape, Tick
+from dgjax._numerics.arrays import largest
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Support
+
+# A move is long if it changes some variable by more than this share of its size.
+_LONG = 0.1
 
 
 class Model(NamedTuple):
@@ -47,6 +51,10 @@ class Plan(NamedTuple):
     aggregate: Array  # of the cuts' gradients
     shares: Array  # of each output in it
     slopes: Array  # typical size of those gradients, by variable
+
+    def went_far(self, tick: Tick) -> Array:
+        """If so, a sweep that is not finite has overshot, and is no sign of a wall nearby."""
+        return largest((tick.probes.bases[0] - self.centre) / tick.sizes) > _LONG
 
 
 class State(NamedTuple):
