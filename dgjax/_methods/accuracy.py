@@ -1,5 +1,7 @@
 """What `tol` is relative to, and which gaps count as a success."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,19 @@ LARGEST_GAP = 1e-3
 _NEAR_ZERO = 0.3
 # That change for one variable, in the gains that its length was calibrated to.
 _MOST_CHANGE = 100.0
+# A value under this many times the noise has no digits of its own.
+_LOST_IN_NOISE = 30.0
+# A variable that can move by more than this share of its extent has not been determined.
+_LARGEST_PLAY = 0.1
+# One with less than this share of the largest effect on f plays no part in a certificate.
+_LEAST_ACTIVE = 0.1
+
+
+class Bounds(NamedTuple):
+    """What a stopping test has shown."""
+
+    gap: Array
+    play: Array  # how far any variable can move within about that, as a share of its extent
 
 
 def _change(tick: Tick, slopes: Array) -> Array:
@@ -34,16 +49,36 @@ def size_of_f(tick: Tick, slopes: Array) -> Array:
     return jnp.where(value <= zero, change, jnp.minimum(value, fall))
 
 
+def is_lost_in(noise: Array, value: Array) -> Array:
+    return jnp.abs(value) <= _LOST_IN_NOISE * noise
+
+
 def _is_exact_fit(tick: Tick, gap: Array, slopes: Array) -> Array:
-    """f is zero to within the gap, so it has no digits to keep; its change must keep them."""
-    value, change = jnp.abs(tick.best.value), jnp.minimum(_change(tick, slopes), tick.fall / 10)
-    resolved = gap <= jnp.maximum(LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
-    from_the_start = value + tick.fall <= _rounding(tick, slopes) / LARGEST_GAP
-    return (value <= 3 * gap) & (resolved | from_the_start)
+    """An f of zero has no digits to keep, so its change must keep them."""
+    change = jnp.minimum(_change(tick, slopes), tick.fall / 10)
+    return gap <= jnp.maximum(LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
 
 
-def judge_gap(tick: Tick, gap: Array, slopes: Array) -> Array:
+def _is_exact_to_rounding(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
+    """Large terms that cancel can also sink f in the noise, far from its minimum.
+
+    They leave x undetermined. So do spare variables, but then f has come down from the size of its
+    terms, and each active variable alone still changes it by far more than the gap.
+    """
+    (gap, play), value = bounds, tick.best.value
+    ulp, effects = jnp.finfo(gap.dtype).eps * tick.descent, slopes * tick.lengths
+    came_down = is_lost_in(ulp, value) & (gap <= LARGEST_GAP * tick.descent)
+    idle = effects < _LEAST_ACTIVE * jnp.max(effects)
+    each_counts = jnp.all(idle | (gap <= _LARGEST_PLAY * slopes * tick.extent))
+    return is_lost_in(noise, value) & ((play <= _LARGEST_PLAY) | (came_down & each_counts))
+
+
+def judge_gap(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
     """The verdict on a gap that the method can narrow no further, or need not."""
-    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * abs(tick.best.value))
-    certified = (gap <= allowed) | _is_exact_fit(tick, gap, slopes)
+    value = jnp.abs(tick.best.value)
+    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * value)
+    exact = _is_exact_fit(tick, bounds.gap, slopes) | _is_exact_to_rounding(
+        tick, bounds, slopes, noise
+    )
+    certified = (bounds.gap <= allowed) | ((value <= 3 * bounds.gap) & exact)
     return first_of((certified, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)

@@ -107,6 +107,10 @@ def test_pooling_removes_scatter_and_keeps_real_differences(spread, kept):
     np.testing.assert_allclose(pooled, kept * logarithms, atol=1e-12)
 
 
+def usual_goal():
+    return stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0, False)
+
+
 def enclosure(vectors, slope_error, **progress):
     """Three cuts of equal weight that are exact at the centre."""
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
@@ -116,11 +120,18 @@ def enclosure(vectors, slope_error, **progress):
 
 
 def put_to_the_test(answer, slope_errors, testing=0, growth=1.0):
-    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
+    goal = usual_goal()
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(testing), jnp.array(growth))
     return stopping.enclose(
         answer, 0 * slope_errors, slope_errors, 1e-6 * jnp.eye(2), progress, goal
     )
+
+
+def test_the_widths_are_those_over_which_the_cuts_rise_by_the_level():
+    """The cuts' mean square slopes are 1/2 and 2/3, and `far` measures x in millions."""
+    found = enclosure([[1.0, 0.0], [-0.5, 1.0], [-0.5, -1.0]], 1e-6)
+    level = 30 * usual_goal().negligible
+    np.testing.assert_allclose(found.widths, 1e-6 * level / np.sqrt([1 / 2, 2 / 3]), rtol=1e-6)
 
 
 def test_a_vertex_is_enclosed():
@@ -147,7 +158,7 @@ def test_a_long_test_proves_nothing_in_a_metric_that_has_collapsed(size, passes)
     ("walls", "reopens", "passes"), [(0, False, True), (30, False, False), (30, True, True)]
 )
 def test_nor_does_growth_that_only_undoes_what_walls_took(walls, reopens, passes):
-    goal = stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0)
+    goal = usual_goal()
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
     # f falls at every tick, and that must not cancel the debt.
     for k in range(walls + 1):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import accuracy
+from dgjax._methods.accuracy import Bounds
 from dgjax._methods.bundle import (
     balance,
     errors,
@@ -84,7 +85,9 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
 
 def take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     size = accuracy.size_of_f(tick, state.plan.slopes)
-    goal = Goal.of(tick.tol, size, _noise(state, tick), subproblem.resolution(tick))
+    noise = _noise(state, tick)
+    digitless = accuracy.is_lost_in(noise, tick.best.value)
+    goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
     cuts, root, nonconvexity = state.model
@@ -113,7 +116,7 @@ def conclude(
         answer = answer._replace(predicted=predicted)
 
     testable = swept if frame is None else swept & ~frame.applies
-    state, aim, gap, tested = _test(state, tick, answer, extra, goal, testable)
+    state, aim, (gap, play), tested = _test(state, tick, answer, extra, goal, testable)
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
@@ -126,7 +129,7 @@ def conclude(
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
-    verdict = _verdict(tick, goal, state.progress, gap, state.plan.slopes)
+    verdict = _verdict(tick, goal, state.progress, Bounds(gap, play), state.plan.slopes)
     certificate = _certificate(state, tick, answer, sees_pieces)._replace(cuts=enclosing)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
@@ -142,24 +145,26 @@ def conclude(
 
 def _test(
     state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, testable: Array
-) -> tuple[State, Aim, Array, Array]:
-    """The stopping test, if it is due. Also returns the step, the gap, and whether it was."""
+) -> tuple[State, Aim, Bounds, Array]:
+    """The stopping test, if it is due. Also returns the step, its findings, and whether it was."""
     (cuts, root, _), progress = state.model, state.progress
 
-    def test(held: tuple[Model, Aim, Progress, Array]) -> tuple[Model, Aim, Progress, Array]:
+    def test(held: tuple[Model, Aim, Progress, Bounds]) -> tuple[Model, Aim, Progress, Bounds]:
         far = root / tick.sizes[:, None]
         found = stopping.enclose(answer, extra, cuts.slope_errors, far, progress, goal)
-        return *_transformed(held[0], answer, found, len(state.ages)), found.progress, found.gap
+        bounds = Bounds(found.gap, jnp.max(found.widths * tick.sizes / tick.extent))
+        return *_transformed(held[0], answer, found, len(state.ages)), found.progress, bounds
 
     due = progress.is_settled(answer, goal)
     if len(tick.best.pieces) > 1:
         due |= _rests_on_errors(answer, cuts) & (progress.testing == 0)
     aim = Aim(answer.step, answer.predicted, answer.steepness)
-    untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
-    model, aim, progress, gap = when(due & testable, test, untested)
+    unknown = jnp.full_like(goal.noise, jnp.inf)
+    untested = state.model, aim, progress, Bounds(unknown, unknown)
+    model, aim, progress, bounds = when(due & testable, test, untested)
     if state.search is None:  # not before the `challenge` has been evaluated
-        gap = jnp.where(state.progress.testing > 0, gap, jnp.inf)
-    return state._replace(model=model, progress=progress), aim, gap, due & testable
+        bounds = bounds._replace(gap=jnp.where(state.progress.testing > 0, bounds.gap, jnp.inf))
+    return state._replace(model=model, progress=progress), aim, bounds, due & testable
 
 
 def _place(
@@ -257,10 +262,10 @@ def _plan(
     )
 
 
-def _verdict(tick: Tick, goal: Goal, progress: Progress, gap: Array, slopes: Array) -> Array:
+def _verdict(tick: Tick, goal: Goal, progress: Progress, bounds: Bounds, slopes: Array) -> Array:
     stuck = progress.is_stuck(len(slopes))
     return first_of(
-        (gap < jnp.inf, accuracy.judge_gap(tick, gap, slopes)),
+        (bounds.gap < jnp.inf, accuracy.judge_gap(tick, bounds, slopes, goal.noise)),
         (stuck & (goal.negligible <= SIGNIFICANT * goal.noise), Verdict.LIMITED),
         (stuck, Verdict.STUCK),
         otherwise=Verdict.CONTINUE,

@@ -72,6 +72,8 @@ def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
     step, turn = outcome.step, outcome.turn
     # The trust region, and not a lack of curvature, ended a truncated step.
     usable = ~outcome.truncated | (step @ turn > step @ step)
+    if len(step) == 1:  # a secant would undo all of the enlargement, and the test go in circles
+        usable &= ~certifying
     factor = jnp.where(
         outcome.serious, _growth(outcome, style), _retreat(outcome, style, certifying)
     )

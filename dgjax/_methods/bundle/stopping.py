@@ -50,21 +50,19 @@ class Goal(NamedTuple):
     size: Array  # of f
     noise: Array
     negligible: Array  # decrease
+    digitless: Array  # f is lost in the noise
 
     @staticmethod
-    def of(tol: Array, size: Array, noise: Array, resolution: Array) -> "Goal":
+    def of(tol: Array, size: Array, noise: Array, resolution: Array, digitless: Array) -> "Goal":
         """`tol` must cover the level, and the aggregate error twice. `resolution` is the QP's."""
         negligible = jnp.maximum(tol * size / (_LEVEL + 3 * SIGNIFICANT), resolution)
-        return Goal(size, noise, jnp.maximum(negligible, SIGNIFICANT * noise))
+        return Goal(size, noise, jnp.maximum(negligible, SIGNIFICANT * noise), digitless)
 
     @property
     def largest_error(self) -> Array:
         """Of the aggregate cut. Where noise sets the limit, it is kept to a few digits of f."""
-        carried = jnp.clip(
-            self.size / _CLEARANCE / SIGNIFICANT,
-            10 * SIGNIFICANT * self.noise,
-            _CLEARANCE * self.noise,
-        )
+        least = jnp.where(self.digitless, _CLEARANCE / SIGNIFICANT, 10 * SIGNIFICANT) * self.noise
+        carried = jnp.clip(self.size / _CLEARANCE / SIGNIFICANT, least, _CLEARANCE * self.noise)
         return jnp.maximum(SIGNIFICANT * self.negligible, carried)
 
     @property
@@ -124,6 +122,7 @@ class Enclosure(NamedTuple):
     unreliable: Array  # for each cut: its errors could fake an enclosure
     progress: Progress
     gap: Array  # +inf unless the test was passed
+    widths: Array  # of the ellipsoid along each row of `far`
 
 
 def enclose(
@@ -173,4 +172,5 @@ def enclose(
             testing=jnp.maximum(progress.testing, settled.astype(jnp.int32)), growth=growth
         ),
         gap=jnp.where(passed, error + goal.noise + jnp.where(closed, bound, level), jnp.inf),
+        widths=jnp.sqrt(level) * norm(far @ axes.T / firmness[None]),
     )

@@ -194,7 +194,8 @@ def _follow_schedule(
     verdict = schedule.judge(stage, over, evidence, scales, tick)
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
     gap = 2 * shown.variation + _NOISE_MARGIN * scales.noise
-    precise = accuracy.judge_gap(tick, gap, state.slopes)
+    bounds = accuracy.Bounds(gap, play=radius / jnp.min(tick.extent))
+    precise = accuracy.judge_gap(tick, bounds, state.slopes, scales.noise)
     verdict = jnp.where((verdict == Verdict.LIMITED) & enclosed, precise, verdict)
     gap = jnp.where(
         (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED)), gap, jnp.inf
