@@ -30,6 +30,7 @@ def ripple(taps: np.ndarray) -> float:
 def main() -> dict[str, float]:
     with jax.enable_x64(True):
         result = dgjax.minimize(dgjax.FiniteMax(errors), np.zeros(ORDER + 1))
+        peaks = GRID[np.asarray(result.active).any(axis=0)]
     half = np.asarray(result.x)
     taps = np.r_[half[:0:-1], half]
     remez = signal.remez(len(taps), [0, PASS_EDGE, STOP_EDGE, 0.5], [1, 0], grid_density=128)
@@ -37,7 +38,7 @@ def main() -> dict[str, float]:
     print(f"{result.status.name} after {result.nfev} evaluations")
     print(f"ripple {figures['dgjax']:.6f}, Remez {figures['remez']:.6f}")
     print(f"the taps differ by at most {figures['taps']:.1e}")
-    print("the error peaks at", GRID[np.asarray(result.active).any(axis=0)].round(3))
+    print("the error peaks at", peaks.round(3))
     return figures
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from tests.common import chebyshev_optimum
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_precision")]
 ROOT = Path(__file__).parents[1]
 PAGES = [
     path
