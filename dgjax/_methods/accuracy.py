@@ -16,6 +16,8 @@ _NEAR_ZERO = 0.3
 _MOST_CHANGE = 100.0
 # A value under this many times the noise has no digits of its own.
 _LOST_IN_NOISE = 30.0
+# An exact fit comes down to this many ulps of the value that f has nearby.
+_ULPS_OF_DESCENT = 10.0
 # A variable that can move by more than this share of its extent has not been determined.
 _LARGEST_PLAY = 0.1
 # One with less than this share of the largest effect on f plays no part in a certificate.
@@ -59,26 +61,25 @@ def _is_exact_fit(tick: Tick, gap: Array, slopes: Array) -> Array:
     return gap <= jnp.maximum(LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
 
 
-def _is_exact_to_rounding(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
+def _is_exact_to_rounding(tick: Tick, bounds: Bounds, slopes: Array) -> Array:
     """Large terms that cancel can also sink f in the noise, far from its minimum.
 
     They leave x undetermined. So do spare variables, but then f has come down from the size of its
     terms, and each active variable alone still changes it by far more than the gap.
     """
-    (gap, play), value = bounds, tick.best.value
+    (gap, play), value = bounds, jnp.abs(tick.best.value)
     ulp, effects = jnp.finfo(gap.dtype).eps * tick.descent, slopes * tick.lengths
-    came_down = is_lost_in(ulp, value) & (gap <= LARGEST_GAP * tick.descent)
+    came_down = (value <= _ULPS_OF_DESCENT * ulp) & (gap <= LARGEST_GAP * tick.descent)
     idle = effects < _LEAST_ACTIVE * jnp.max(effects)
     each_counts = jnp.all(idle | (gap <= _LARGEST_PLAY * slopes * tick.extent))
-    return is_lost_in(noise, value) & ((play <= _LARGEST_PLAY) | (came_down & each_counts))
+    return (play <= _LARGEST_PLAY) | (came_down & each_counts)
 
 
 def judge_gap(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
     """The verdict on a gap that the method can narrow no further, or need not."""
     value = jnp.abs(tick.best.value)
     allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * value)
-    exact = _is_exact_fit(tick, bounds.gap, slopes) | _is_exact_to_rounding(
-        tick, bounds, slopes, noise
-    )
-    certified = (bounds.gap <= allowed) | ((value <= 3 * bounds.gap) & exact)
+    exact = _is_exact_fit(tick, bounds.gap, slopes) | _is_exact_to_rounding(tick, bounds, slopes)
+    is_zero = (value <= 3 * bounds.gap) & is_lost_in(noise, value)
+    certified = (bounds.gap <= allowed) | (is_zero & exact)
     return first_of((certified, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)

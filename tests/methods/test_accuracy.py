@@ -27,6 +27,11 @@ def test_a_bad_start_and_wild_slopes_make_no_large_value_an_exact_fit(value, ver
     assert judged(value, 10 * value, [1e18] * 3, gain=1e4, fall=1e15, noise=400.0) == verdict
 
 
+@pytest.mark.parametrize(("noise", "verdict"), [(1e-5, Verdict.CERTIFIED), (1e-6, Verdict.LIMITED)])
+def test_a_small_value_that_stands_above_the_noise_is_no_exact_fit(noise, verdict):
+    assert judged(6e-5, 4e-5, [1, 1], gain=1.0, fall=1.0, noise=noise, dtype=np.float32) == verdict
+
+
 @pytest.mark.parametrize(
     ("value", "fall", "slopes", "play", "verdict"),
     [
@@ -35,6 +40,7 @@ def test_a_bad_start_and_wild_slopes_make_no_large_value_an_exact_fit(value, ver
         pytest.param(2e-7, 1.0, [1, 1], 10.0, Verdict.CERTIFIED, id="spare variables"),
         pytest.param(2e-7, 1.0, [1, 0], 10.0, Verdict.CERTIFIED, id="one has no influence"),
         pytest.param(2e-7, 1.0, [1e-4, 1e-4], 10.0, Verdict.LIMITED, id="an offset swamps them"),
+        pytest.param(2e-6, 1.0, [1, 1], 10.0, Verdict.LIMITED, id="f has not come down"),
         pytest.param(5e-5, 1.0, [1, 1], 1e-4, Verdict.LIMITED, id="f has digits"),
     ],
 )
