@@ -55,14 +55,8 @@ def is_lost_in(noise: Array, value: Array) -> Array:
     return jnp.abs(value) <= _LOST_IN_NOISE * noise
 
 
-def _is_exact_fit(tick: Tick, gap: Array, slopes: Array) -> Array:
-    """An f of zero has no digits to keep, so its change must keep them."""
-    change = jnp.minimum(_change(tick, slopes), tick.fall / 10)
-    return gap <= jnp.maximum(LARGEST_GAP * change, jnp.finfo(gap.dtype).eps * tick.fall)
-
-
-def _is_exact_to_rounding(tick: Tick, bounds: Bounds, slopes: Array) -> Array:
-    """Large terms that cancel can also sink f in the noise, far from its minimum.
+def _rules_out_cancellation(tick: Tick, bounds: Bounds, slopes: Array) -> Array:
+    """Large terms that cancel can sink f in the noise, far from its minimum.
 
     They leave x undetermined. So do spare variables, but then f has come down from the size of its
     terms, and each active variable alone still changes it by far more than the gap.
@@ -75,11 +69,17 @@ def _is_exact_to_rounding(tick: Tick, bounds: Bounds, slopes: Array) -> Array:
     return (play <= _LARGEST_PLAY) | (came_down & each_counts)
 
 
+def _is_exact_fit(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
+    """f is zero to within the gap, so it has no digits to keep; its change must keep them."""
+    gap, value = bounds.gap, jnp.abs(tick.best.value)
+    resolved = gap <= LARGEST_GAP * jnp.minimum(_change(tick, slopes), tick.fall / 10)
+    resolved |= _rules_out_cancellation(tick, bounds, slopes)
+    vanishing = gap <= jnp.finfo(gap.dtype).eps * tick.fall
+    return (value <= 3 * gap) & (vanishing | (resolved & is_lost_in(noise, value)))
+
+
 def judge_gap(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:
     """The verdict on a gap that the method can narrow no further, or need not."""
-    value = jnp.abs(tick.best.value)
-    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * value)
-    exact = _is_exact_fit(tick, bounds.gap, slopes) | _is_exact_to_rounding(tick, bounds, slopes)
-    is_zero = (value <= 3 * bounds.gap) & is_lost_in(noise, value)
-    certified = (bounds.gap <= allowed) | (is_zero & exact)
+    allowed = jnp.maximum(tick.tol * size_of_f(tick, slopes), LARGEST_GAP * abs(tick.best.value))
+    certified = (bounds.gap <= allowed) | _is_exact_fit(tick, bounds, slopes, noise)
     return first_of((certified, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)

@@ -47,3 +47,9 @@ def test_a_small_value_that_stands_above_the_noise_is_no_exact_fit(noise, verdic
 def test_a_value_at_the_noise_of_float32(value, fall, slopes, play, verdict):
     options = {"gain": 1e-5, "fall": fall, "noise": 1e-7, "play": play, "dtype": np.float32}
     assert judged(value, 3e-5, slopes, **options) == verdict
+
+
+def test_a_gap_that_vanishes_beside_the_fall_needs_no_other_ground():
+    """As in NIST's Lanczos1, whose least sum of squares is 1e-25, far above its rounding."""
+    verdict = judged(1e-24, 1e-24, [1e-13] * 6, gain=1e-25, fall=100.0, noise=1e-27)
+    assert verdict == Verdict.CERTIFIED
