@@ -73,9 +73,10 @@ def _is_exact_fit(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Ar
     """f is zero to within the gap, so it has no digits to keep; its change must keep them."""
     gap, value = bounds.gap, jnp.abs(tick.best.value)
     resolved = gap <= LARGEST_GAP * jnp.minimum(_change(tick, slopes), tick.fall / 10)
-    resolved |= _rules_out_cancellation(tick, bounds, slopes)
     vanishing = gap <= jnp.finfo(gap.dtype).eps * tick.fall
-    return (value <= 3 * gap) & (vanishing | (resolved & is_lost_in(noise, value)))
+    vanishing |= resolved & (value <= tick.tol * tick.fall)
+    rounded = is_lost_in(noise, value) & (resolved | _rules_out_cancellation(tick, bounds, slopes))
+    return (value <= 3 * gap) & (vanishing | rounded)
 
 
 def judge_gap(tick: Tick, bounds: Bounds, slopes: Array, noise: Array) -> Array:

@@ -53,3 +53,7 @@ def test_a_gap_that_vanishes_beside_the_fall_needs_no_other_ground():
     """As in NIST's Lanczos1, whose least sum of squares is 1e-25, far above its rounding."""
     verdict = judged(1e-24, 1e-24, [1e-13] * 6, gain=1e-25, fall=100.0, noise=1e-27)
     assert verdict == Verdict.CERTIFIED
+
+
+def test_a_value_under_tol_times_the_fall_need_not_reach_the_noise():
+    assert judged(2e-9, 2e-9, [1, 1], gain=1e-4, fall=100.0, noise=1e-12) == Verdict.CERTIFIED
