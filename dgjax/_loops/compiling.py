@@ -6,12 +6,11 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from dgjax._loops import code_cache
 from dgjax._loops.flags import without_flags
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Compiled code takes tens of megabytes, so only that of the latest few objectives is kept.
-CACHED_PROGRAMS = 16
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -28,6 +27,17 @@ def solver_code(fun: Function) -> Function:
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         with jax.default_matmul_precision("highest"), without_flags():
             return fun(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def _after_making_room(fun: Function) -> Function:
+    """Under `jit` this runs only when `fun` is traced, which is when it is about to be compiled."""
+
+    @functools.wraps(fun)
+    def wrapped(*args: Any) -> Any:
+        code_cache.make_room()
+        return fun(*args)
 
     return cast(Function, wrapped)
 
@@ -53,7 +63,7 @@ class compiled:
     def __init__(
         self, fun: Callable[..., Any], serial: bool = True, quick: bool = True, **jit_options: Any
     ) -> None:
-        fun = solver_code(fun)
+        fun = _after_making_room(solver_code(fun))
         self.plain = self._tuned = jax.jit(fun, **jit_options)
         if jax.default_backend() == "cpu":
             wanted = (_QUICK if quick else {}) | (_SERIAL if serial else {})

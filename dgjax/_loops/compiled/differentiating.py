@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from dgjax._loops import code_cache
 from dgjax._loops.compiled import optimality
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program, ProgramKey, cached_program
 from dgjax._loops.compiling import solver_code
@@ -48,6 +49,7 @@ def differentiable(key: ProgramKey, graph: Graph, inputs: Inputs, state: State, 
         perturbed = tuple(not isinstance(leaf, SymbolicZero) for leaf in leaves)
         program = _program(key, graph, inputs, solved.x)
         if perturbed not in program.variants:
+            code_cache.make_room()
             compute = functools.partial(_tangents, program, perturbed)
             program.variants[perturbed] = jax.jit(solver_code(compute))
         given = [leaf for leaf in leaves if not isinstance(leaf, SymbolicZero)]

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from dgjax._loops import memory, sharding
-from dgjax._loops.compiling import CACHED_PROGRAMS, compiled, solver_code, x64_enabled
+from dgjax._loops import code_cache, memory, sharding
+from dgjax._loops.compiling import compiled, solver_code, x64_enabled
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.state import State, StateAndInfo
@@ -69,7 +69,7 @@ class Supplied(NamedTuple):
     measured: Measured
 
 
-@functools.lru_cache(CACHED_PROGRAMS)
+@code_cache.cached
 def _compiled_init(machine: Machine) -> compiled:
     return compiled(functools.partial(_init, machine))
 
@@ -314,7 +314,7 @@ class Program:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)
 
 
-@functools.lru_cache(CACHED_PROGRAMS)
+@code_cache.cached
 @solver_code
 def _cached(key: ProgramKey, structure: Any, types: tuple[Any, ...], x64: bool) -> Program:
     return Program(key, structure.unflatten(types))

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from dgjax._loops import memory
-from dgjax._loops.compiling import CACHED_PROGRAMS, solver_code
+from dgjax._loops import code_cache, memory
+from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import DebugFlags
 from dgjax._numerics import random
 from dgjax._numerics.chunks import map_in_chunks
@@ -60,7 +60,7 @@ def _values(
     return map_in_chunks(lambda index: graph(captured, point(index)), indices, chunk_size)
 
 
-@functools.lru_cache(CACHED_PROGRAMS)
+@code_cache.cached
 def _compiled_values(graph: Graph, chunk_size: int | None) -> Callable[..., Array]:
     return jax.jit(functools.partial(_values, graph, chunk_size), static_argnums=2)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._loops import memory
+from dgjax._loops import code_cache, memory
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python.packing import Packed
@@ -133,7 +133,7 @@ class _Steps:
         return jnp.arange(self.machine.tick_size, dtype=jnp.int32)
 
 
-_steps_for = functools.lru_cache(32)(_Steps)
+_steps_for = code_cache.cached(_Steps, 32)
 _apply_outer = jax.jit(solver_code(TracedOuter.applied))
 
 
