@@ -27,7 +27,10 @@ _MESSAGES = {
         "f is flat around x0: even wide probes found no lower value. Check that f depends on x and "
         "is not rounded, or try another x0 or a larger scale=."
     ),
-    Status.UNBOUNDED: "f seems unbounded below. Check its sign, or add bounds or constraints.",
+    Status.UNBOUNDED: (
+        "f seems unbounded below, or keeps falling as x heads for infinity. Check its sign, or add "
+        "bounds or constraints."
+    ),
     Status.INFEASIBLE: (
         "The constraints could not be met; see `violation`. Check that they are consistent, or "
         "start from a feasible x0."

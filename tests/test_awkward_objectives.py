@@ -82,6 +82,12 @@ def test_unbounded(method, fun):
     assert np.isfinite(recorded.queries).all()
 
 
+def test_a_bounded_f_is_not_blamed_alone_when_x_runs_away():
+    result, _ = run(lambda x: 1 / np.log(2 + x @ x))
+    assert result.status == Status.UNBOUNDED and result.fun > 0
+    assert "x heads for infinity" in result.message
+
+
 @pytest.mark.parametrize("value", [0.0, 7.0])
 def test_constant(method, value):
     result, _ = run(lambda x: value, method=method)
