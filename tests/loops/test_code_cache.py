@@ -1,5 +1,6 @@
 """A process that solves problems of many shapes must not run out of memory mappings."""
 
+import os
 import subprocess
 import sys
 import weakref
@@ -29,8 +30,9 @@ print(each, (max(map(mappings_after, range(4, 11))) - first) / each)
 @pytest.mark.parametrize("jit", [True, False])
 def test_mappings_stay_near_their_limit(jit):
     command = [sys.executable, "-c", MANY_SHAPES.format(jit=jit)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    each, solvers_held = map(float, output.split())
+    env = os.environ | {"XLA_FLAGS": ""}  # the suite's own flags save most mappings
+    ran = subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE, text=True)
+    each, solvers_held = map(float, ran.stdout.split())
     if each < 100:
         pytest.skip("this JAX takes few mappings for a solver")
     assert solvers_held < 5.5  # without the limit, 8
