@@ -36,8 +36,9 @@ def _dgjax(fit: Fit, **options: Any) -> dgjax.Result:
     return dgjax.minimize(fit.fun, np.zeros(fit.n), fit.args, progress=False, **options)
 
 
-def _scipy(fit: Fit, method: str, target: float) -> float:
-    """Seconds to the target."""
+def _scipy(name: str, method: str, target: float) -> float | None:
+    """Seconds to the target, if it gets there; for a process of its own."""
+    fit = _on_device(tall.FITS[name]())
     both = jax.jit(jax.value_and_grad(fit.fun))
     options = {"maxiter": MOST_STEPS, "gtol": 0} | ({} if method == "BFGS" else {"ftol": 0})
 
@@ -55,7 +56,7 @@ def _scipy(fit: Fit, method: str, target: float) -> float:
             scipy.optimize.minimize(fun, np.zeros(fit.n), jac=True, method=method, options=options)
         return reached
 
-    return warm(solve, 3)[0] if solve() else np.inf
+    return warm(solve, 3)[0] if solve() else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -115,7 +116,10 @@ def race() -> None:
         optimum = fit.optimum()
         target, unit = _level(fit, optimum, 1e-4), _level(fit, optimum, 1) - optimum
         ours, result = warm(functools.partial(_dgjax, fit, jac="autodiff", target=target), 3)
-        peers = [_scipy(fit, method, target) for method in ("BFGS", "L-BFGS-B")]
+        peers = [
+            in_new_process(_scipy, name, method, float(target)) or np.inf
+            for method in ("BFGS", "L-BFGS-B")
+        ]
         peers += [_lbfgs(fit, target), _tuned_adam(fit, target)]
         times = [ours if result.fun <= target else np.inf, *peers]
         seconds, whole = timed(functools.partial(_dgjax, fit, jac="autodiff"))

@@ -1,12 +1,13 @@
 """Time dgjax against its peers and against the bare objective. Run it on an idle machine.
 
 Each figure is a ratio within one run, warm unless it says otherwise, on JAX's default device.
+Each part, and each peer that runs on the host, gets a new process.
 """
 
 import argparse
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,17 @@ import dgjax
 from benchmarks import kernels, timing
 from benchmarks.protocol import LARGE_MAX_EVALS, Task, budget
 from benchmarks.solvers import peers
-from benchmarks.timing import fits, highs, report, residuals, start, timed, warm, worst_residual
+from benchmarks.timing import (
+    fits,
+    highs,
+    in_turns,
+    report,
+    residuals,
+    start,
+    timed,
+    warm,
+    worst_residual,
+)
 
 PIECES = dgjax.FiniteMax(residuals)
 ACCURACY = 1e-6
@@ -86,15 +97,25 @@ def versus_evosax() -> None:
         )
 
 
-def versus_pycma() -> None:
-    """Every seventh `real` problem, which covers each data set; both evaluate it with JAX."""
-    ratios = []
+def _real_tasks() -> Iterator[Task]:
+    """Every seventh `real` problem, which covers each data set."""
     for problem in dgjax.problems.real()[::7]:
         args, x0 = jax.device_put(problem.args), problem.x0
         target = _target(problem.fun, x0, args, problem.optimum)
-        ours, _ = warm(partial(dgjax.minimize, problem.fun, x0, args, target=target))
-        task = Task(problem.fun, None, x0, args, target, budget("real", len(x0)), None, 0)
-        ratios.append(warm(partial(peers.solve, "pycma", task), 1)[0] / ours)
+        yield Task(problem.fun, None, x0, args, target, budget("real", len(x0)), None, 0)
+
+
+def _pycma_on_real() -> list[float]:
+    return [warm(partial(peers.solve, "pycma", task), 1)[0] for task in _real_tasks()]
+
+
+def versus_pycma() -> None:
+    """Both evaluate the objective with JAX."""
+    ours = [
+        warm(partial(dgjax.minimize, task.fun, task.x0, task.args, target=task.target))[0]
+        for task in _real_tasks()
+    ]
+    ratios = np.divide(timing.in_new_process(_pycma_on_real), ours)
     report("time to 1e-6 against pycma on `real`", f"{np.exp(np.mean(np.log(ratios))):.0f}x")
 
 
@@ -116,17 +137,36 @@ def _batch_time_and_memory(count: int) -> tuple[float, float]:
     return warm(partial(_batch, PIECES, data), 3)[0], working
 
 
+def _loop_of_highs(program: str, count: int) -> tuple[float, list[float]]:
+    solve = {
+        "chebyshev": lambda A, b: highs(A, b).fun,
+        "primal": _quantile_primal,
+        "dual": _quantile_dual,
+    }[program]
+    data = fits(count, 10, 200)
+    return timed(lambda: [float(optimum) for optimum in map(solve, *data)])
+
+
+def _against_highs(
+    name: str, objective: Any, program: str, unit: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """`unit` turns the optima into what the accuracy is relative to."""
+    solve = partial(_batch, objective, fits(1000, 10, 200))
+    solve()
+    (seconds, results), (exact, optima) = in_turns(
+        partial(timed, solve), partial(timing.in_new_process, _loop_of_highs, program, 1000)
+    )
+    optima = np.array(optima)
+    solved = np.sum(results.success & (results.fun - optima <= ACCURACY * unit(optima)))
+    report(name, f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved")
+
+
 def batches() -> None:
-    data = fits(1000, 10, 200)
-    exact, optima = timed(lambda: np.array([highs(A, b).fun for A, b in zip(*data, strict=True)]))
-    gaps = np.abs(data[0] @ start(10) - data[1]).max(axis=1) - optima
+    A, b = fits(1000, 10, 200)
+    at_start = np.abs(A @ start(10) - b).max(axis=1)
     for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
-        seconds, results = warm(partial(_batch, objective, data), 3)
-        solved = np.sum(results.success & (results.fun - optima <= ACCURACY * gaps))
-        report(
-            f"1,000 {name} fits against a loop of HiGHS",
-            f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
-        )
+        title = f"1,000 {name} fits against a loop of HiGHS"
+        _against_highs(title, objective, "chebyshev", lambda optima: at_start - optima)
     small, large = (
         timing.in_new_process(_batch_time_and_memory, count) for count in (1000, 10_000)
     )
@@ -158,15 +198,10 @@ def _quantile_dual(A: np.ndarray, b: np.ndarray) -> float:
 
 
 def quantile_batch() -> None:
-    data = fits(1000, 10, 200)
-    seconds, results = warm(partial(_batch, dgjax.Composite(_signed_residuals, _pinball), data), 3)
-    for form, solve in (("primal", _quantile_primal), ("dual", _quantile_dual)):
-        exact, optima = timed(partial(np.fromiter, map(solve, *data), float))
-        solved = np.sum(results.success & (results.fun - optima <= ACCURACY * optima))
-        report(
-            f"1,000 `Composite` quantile regressions against a loop of HiGHS on the {form}",
-            f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved",
-        )
+    objective = dgjax.Composite(_signed_residuals, _pinball)
+    for form in ("primal", "dual"):
+        title = f"1,000 `Composite` quantile regressions against a loop of HiGHS on the {form}"
+        _against_highs(title, objective, form, np.abs)
 
 
 def _large_fit(n: int) -> tuple[float, float, str]:
@@ -175,13 +210,19 @@ def _large_fit(n: int) -> tuple[float, float, str]:
     return seconds, result.fun, result.status.name
 
 
+def _large_highs(n: int, time_limit: float) -> tuple[float, float | None]:
+    seconds, exact = timed(
+        partial(highs, *map(np.asarray, _one_fit(n, 4 * n)), time_limit=time_limit)
+    )
+    return seconds, float(exact.fun) if exact.success else None
+
+
 def large_fit() -> None:
     """HiGHS gets five times as long as dgjax took to converge, compilation included."""
     for n in (400, 1000):
         ours, value, status = timing.in_new_process(_large_fit, n)
-        data = map(np.asarray, _one_fit(n, 4 * n))
-        theirs, exact = timed(partial(highs, *data, time_limit=5 * ours))
-        outcome = f"differing by {value - exact.fun:.0e}" if exact.success else "unfinished"
+        theirs, optimum = timing.in_new_process(_large_highs, n, 5 * ours)
+        outcome = "unfinished" if optimum is None else f"differing by {value - optimum:.0e}"
         report(
             f"one `FiniteMax` fit, n = {n}, against HiGHS",
             f"{theirs / ours:.1f}x ({ours:.0f} s, {status}, against {theirs:.0f} s, {outcome})",
@@ -192,8 +233,10 @@ def wide() -> None:
     """The program that a GPU would run, against the CPU's own schedule."""
     data = fits(kernels.LANES, kernels.N, kernels.M)
     for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
-        batched, _ = warm(partial(_batch, objective, data), 3)
-        seconds, _ = warm(partial(kernels.vmapped(objective), *jax.device_put(data)), 3)
+        (batched, _), (seconds, _) = in_turns(
+            partial(warm, partial(_batch, objective, data), 1),
+            partial(warm, partial(kernels.vmapped(objective), *jax.device_put(data)), 1),
+        )
         report(
             f"`jit(vmap(minimize))` against `minimize_batch`, {kernels.LANES} {name} fits",
             f"{seconds / batched:.1f}x the time ({seconds:.2f} s against {batched:.2f} s)",
@@ -267,17 +310,21 @@ def _note_time(times: list[float], _: dgjax.Result) -> None:
     times.append(time.perf_counter())
 
 
-def python_objectives() -> None:
+def _pycma_per_evaluation() -> float:
     import cma
 
     def pycma() -> int:
         strategy = cma.CMAEvolutionStrategy(start(10), 0.5, {"verbose": -9, "seed": 1})
         return strategy.optimize(_cheap, maxfun=2000).countevals
 
+    seconds, count = warm(pycma)
+    return seconds / int(count)
+
+
+def python_objectives() -> None:
     bare = warm(lambda: [_cheap(x) for x in np.zeros((1000, 10))])[0] / 1000
     seconds, result = warm(lambda: dgjax.minimize(_cheap, start(10), jit=False), 15)
-    theirs, count = warm(pycma)
-    ours, theirs = seconds / result.nfev - bare, theirs / count - bare
+    ours, theirs = seconds / result.nfev - bare, timing.in_new_process(_pycma_per_evaluation) - bare
     report(
         "overhead per evaluation with `jit=False`, against pycma's",
         f"{ours / theirs:.2f}x ({1e6 * ours:.0f} us against {1e6 * theirs:.0f} us)",
@@ -313,15 +360,18 @@ PARTS = {
 }
 
 
+def _run_part(name: str) -> None:
+    try:
+        PARTS[name]()
+    except FileNotFoundError as error:  # the paper's data, or /proc outside Linux
+        report(name, f"skipped: {error}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    jax.config.update("jax_enable_x64", True)
     for name in parser.parse_args().parts:
-        try:
-            PARTS[name]()
-        except FileNotFoundError as error:  # the paper's data, or /proc outside Linux
-            report(name, f"skipped: {error}")
+        timing.in_new_process(_run_part, name)
 
 
 if __name__ == "__main__":

@@ -25,8 +25,23 @@ def warm(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return float(np.median([timed(call)[0] for _ in range(repeats)])), result
 
 
+def in_turns(
+    first: Callable[[], tuple[float, Any]], second: Callable[[], tuple[float, Any]], rounds: int = 5
+) -> tuple[tuple[float, Any], tuple[float, Any]]:
+    """Take two timings by turns, and keep the round with the median ratio.
+
+    A shared machine's speed drifts twofold within minutes, but alike for neighbours in time.
+    """
+    pairs = [(first(), second()) for _ in range(rounds)]
+    return sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[rounds // 2]
+
+
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function of this package where nothing is compiled or allocated yet."""
+    """Call a function of this package where nothing is compiled or allocated yet.
+
+    A peer on the host needs this to be timed fairly: where JAX 0.12 has compiled many programs,
+    HiGHS and pycma take twice as long. What it prints is passed on; it must return a literal.
+    """
     module = sys.modules[function.__module__].__spec__.name
     script = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"
@@ -35,7 +50,9 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     output = subprocess.run(
         [sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True
     )
-    return ast.literal_eval(output.stdout.splitlines()[-1])
+    *printed, returned = output.stdout.splitlines(keepends=True)
+    print(*printed, sep="", end="", flush=True)
+    return ast.literal_eval(returned)
 
 
 def peak_megabytes() -> float:
