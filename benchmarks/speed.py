@@ -148,13 +148,17 @@ def _loop_of_highs(program: str, count: int) -> tuple[float, list[float]]:
 
 
 def _against_highs(
-    name: str, objective: Any, program: str, unit: Callable[[np.ndarray], np.ndarray]
+    name: str,
+    objective: Any,
+    program: str,
+    unit: Callable[[np.ndarray], np.ndarray],
+    count: int = 1000,
 ) -> None:
     """`unit` turns the optima into what the accuracy is relative to."""
-    solve = partial(_batch, objective, fits(1000, 10, 200))
+    solve = partial(_batch, objective, fits(count, 10, 200))
     solve()
     (seconds, results), (exact, optima) = in_turns(
-        partial(timed, solve), partial(timing.in_new_process, _loop_of_highs, program, 1000)
+        partial(timed, solve), partial(timing.in_new_process, _loop_of_highs, program, count)
     )
     optima = np.array(optima)
     solved = np.sum(results.success & (results.fun - optima <= ACCURACY * unit(optima)))

@@ -15,12 +15,16 @@ def test_a_new_process_passes_on_what_it_prints(capsys):
     assert capsys.readouterr().out == "| a name | a figure |\n"
 
 
-def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch):
-    _, primal = speed._loop_of_highs("primal", 3)
-    monkeypatch.setattr(speed, "linprog", None)
-    seconds, dual = timing.in_new_process(speed._loop_of_highs, "dual", 3)
-    assert seconds > 0
+def test_the_two_quantile_programs_have_one_optimum():
+    (_, primal), (_, dual) = (speed._loop_of_highs(form, 3) for form in ("primal", "dual"))
     assert dual == pytest.approx(primal, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch, capsys):
+    monkeypatch.setattr(timing, "linprog", None)
+    speed._against_highs("fits", speed.PIECES, "chebyshev", lambda optima: 1 + optima, count=3)
+    assert "; 3 solved" in capsys.readouterr().out
 
 
 def test_a_drift_in_the_machines_speed_leaves_the_ratio_of_timings_in_turns():
