@@ -10,7 +10,7 @@ import numpy as np
 
 import dgjax
 from benchmarks import timing
-from benchmarks.timing import fits, report, residuals, start, timed, worst_residual
+from benchmarks.timing import OBJECTIVES, fits, report, residuals, start, timed, worst_residual
 
 N, M = 10, 200
 REPEATS = 3
@@ -21,7 +21,7 @@ def _data() -> tuple[jax.Array, jax.Array]:
     return jax.block_until_ready((jnp.asarray(A[0]), jnp.asarray(b[0])))
 
 
-def _optimistix() -> float:
+def optimistix_seconds() -> float:
     import optimistix
 
     def fun(x: jax.Array, data: tuple) -> jax.Array:
@@ -29,6 +29,21 @@ def _optimistix() -> float:
 
     data, x0, solver = _data(), jnp.asarray(start(N)), optimistix.BFGS(1e-8, 1e-8)
     return timed(lambda: optimistix.minimise(fun, solver, x0, data, throw=False).value)[0]
+
+
+def seconds(name: str) -> float:
+    data = _data()
+    return timed(lambda: dgjax.minimize(OBJECTIVES[name], start(N), data))[0]
+
+
+def against_optimistix(name: str) -> tuple[float, float]:
+    """Our seconds and theirs, in the round with the median ratio."""
+    (ours, _), (theirs, _) = timing.in_turns(
+        lambda: (timing.in_new_process(seconds, name), None),
+        lambda: (timing.in_new_process(optimistix_seconds), None),
+        REPEATS,
+    )
+    return ours, theirs
 
 
 def _first_and_next() -> tuple[float, float]:
@@ -39,22 +54,24 @@ def _first_and_next() -> tuple[float, float]:
 
 
 def _one_round() -> tuple[float, ...]:
-    theirs, (first, other) = map(timing.in_new_process, (_optimistix, _first_and_next))
+    first, other = timing.in_new_process(_first_and_next)
     with (
         tempfile.TemporaryDirectory() as cache,
         mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=cache),
     ):
         _, (cached, _) = (timing.in_new_process(_first_and_next) for _ in range(2))
-    return theirs, first, other, cached
+    return first, other, cached
 
 
 def main() -> None:
-    theirs, first, other, cached = np.median([_one_round() for _ in range(REPEATS)], axis=0)
-    report(
-        "first call against optimistix's BFGS",
-        f"{first / theirs:.1f}x ({first:.2f} s against {theirs:.2f} s)",
-    )
-    report("a new objective of the same shape", f"{other / first:.2f} of it ({other:.2f} s)")
+    for name in OBJECTIVES:
+        ours, theirs = against_optimistix(name)
+        report(
+            f"first call of a {name} fit against optimistix's BFGS",
+            f"{ours / theirs:.1f}x ({ours:.2f} s against {theirs:.2f} s)",
+        )
+    first, other, cached = np.median([_one_round() for _ in range(REPEATS)], axis=0)
+    report("a new black box of the same shape", f"{other / first:.2f} of it ({other:.2f} s)")
     report("a second process with the cache", f"{cached / first:.2f} of it ({cached:.2f} s)")
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 import dgjax
-from benchmarks.timing import fits, report, residuals, start, worst_residual
+from benchmarks.timing import OBJECTIVES, fits, report, start
 
 LANES, N, M = 256, 10, 200
 
@@ -53,21 +53,17 @@ def kernels_and_trips(program: Any, *arguments: Any) -> tuple[int, int]:
     return runs.total() - sum(runs[name] for name in control), trips
 
 
+def whole_solve(name: str) -> tuple[int, int]:
+    """The kernels and loop trips of one vmapped solve of that objective."""
+    data = jax.device_put(fits(LANES, N, M))
+    return kernels_and_trips(compiled(vmapped(OBJECTIVES[name]), *data), *data)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    data = jax.device_put(fits(LANES, N, M))
-    for name, objective in (
-        ("`FiniteMax`", dgjax.FiniteMax(residuals)),
-        ("black-box", worst_residual),
-    ):
-        program = compiled(vmapped(objective), *data)
-        ticks = program(*data)
-        kernels, trips = kernels_and_trips(program, *data)
-        report(
-            f"{LANES} {name} fits, per tick",
-            f"{kernels / ticks.max():.0f} kernels and {trips / ticks.max():.1f} loop trips, over "
-            f"{ticks.max()} ticks; {ticks.mean() / ticks.max():.0%} of lanes at work",
-        )
+    for name in OBJECTIVES:
+        kernels, trips = whole_solve(name)
+        report(f"one solve of {LANES} {name} fits", f"{kernels:,} kernels, {trips:,} loop trips")
 
 
 if __name__ == "__main__":

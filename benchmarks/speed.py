@@ -5,7 +5,6 @@ Each part, and each peer that runs on the host, gets a new process.
 """
 
 import argparse
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,28 +13,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 import dgjax
-from benchmarks import kernels, timing
+from benchmarks import batches, timing
 from benchmarks.protocol import LARGE_MAX_EVALS, Task, budget
 from benchmarks.solvers import peers
 from benchmarks.timing import (
+    ACCURACY,
+    PIECES,
     fits,
     highs,
-    in_turns,
     report,
-    residuals,
     start,
     timed,
     warm,
     worst_residual,
 )
-
-PIECES = dgjax.FiniteMax(residuals)
-ACCURACY = 1e-6
-_LEVEL = 0.9
 
 
 def _one_fit(n: int, m: int) -> tuple[jax.Array, jax.Array]:
@@ -119,95 +112,6 @@ def versus_pycma() -> None:
     report("time to 1e-6 against pycma on `real`", f"{np.exp(np.mean(np.log(ratios))):.0f}x")
 
 
-def _batch(objective: Any, data: tuple, **options: Any) -> dgjax.Result:
-    return dgjax.minimize_batch(objective, start(10), data, in_axes=(None, 0, 0), **options)
-
-
-def _batch_time_and_memory(count: int) -> tuple[float, float]:
-    data = fits(count, 10, 200)
-    _batch(PIECES, tuple(array[:100] for array in data))
-    with open("/proc/self/clear_refs", "w") as peak:  # forget the peak of drawing the data
-        peak.write("5")
-    before = timing.peak_megabytes()
-    results = _batch(PIECES, data)
-    held = sum(
-        leaf.nbytes for leaf in jax.tree.leaves(dataclasses.replace(results, _snapshot=None))
-    )
-    working = timing.peak_megabytes() - before - held / 2**20
-    return warm(partial(_batch, PIECES, data), 3)[0], working
-
-
-def _loop_of_highs(program: str, count: int) -> tuple[float, list[float]]:
-    solve = {
-        "chebyshev": lambda A, b: highs(A, b).fun,
-        "primal": _quantile_primal,
-        "dual": _quantile_dual,
-    }[program]
-    data = fits(count, 10, 200)
-    return timed(lambda: [float(optimum) for optimum in map(solve, *data)])
-
-
-def _against_highs(
-    name: str,
-    objective: Any,
-    program: str,
-    unit: Callable[[np.ndarray], np.ndarray],
-    count: int = 1000,
-) -> None:
-    """`unit` turns the optima into what the accuracy is relative to."""
-    solve = partial(_batch, objective, fits(count, 10, 200))
-    solve()
-    (seconds, results), (exact, optima) = in_turns(
-        partial(timed, solve), partial(timing.in_new_process, _loop_of_highs, program, count)
-    )
-    optima = np.array(optima)
-    solved = np.sum(results.success & (results.fun - optima <= ACCURACY * unit(optima)))
-    report(name, f"{exact / seconds:.1f}x ({seconds:.2f} s against {exact:.2f} s); {solved} solved")
-
-
-def batches() -> None:
-    A, b = fits(1000, 10, 200)
-    at_start = np.abs(A @ start(10) - b).max(axis=1)
-    for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
-        title = f"1,000 {name} fits against a loop of HiGHS"
-        _against_highs(title, objective, "chebyshev", lambda optima: at_start - optima)
-    small, large = (
-        timing.in_new_process(_batch_time_and_memory, count) for count in (1000, 10_000)
-    )
-    report("10,000 fits against 1,000: time", f"{large[0] / small[0]:.1f}x")
-    report(
-        "10,000 fits against 1,000: memory beyond inputs and results",
-        f"{large[1]:.0f} MB against {small[1]:.0f} MB",
-    )
-
-
-def _signed_residuals(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
-    return b - A @ x
-
-
-def _pinball(residuals: jax.Array) -> jax.Array:
-    return jnp.maximum(_LEVEL * residuals, (_LEVEL - 1) * residuals).sum()
-
-
-def _quantile_primal(A: np.ndarray, b: np.ndarray) -> float:
-    """The usual form, with the positive and the negative part of each residual."""
-    (m, n), identity = A.shape, sparse.eye_array(len(A))
-    costs = np.r_[np.zeros(n), np.repeat([_LEVEL, 1 - _LEVEL], m)]
-    rows, bounds = sparse.hstack([A, identity, -identity]), [(None, None)] * n + [(0, None)] * 2 * m
-    return linprog(costs, A_eq=rows, b_eq=b, bounds=bounds).fun
-
-
-def _quantile_dual(A: np.ndarray, b: np.ndarray) -> float:
-    return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(_LEVEL - 1, _LEVEL)).fun
-
-
-def quantile_batch() -> None:
-    objective = dgjax.Composite(_signed_residuals, _pinball)
-    for form in ("primal", "dual"):
-        title = f"1,000 `Composite` quantile regressions against a loop of HiGHS on the {form}"
-        _against_highs(title, objective, form, np.abs)
-
-
 def _large_fit(n: int) -> tuple[float, float, str]:
     data = _one_fit(n, 4 * n)
     seconds, result = timed(lambda: dgjax.minimize(PIECES, start(n), data))
@@ -230,20 +134,6 @@ def large_fit() -> None:
         report(
             f"one `FiniteMax` fit, n = {n}, against HiGHS",
             f"{theirs / ours:.1f}x ({ours:.0f} s, {status}, against {theirs:.0f} s, {outcome})",
-        )
-
-
-def wide() -> None:
-    """The program that a GPU would run, against the CPU's own schedule."""
-    data = fits(kernels.LANES, kernels.N, kernels.M)
-    for name, objective in (("`FiniteMax`", PIECES), ("black-box", worst_residual)):
-        (batched, _), (seconds, _) = in_turns(
-            partial(warm, partial(_batch, objective, data), 1),
-            partial(warm, partial(kernels.vmapped(objective), *jax.device_put(data)), 1),
-        )
-        report(
-            f"`jit(vmap(minimize))` against `minimize_batch`, {kernels.LANES} {name} fits",
-            f"{seconds / batched:.1f}x the time ({seconds:.2f} s against {batched:.2f} s)",
         )
 
 
@@ -355,9 +245,11 @@ PARTS = {
         python_objectives,
         versus_evosax,
         versus_pycma,
-        batches,
-        wide,
-        quantile_batch,
+        batches.chebyshev_batch,
+        batches.quantile_batch,
+        batches.scaling,
+        batches.wide,
+        batches.on_a_gpu,
         near_the_limit,
         large_fit,
     )

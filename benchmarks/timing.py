@@ -12,6 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linprog
 
+import dgjax
+
+ACCURACY = 1e-6
+LEVEL = 0.9
+
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -67,6 +72,19 @@ def residuals(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
 
 def worst_residual(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return residuals(x, A, b).max()
+
+
+def signed_residuals(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    return b - A @ x
+
+
+def pinball(residuals: jax.Array) -> jax.Array:
+    return jnp.maximum(LEVEL * residuals, (LEVEL - 1) * residuals).sum()
+
+
+PIECES = dgjax.FiniteMax(residuals)
+QUANTILE = dgjax.Composite(signed_residuals, pinball)
+OBJECTIVES = {"`FiniteMax`": PIECES, "`Composite` quantile": QUANTILE, "black-box": worst_residual}
 
 
 def start(n: int) -> np.ndarray:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import speed, timing
+from benchmarks import batches, timing
 
 
 @pytest.fixture(autouse=True)
@@ -16,15 +16,14 @@ def test_a_new_process_passes_on_what_it_prints(capsys):
 
 
 def test_the_two_quantile_programs_have_one_optimum():
-    (_, primal), (_, dual) = (speed._loop_of_highs(form, 3) for form in ("primal", "dual"))
+    (_, primal), (_, dual) = (batches._loop_of_highs(form, 3) for form in ("primal", "dual"))
     assert dual == pytest.approx(primal, rel=1e-6)
 
 
 @pytest.mark.slow
-def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch, capsys):
+def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch):
     monkeypatch.setattr(timing, "linprog", None)
-    speed._against_highs("fits", speed.PIECES, "chebyshev", lambda optima: 1 + optima, count=3)
-    assert "; 3 solved" in capsys.readouterr().out
+    assert batches.against_highs("`FiniteMax`", "Chebyshev", count=3, rounds=1).solved == 3
 
 
 def test_a_drift_in_the_machines_speed_leaves_the_ratio_of_timings_in_turns():

@@ -1,0 +1,118 @@
+"""The guard between changes: a sample of each suite and the speed ratios, in under ten minutes.
+
+Each figure is printed beside that of the latest release. Run it on an idle machine.
+"""
+
+import argparse
+import json
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
+
+import jax
+
+from benchmarks import batches, first_call, kernels, run, timing
+from benchmarks.protocol import TOLERANCES, Case
+
+RELEASED = Path(__file__).with_name("released.json")
+
+
+class Sample(NamedTuple):
+    """Every `stride`th problem of a set, among its first `most`."""
+
+    solver: str
+    set: str
+    stride: int
+    most: int | None = None
+
+
+SAMPLES = (
+    Sample("finite_max", "real", 3),
+    Sample("finite_max", "synthetic", 3),
+    Sample("finite_max", "scalable", 2),
+    Sample("finite_max", "applied", 4),
+    Sample("finite_max", "large", 2, 5),
+    Sample("composite", "raw", 5),
+    Sample("composite", "nist", 5),
+    Sample("composite", "nist_l1", 5),
+    Sample("composite", "more_wild_l1", 6),
+    Sample("bundle", "real", 9),
+    Sample("bundle", "scalable", 2, 10),
+    Sample("bundle", "raw", 9),
+    Sample("bundle", "nist_l1", 11),
+    Sample("bundle", "hs", 15),
+    Sample("bundle", "curved", 8),
+    Sample("bundle", "bbob_unimodal", 4),
+)
+
+
+def solved(sample: Sample) -> str:
+    """With one seed and no target. The sweeps are those to 1e-6, and then those to the stop."""
+    chosen = islice(run.SETS[sample.set](), 0, sample.most, sample.stride)
+    records = [
+        run.run_case(Case(sample.solver, sample.set, p.name, stop_at=None), p, jit=False)
+        for p in chosen
+        if run.applies(sample.solver, p)
+    ]
+    good = [r for r in records if r.cost(TOLERANCES[-1]) < float("inf")]
+    false = sum(r.success and not r.q <= TOLERANCES[0] for r in records)
+    figure = f"{len(good)} of {len(records)}, {false} false successes"
+    if not good:
+        return figure
+    reach = geometric_mean(r.cost(TOLERANCES[-1]) / (r.n + 1) for r in good)
+    stop = geometric_mean(r.nfev / (r.n + 1) for r in good)
+    return f"{figure}, {reach:.1f} and {stop:.1f} sweeps"
+
+
+def _batch(name: str, program: str) -> str:
+    found = batches.against_highs(name, program, count=500, rounds=3)
+    return f"{found.theirs / found.ours:.1f}x as fast, {found.solved} solved"
+
+
+def _first_call(name: str) -> str:
+    ours, theirs = first_call.against_optimistix(name)
+    return f"{ours / theirs:.1f}x the time"
+
+
+def _kernels(name: str) -> str:
+    return f"{timing.in_new_process(kernels.whole_solve, name)[0]:,}"
+
+
+def _rows() -> Iterator[tuple[str, Callable[[], str]]]:
+    for name in timing.OBJECTIVES:
+        program = "dual" if "quantile" in name else "Chebyshev"
+        batch = partial(timing.in_new_process, _batch, name, program)
+        yield f"500 {name} fits against HiGHS", batch
+        yield f"first call of a {name} fit against optimistix", partial(_first_call, name)
+    yield "kernels of a vmapped `FiniteMax` solve", partial(_kernels, "`FiniteMax`")
+    for sample in SAMPLES:
+        yield f"{sample.solver} on `{sample.set}`", partial(solved, sample)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.check", description=__doc__)
+    parser.add_argument("--match", default="", help="run only the rows whose name contains this")
+    parser.add_argument("--store", action="store_true", help="keep the figures, for a release")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    released = json.loads(RELEASED.read_bytes()) if RELEASED.exists() else {}
+    print("| | now | released |\n|---|---|---|")
+    for name, measure in _rows():
+        if options.match not in name:
+            continue
+        try:
+            figure = measure()
+        except FileNotFoundError as error:
+            timing.report(name, f"skipped: {error} | {released.get(name, '-')}")
+            continue
+        timing.report(name, f"{figure} | {released.get(name, '-')}")
+        if options.store:
+            released[name] = figure
+            RELEASED.write_text(json.dumps(released, indent=2) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
