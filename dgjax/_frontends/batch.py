@@ -21,8 +21,9 @@ from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import prepare
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
-from dgjax._loops.python.ask_tell import AskTell, in_float64
-from dgjax._loops.sharding import fetch, read_mesh
+from dgjax._loops.python.ask_tell import AskTell
+from dgjax._loops.python.steps import in_float64
+from dgjax._loops.sharding import fetch, fetch_from_elsewhere, read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._numerics.lapack import one_matrix_at_a_time
@@ -90,7 +91,7 @@ def minimize_batch(
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     schedule = options.read_schedule(schedule)
     if not is_traced((x0, args)):
-        x0, args = fetch((x0, args))
+        x0, args = fetch(x0), fetch_from_elsewhere(args, read_mesh(mesh)) if jit else fetch(args)
     batch = BatchInputs.of(x0, args, in_axes)
     stopping = Stopping.of(tol, target, max_evals, max_time).check((batch.size,))
     seeds = read_seed(seed, (batch.size,))

@@ -12,7 +12,8 @@ from dgjax._loops.compiled import compiled_loop
 from dgjax._loops.compiled.preparing import prepare
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
-from dgjax._loops.python.ask_tell import AskTell, in_float64
+from dgjax._loops.python.ask_tell import AskTell
+from dgjax._loops.python.steps import in_float64
 from dgjax._loops.sharding import read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method

@@ -20,7 +20,8 @@ from dgjax._loops.multistart.driver import Driver
 from dgjax._loops.multistart.python_driver import PythonDriver
 from dgjax._loops.multistart.region import Region
 from dgjax._loops.multistart.search import Search
-from dgjax._loops.python.ask_tell import AskTell, in_float64
+from dgjax._loops.python.ask_tell import AskTell
+from dgjax._loops.python.steps import in_float64
 from dgjax._loops.sharding import fetch, read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method, require_count

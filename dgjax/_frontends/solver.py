@@ -8,7 +8,8 @@ import numpy as np
 
 from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.python.ask_tell import AskTell, in_float64
+from dgjax._loops.python.ask_tell import AskTell
+from dgjax._loops.python.steps import in_float64
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose

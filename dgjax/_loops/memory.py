@@ -63,6 +63,7 @@ def require_bytes(needed: int, what: str, remedy: str) -> None:
         )
 
 
+@functools.lru_cache(64)
 def require_fit(machine: Machine) -> None:
     require_bytes(
         WORKING_COPIES * state_bytes(machine),

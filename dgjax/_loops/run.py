@@ -10,7 +10,7 @@ import numpy as np
 from dgjax._loops import sharding
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.state import State, StateAndInfo
+from dgjax._machine.phases import StateAndInfo, named
 from dgjax._result import History, Info, Result, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
@@ -38,7 +38,7 @@ class Run:
         return self._latest.reached is not None
 
     @property
-    def state(self) -> State:
+    def state(self) -> Any:
         return self._latest.reached().state
 
     @property
@@ -49,7 +49,7 @@ class Run:
     def status(self) -> Status:
         return Status(self._latest.status or self._stop)
 
-    def restore(self, like: State) -> State:
+    def restore(self, like: Any) -> Any:
         assert self.monitor.resumed is not None
         state = self.spec.restore(self.monitor.resumed, like, **self._extra)
         if self._blank is not None and self.monitor.resumed.has("history"):
@@ -94,7 +94,7 @@ class Run:
         return {}
 
     def snapshot(self) -> Snapshot:
-        trees = {"state": self.state, "x": self.info.floats, "history": self.history()}
+        trees = named(self.state) | {"x": self.info.floats, "history": self.history()}
         return self.spec.snapshot(trees | self.attachments(), **self._extra)
 
     def result(self) -> Result:

@@ -69,6 +69,18 @@ def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any
     return jax.tree.map(from_local, tree)
 
 
+def spread(tree: Any, mesh: Mesh | None) -> Any:
+    """On the device, or split over those of the mesh along the leading axis."""
+    return jax.device_put(tree) if mesh is None else place(tree, mesh, SPLIT)
+
+
+def fetch_from_elsewhere(tree: Any, mesh: Mesh | None) -> Any:
+    """Arrays that are whole on the default device stay there, unless other processes need them."""
+    home = None if mesh is not None and mesh.is_multi_process else jax.device_put(False).devices()
+    stays = lambda leaf: isinstance(leaf, jax.Array) and leaf.devices() == home  # noqa: E731
+    return jax.tree.map(lambda leaf: leaf if stays(leaf) else fetch(leaf), tree)
+
+
 def fetch(tree: Any) -> Any:
     """Whole NumPy arrays, on every process."""
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import State
+from dgjax._machine.phases import NAMES
 from dgjax._messages import Terrain
 from dgjax._result import History, Info, Result
 from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Constraints, Description
 from dgjax._space.space import Space
-from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot, require_match, signature
 
 
@@ -72,19 +71,18 @@ class ProblemSpec:
     def is_tighter(self, snapshot: Snapshot) -> Any:
         return self.limits.tol < snapshot.arrays["tol"]
 
-    def restore(self, snapshot: Snapshot, like: State, **extra: Any) -> State:
-        """The stored state; a converged one runs on if `tol` is now tighter."""
-        self.require_match(snapshot, **extra)
-        state: State = snapshot.restore("state", like)
+    def checked(self, snapshot: Snapshot, like: Any) -> Any:
+        """The stored state of the phase that `like` is of."""
+        state = snapshot.restore(NAMES[type(like)], like)
         shapes = [jax.tree.map(np.shape, tree) for tree in (state, like)]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 "resume: the checkpoint is from another problem; its arrays have other shapes."
             )
-        tighter = self.is_tighter(snapshot)
-        xp = namespace(state, tighter)
-        status = xp.where(
-            tighter & (state.status == Status.CONVERGED), np.int32(Status.RUNNING), state.status
-        )
-        episode = state.episode._replace(certified=state.episode.certified & ~tighter)
-        return state._replace(status=status, episode=episode)
+        return state
+
+    def restore(self, snapshot: Snapshot, like: Any, **extra: Any) -> Any:
+        """The same; a converged one runs on if `tol` is now tighter."""
+        self.require_match(snapshot, **extra)
+        state, tighter = self.checked(snapshot, like), self.is_tighter(snapshot)
+        return state.reopened(tighter, namespace(state, tighter))

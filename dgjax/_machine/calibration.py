@@ -136,8 +136,6 @@ def advance(
 ) -> Calibration:
     """Take in one round of `probes`. `fall` is that of f since x0."""
     pieces, constraints = (probed.split(values)[0][0] for values in outputs[:2])
-    if outputs.inner is not None:  # like constraints, these have units of their own
-        constraints = jnp.concatenate([constraints, probed.split(outputs.inner)[0][0]], axis=1)
     seen, steps = _read(calibration, pieces, constraints), probed.ends[0] - probed.bases[0]
     visible = pieces.shape[1] + constraints.shape[1] > 1
     first, taken = calibration.rounds_left == _MOST_ROUNDS, jnp.abs(steps)

@@ -16,15 +16,20 @@ from dgjax._status import Step
 _BOX_SLOPE = 2.0
 
 
-def given(shape: Shape, state: State, jacobians: Array) -> Given:
+def through_outer(space: Space, inner: Array, jacobians: Array) -> Array:
+    """From the Jacobians of a Composite's inner values to the gradients of its total."""
+    own, constraints = jnp.split(jacobians, [len(inner)], axis=1)
+    total = jnp.einsum("m,smn->sn", space.outer.subgradient(inner), own)
+    return jnp.concatenate([total[:, None], constraints], axis=1)
+
+
+def given(state: State, jacobians: Array) -> Given:
     assert state.skipped and state.skipped.steps is not None
     assert state.skipped.gradients is not None
-    own, constraints = jnp.split(jacobians, [jacobians.shape[1] - shape.constraints], axis=1)
-    constraints = constraints * state.penalty.weights[None, :, None]
-    outputs = constraints if shape.inner else jnp.concatenate([own, constraints], axis=1)
-    inner = own[0].T if shape.inner else None
-    present = ~state.skipped.gradients
-    return Given(outputs / state.scales.unit, inner, present, present & state.skipped.steps)
+    weights = state.penalty.weights
+    weights = jnp.pad(weights, (jacobians.shape[1] - len(weights), 0), constant_values=1)
+    outputs, present = jacobians * weights[None, :, None], ~state.skipped.gradients
+    return Given(outputs / state.scales.unit, present, present & state.skipped.steps)
 
 
 def tick(
@@ -55,7 +60,6 @@ def tick(
         unit=scales.unit,
         key=random.fold(state.key, state.nit),
         headroom=state.penalty.headroom,
-        outer=space.outer and space.outer.in_units(scales.unit),
     )
 
 

@@ -42,6 +42,19 @@ from dgjax._space.space import Space
 from dgjax._status import Status, Step
 
 
+def first_status(space: Space, start: Point) -> Array:
+    penalty = Penalty.initial(start.outputs.constraints)
+    value = penalty.merit(start.outputs)
+    return first_of(
+        (~space.is_valid(), Status.INVALID_INPUT),
+        (~jnp.all(jnp.isfinite(start.x)), Status.NONFINITE_START),
+        (value == jnp.inf, Status.NONFINITE_VALUE),
+        (value == -jnp.inf, Status.UNBOUNDED),
+        (space.is_pinned() & penalty.feasible(start.outputs), Status.CONVERGED),
+        otherwise=Status.RUNNING,
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Machine:
     """The static part of a run. All its functions are pure."""
@@ -121,29 +134,20 @@ class Machine:
             return SmoothingEpisode(Walking(self.method, self.shape.n), self.opener)
         return SmoothingEpisode(Stencil(self.shape.n, self.shape.constraints), self.opener)
 
-    def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
-        """The state after one evaluation, at x0."""
-        start = Point(x0, clean(outputs))
+    def init(
+        self, space: Space, x0: Array, outputs: Outputs, seed: Array, scales: Scales | None = None
+    ) -> State:
+        """The state after one evaluation, at x0. `scales` are those of an earlier phase."""
+        start = Point(x0, clean(outputs._replace(inner=None)))
         penalty = Penalty.initial(start.outputs.constraints)
         value, infinity = penalty.merit(start.outputs), jnp.asarray(jnp.inf, x0.dtype)
-        pinned = (
-            jnp.array(False) if space.box is None else jnp.all(space.box.lower == space.box.upper)
-        )
-        status = first_of(
-            (~space.is_valid(), Status.INVALID_INPUT),
-            (~jnp.all(jnp.isfinite(x0)), Status.NONFINITE_START),
-            (value == jnp.inf, Status.NONFINITE_VALUE),
-            (value == -jnp.inf, Status.UNBOUNDED),
-            (pinned & penalty.feasible(start.outputs), Status.CONVERGED),
-            otherwise=Status.RUNNING,
-        )
         weights = outputs.pieces if self.method._sees_pieces else None
         constrained = self.method._learns_metric and self.shape.constraints
         multipliers = penalty.weights if constrained else None
         cuts = WeightedCuts.of_one(x0) if self.method._keeps_points else None
-        scales, no = Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
+        scales, no = scales or Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
-            status=status,
+            status=first_status(space, start),
             nit=jnp.int32(0),
             nfev=jnp.int32(1),
             key=random.fold(np.uint32(0), seed),
@@ -157,7 +161,7 @@ class Machine:
             scales=scales,
             opening=self.opener.new_opening(),
             calibration=None,
-            episode=Episode.first(value, jnp.where(pinned, value, -infinity)),
+            episode=Episode.first(value, jnp.where(space.is_pinned(), value, -infinity)),
             method=self.method._init(self.shape),
             gradients=Gradients(jnp.int32(0), no) if self.shape.gradients else None,
         )
@@ -206,6 +210,9 @@ class Machine:
 
         `jacobians` are at the bases: (sweeps, `jacobian_rows`, n).
         """
+        if jacobians is not None and outputs.inner is not None:
+            jacobians = exchange.through_outer(space, outputs.inner[0], jacobians)
+        outputs = outputs._replace(inner=None)
         outputs, was_opening, idle = clean(outputs), state.opening.active, state.idle
         state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.cost(state))
         if self.smoothing is not None and not self.repeatable:
@@ -216,7 +223,7 @@ class Machine:
         )
         tick = exchange.tick(space, state, outputs, was_opening, self.opener.spacing(space), tol)
         if jacobians is not None:
-            tick = tick._replace(given=exchange.given(self.shape, state, jacobians))
+            tick = tick._replace(given=exchange.given(state, jacobians))
         learnt, report = self.method._tell(state.method, tick)
         if tick.given is not None and state.gradients is not None:
             count = state.gradients.taken + jnp.where(tick.given.present, self.batch[0], 0)
@@ -243,14 +250,15 @@ class Machine:
         fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
         held = select(reopen, fresh, (state.opening, state.calibration))
         state = state._replace(opening=held[0], calibration=held[1])
-        asked, opens = (report.probes, report.skipped), state.opening.active & ~idle
+        skipped = report.skipped or (state.skipped and Skipped.nothing(self.batch[1]))
+        asked, opens = (report.probes, skipped), state.opening.active & ~idle
         asked = when(opens, lambda _: self.opener.probes(space, state), asked)
         return self._asking(space, state, *asked)
 
     def tell_smoothing(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
         """Advance by one tick of a smoothing episode, and open the next if it has ended."""
         assert self.smoothing is not None
-        state = self.smoothing.tell(space, state, outputs, tol)
+        state = self.smoothing.tell(space, state, outputs._replace(inner=None), tol)
         fresh = self.opener.new_opening()
         reopened = self.first_opening(space, state._replace(opening=fresh))
         return select(state.episode.smoothing, state, reopened)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._machine.calibration import Calibration
@@ -14,7 +15,6 @@ from dgjax._methods.protocol import Certificate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
-from dgjax._result import History, Info
 from dgjax._status import Status
 
 # A mean may be off by this many.
@@ -142,6 +142,14 @@ class State(NamedTuple):
     roughness: Roughness | None = None
     smoothing: Smoothing | None = None
 
+    def reopened(self, tighter: Any, xp: Any) -> "State":
+        """A converged run goes on if `tol` is now `tighter`."""
+        again = tighter & (self.status == Status.CONVERGED)
+        return self._replace(
+            status=xp.where(again, np.int32(Status.RUNNING), self.status),
+            episode=self.episode._replace(certified=self.episode.certified & ~tighter),
+        )
+
     @property
     def value(self) -> Array:
         """The merit at the centre."""
@@ -206,11 +214,3 @@ class State(NamedTuple):
         bound = self.episode.lower_bound
         holds = (self.value >= bound) & (bound > -jnp.inf) & self.is_feasible
         return jnp.where(holds, jnp.maximum(self.best.fun, self.value) - bound, jnp.inf)
-
-
-class StateAndInfo(NamedTuple):
-    """What running some ticks gives."""
-
-    state: State
-    info: Info
-    history: History | None  # a row for each of those ticks, then padding

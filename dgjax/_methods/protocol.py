@@ -6,7 +6,6 @@ evaluations, or decides the status: the machine in `dgjax._machine.machine` does
 
 import abc
 import enum
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -42,7 +41,6 @@ class Readings(NamedTuple):
     value: Array  # max(pieces) + max(0, constraints), plus a penalty outside the box
     pieces: Array
     constraints: Array  # times their penalty weights
-    inner: Array | None = None  # of a Composite, as it was returned
 
     @staticmethod
     def of(outputs: Array, pieces: int) -> "Readings":
@@ -59,18 +57,10 @@ class Readings(NamedTuple):
         return jnp.max(self.constraints, axis=-1, initial=0.0)
 
 
-class Outer(NamedTuple):
-    """The convex function of a Composite, in the units of the readings."""
-
-    tangent: Callable[[Array], tuple[Array, Array]]  # its value and a subgradient
-    leaves: tuple[int, ...]  # the sizes of the parts of its argument
-
-
 class Given(NamedTuple):
     """The gradients that came with the objective, at the bases of the sweeps."""
 
     outputs: Array  # (sweeps, outputs, n), in the units of the readings
-    inner: Array | None  # (n, m), of a Composite
     present: Array
     alone: Array  # they stand in for the sweeps, of which only the bases were evaluated
 
@@ -102,7 +92,6 @@ class Tick(NamedTuple):
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
     headroom: Array  # the factor by which the penalty's weights may still grow
-    outer: Outer | None = None
     given: Given | None = None
 
     @property
@@ -209,6 +198,11 @@ class Method(abc.ABC):
     # It gets calibrated `lengths`, sweeps along `Probes.paths`, and watches the noise itself.
     _learns_metric: ClassVar[bool] = False
     _keeps_points: ClassVar[bool] = False  # its certificate has `cuts`
+
+    @property
+    def _starts_with_rows(self) -> bool:
+        """A run begins with the row method, and comes to this one only if that gives up."""
+        return (self._sees_pieces or self._sees_inner) and not self._keeps_points
 
     @abc.abstractmethod
     def _batch(self, shape: Shape) -> tuple[int, int]:

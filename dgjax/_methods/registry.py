@@ -1,8 +1,13 @@
 """Methods by name, and the choice that "auto" makes."""
 
-from dgjax._methods.bundle.method import Bundle, FiniteMaxMethod, Pointed, PointedFiniteMax
+from dgjax._methods.bundle.method import (
+    Bundle,
+    CompositeMethod,
+    FiniteMaxMethod,
+    Pointed,
+    PointedFiniteMax,
+)
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
-from dgjax._methods.composite.method import CompositeMethod
 from dgjax._methods.limited.method import LimitedMemory
 from dgjax._methods.protocol import Method
 from dgjax._methods.subspace.method import Subspace

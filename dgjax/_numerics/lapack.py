@@ -11,6 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
@@ -61,3 +64,16 @@ def one_matrix_at_a_time(fun: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(like), interpret(jaxpr, (), _apply))
 
     return unstacked
+
+
+def factor(matrix: Array) -> Array:
+    """The Cholesky factor, with the diagonal raised by what rounding may have taken from it."""
+    lift = 1 + 10 * jnp.finfo(matrix.dtype).eps * np.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.cholesky(matrix * lift, symmetrize_input=False)
+
+
+def solve_with(cholesky: Array, vector: Array) -> Array:
+    half = jax.lax.linalg.triangular_solve(cholesky, vector[:, None], left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(
+        cholesky, half, left_side=True, lower=True, transpose_a=True
+    )[:, 0]

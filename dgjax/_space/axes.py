@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from dgjax._space.labels import is_labelled, unlabelled
-from dgjax._space.layout import Layout, as_array_if_numbers, is_array, is_traced
+from dgjax._space.layout import Layout, as_array_if_numbers, is_array
 
 
 def _leading(leaf: Any, axis: int) -> Any:
-    """The batch axis first; in host memory, from which problems go to the device in groups."""
+    """The batch axis first. An array on a device stays there."""
     if not -np.ndim(leaf) <= axis < np.ndim(leaf):
         raise ValueError(
             f"in_axes asks for axis {axis} of an input with shape {np.shape(leaf)}. "
@@ -19,8 +19,9 @@ def _leading(leaf: Any, axis: int) -> Any:
         )
     if is_labelled(leaf):
         return unlabelled(leaf) if leaf.ndim == 1 else leaf.T if axis % 2 else leaf
-    if is_traced(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return leaf.transpose(axis % leaf.ndim, *np.delete(np.arange(leaf.ndim), axis))
+    if isinstance(leaf, jax.Array):
+        order = axis % leaf.ndim, *np.delete(np.arange(leaf.ndim), axis)
+        return leaf.transpose(order) if order[0] else leaf
     return np.moveaxis(np.asarray(leaf), axis, 0)
 
 

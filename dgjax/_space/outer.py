@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Outer
 from dgjax._numerics.lapack import one_matrix_at_a_time
+from dgjax._numerics.terms import Form
 from dgjax._space.objective import Outline, Outputs, concatenate
+from dgjax._space.reading.form import read
+from dgjax._space.reading.structure import structure_of
 from dgjax._space.tracing import Captured, Graph, needs_concrete_values, trace
 
 
@@ -36,17 +38,14 @@ def _of_vector(outer: Callable[[Any], Any], outline: Outline) -> Callable[[Array
     return value
 
 
-def _with_subgradient(value: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
-    def tangent(flat: Array) -> tuple[Array, Array]:
-        try:
-            return jax.value_and_grad(value)(flat)
-        except (ValueError, NotImplementedError) as error:
-            raise TypeError(
-                'jax.grad cannot pass through outer. Rewrite it, or pass method="bundle", which '
-                f"needs only its values. {str(error).splitlines()[0]}"
-            ) from None
-
-    return tangent
+def _require_subgradient(value: Callable[[Array], Array], flat: jax.ShapeDtypeStruct) -> None:
+    try:
+        jax.eval_shape(jax.grad(value), flat)
+    except (ValueError, NotImplementedError) as error:
+        raise TypeError(
+            'jax.grad cannot pass through outer. Rewrite it, or pass method="bundle", which '
+            f"needs only its values. {str(error).splitlines()[0]}"
+        ) from None
 
 
 def applied(outer: Callable[[Any], Any], outline: Outline, outputs: Outputs, keep: bool) -> Outputs:
@@ -66,34 +65,29 @@ class TracedOuter:
 
     captured: Captured
     graph: Graph = dataclasses.field(metadata={"static": True})
-    leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    seen: bool = dataclasses.field(metadata={"static": True})  # the method gets the inner values
 
     @staticmethod
-    def of(
-        outer: Callable[[Any], Any], outline: Outline, dtype: Any, subgradient: bool
-    ) -> "TracedOuter":
-        leaves, value = outline.sizes, _of_vector(outer, outline)
-        if not sum(leaves):
+    def of(outer: Callable[[Any], Any], outline: Outline, dtype: Any, seen: bool) -> "TracedOuter":
+        if not sum(outline.sizes):
             raise ValueError("Composite needs inner to return at least one number.")
-        flat = jax.ShapeDtypeStruct((sum(leaves),), dtype)
-        graph, captured = trace(lambda vector: (value(vector), None), flat)
-        if subgradient:
-            graph, captured = trace(_with_subgradient(value), flat)
-        return TracedOuter(captured, graph, leaves)
+        value, flat = _of_vector(outer, outline), jax.ShapeDtypeStruct((sum(outline.sizes),), dtype)
+        graph, captured = trace(value, flat, inline=True)
+        if seen and structure_of(graph).rest:
+            _require_subgradient(value, flat)
+            graph = graph.to_differentiate(captured, flat)
+        return TracedOuter(captured, graph, seen)
 
     def applied(self, outputs: Outputs) -> Outputs:
-        """As the function of that name, for many points. Keeps what a subgradient is there for."""
+        """As the function of that name, for many points."""
 
         def at(one: Outputs) -> Outputs:
-            value, subgradient = self.graph(self.captured, one.pieces)
-            return _with_value(one, value, subgradient is not None)
+            return _with_value(one, self.graph(self.captured, one.pieces), self.seen)
 
         return one_matrix_at_a_time(jax.vmap(at))(outputs)
 
-    def in_units(self, unit: Array) -> Outer:
-        def tangent(inner: Array) -> tuple[Array, Array]:
-            value, slopes = self.graph(self.captured, inner)
-            # The gradient of a norm is NaN at zero, where zero is a subgradient.
-            return value / unit, jnp.where(jnp.isnan(slopes), 0, slopes / unit)
+    def subgradient(self, inner: Array) -> Array:
+        return jax.grad(lambda values: self.graph(self.captured, values))(inner)
 
-        return Outer(tangent, self.leaves)
+    def form(self, inner: Array) -> Form:
+        return read(self.graph, self.captured, inner)

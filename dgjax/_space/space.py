@@ -69,6 +69,10 @@ class Space(NamedTuple):
             valid &= jnp.all(self.box.lower <= self.box.upper)
         return valid
 
+    def is_pinned(self) -> Any:
+        """Whether the bounds leave one point only."""
+        return jnp.array(False) if self.box is None else jnp.all(self.box.lower == self.box.upper)
+
     def restrict(self, per_entry: Any) -> Any:
         """The entries of the free variables."""
         if self.fixed is None:

@@ -11,7 +11,7 @@ import hashlib
 import re
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -47,22 +47,65 @@ class Graph:
     results: tuple[Source, ...]
     structure: Any  # of what it returns
     identity: Hashable
+    inputs: tuple[Any, ...] = dataclasses.field(compare=False)  # the types of its arguments
 
     def __call__(self, captured: Captured, *arguments: Any) -> Any:
-        results: list[list[Any]] = []
+        every = range(len(self.steps))
+        results = self._run(every, self.results, {}, captured, arguments)
+        return jax.tree.unflatten(self.structure, results)
+
+    def part(
+        self,
+        wanted: Sequence[Source],
+        given: dict[Source, Any],
+        captured: Captured,
+        *arguments: Any,
+    ) -> list[Any]:
+        """The `wanted` arrays, if those `given` had these values. Only what they need is run."""
+        return self._run(
+            sorted(self.steps_behind(wanted, given)), wanted, given, captured, arguments
+        )
+
+    def steps_behind(self, wanted: Sequence[Source], given: Container[Source]) -> set[int]:
+        needed, ahead = set(), list(wanted)
+        while ahead:
+            source = ahead.pop()
+            if source[0] == "result" and source not in given and source[1] not in needed:
+                needed.add(source[1])
+                ahead += self.steps[source[1]][1]
+        return needed
+
+    def _run(
+        self,
+        steps: Iterable[int],
+        wanted: Sequence[Source],
+        given: dict[Source, Any],
+        captured: Captured,
+        arguments: Any,
+    ) -> list[Any]:
+        results: dict[int, list[Any]] = {}
         known = {"argument": jax.tree.leaves(arguments), "array": captured.arrays}
 
         def read(source: Source) -> Any:
             kind, which = source[:2]
+            if source in given:
+                return given[source]
             if kind == "result":
                 return results[which][source[2]]
             if kind == "fixed":
                 return which.value
             return known[kind][which] if kind in known else captured.scalars[kind][which]
 
-        for equation, sources in self.steps:
-            results.append(bind(equation, [read(source) for source in sources]))
-        return jax.tree.unflatten(self.structure, map(read, self.results))
+        for index in steps:
+            equation, sources = self.steps[index]
+            results[index] = bind(equation, [read(source) for source in sources])
+        return list(map(read, wanted))
+
+    def type_of(self, source: Source) -> Any:
+        """Of an argument or a step's result."""
+        if source[0] == "argument":
+            return self.inputs[source[1]]
+        return self.steps[source[1]][0].outvars[source[2]].aval
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -91,7 +134,9 @@ class Graph:
             floats = [leaf for leaf, v in zip(given, varies, strict=True) if v]
             if "custom_vjp_call" not in self.primitives:
                 return jax.jvp(floats_of, floats, floats)
-            outputs, pull = jax.vjp(lambda *floats: floats_of(*floats)[:2], *floats)
+            outputs, pull = jax.vjp(
+                lambda *floats: jax.tree.leaves(floats_of(*floats))[:2], *floats
+            )
             return pull(outputs)
 
         rules: Hashable = object()
@@ -105,7 +150,8 @@ class Graph:
 class _Recorder:
     """Lists a jaxpr's equations, and takes the values out of it."""
 
-    def __init__(self) -> None:
+    def __init__(self, inline: bool) -> None:
+        self._inline = inline
         self.steps: list[tuple[JaxprEqn, tuple[Source, ...]]] = []
         self.arrays: list[Any] = []
         self.scalars: dict[str, list[Any]] = {}
@@ -125,8 +171,10 @@ class _Recorder:
 
     def apply(self, equation: JaxprEqn, operands: list[Source]) -> list[Source]:
         name = equation.primitive.name
-        if name == "jit" and equation.params["jaxpr"].consts:
+        if name == "jit" and (self._inline or equation.params["jaxpr"].consts):
             return interpret(equation.params["jaxpr"], operands, self.apply, self.constant)
+        if name == "custom_jvp_call" and self._inline and _is_piecewise_linear(equation):
+            return interpret(equation.params["call_jaxpr"], operands, self.apply, self.constant)
         if name == "pow" and operands[1][0] in self.scalars:  # far quicker with a known exponent
             dtype, index = operands[1]
             operands[1] = "fixed", Static(np.dtype(dtype).type(self.scalars[dtype][index]))
@@ -134,8 +182,14 @@ class _Recorder:
         return [("result", len(self.steps) - 1, i) for i in range(len(equation.outvars))]
 
 
-def _separate(jaxpr: Any, structure: Any) -> tuple[Graph, Captured]:
-    recorder, inputs = _Recorder(), [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+def _is_piecewise_linear(call: JaxprEqn) -> bool:
+    """Then its own rule, as relu has one, only picks a slope at the kink."""
+    names = {equation.primitive.name for equation in equations(call.params["call_jaxpr"])}
+    return names <= {"jit", "max", "min", "abs", "convert_element_type"}
+
+
+def _separate(jaxpr: Any, structure: Any, inline: bool = False) -> tuple[Graph, Captured]:
+    recorder, inputs = _Recorder(inline), [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
     arguments = [("argument", index) for index in range(len(inputs))]
     results = interpret(jaxpr, arguments, recorder.apply, recorder.constant)
     scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
@@ -143,7 +197,7 @@ def _separate(jaxpr: Any, structure: Any) -> tuple[Graph, Captured]:
         tuple((e.primitive, _key(e.params), e.ctx, sources) for e, sources in recorder.steps),
         (*inputs, *map(jax.typeof, recorder.arrays)),
     )
-    graph = Graph(recorder.steps, tuple(results), structure, identity)
+    graph = Graph(recorder.steps, tuple(results), structure, identity, tuple(inputs))
     return graph, Captured(recorder.arrays, scalars)
 
 
@@ -195,8 +249,11 @@ def needs_concrete_values(error: BaseException) -> bool:
     )
 
 
-def trace(fun: Callable[..., Any], *arguments: Any) -> tuple[Graph, Captured]:
-    """`graph(captured, *arguments)` is `fun(*arguments)`, for any of these shapes and dtypes."""
+def trace(fun: Callable[..., Any], *arguments: Any, inline: bool = False) -> tuple[Graph, Captured]:
+    """`graph(captured, *arguments)` is `fun(*arguments)`, for any of these shapes and dtypes.
+
+    With `inline`, the steps of the functions that it calls are among its own.
+    """
     try:
         # A GPU's default of three digits in a matrix product would ruin difference quotients.
         with jax.default_matmul_precision("highest"):
@@ -210,4 +267,4 @@ def trace(fun: Callable[..., Any], *arguments: Any) -> tuple[Graph, Captured]:
             "JAX cannot trace the function: it uses NumPy, pandas, a Python branch or an "
             "assignment on x. Write it with jax.numpy, or use dgjax.minimize with jit=False."
         ) from error
-    return _separate(jaxpr, jax.tree.structure(returned))
+    return _separate(jaxpr, jax.tree.structure(returned), inline)

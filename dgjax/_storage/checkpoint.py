@@ -17,7 +17,7 @@ from dgjax._result import Result
 from dgjax._storage import migrations
 from dgjax._storage.snapshot import Snapshot
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = "dgjax checkpoint"
 # What NumPy and zipfile raise for a damaged archive.
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
@@ -49,6 +49,8 @@ def load(path: Path) -> Snapshot:
                 arrays = {name: archive[name] for name in archive.files if known}
                 if version == 1:
                     arrays = migrations.from_format_1(arrays)
+                if version in (1, 2):
+                    arrays = migrations.from_format_2(arrays)
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged, or not a dgjax checkpoint ({error})."

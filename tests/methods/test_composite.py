@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 
 import dgjax
 from dgjax import Composite, Status
-from dgjax._methods.composite.tangents import Tangents
-from dgjax._methods.protocol import Shape
 from tests.common import (
     START,
     Recorded,
@@ -198,16 +196,3 @@ def test_the_method_needs_both_parts():
         dgjax.minimize(LOSSES["squares"], START, method="composite")
     with pytest.raises(TypeError, match="function as outer"):
         Composite(abs, 2.0)
-
-
-@given(st.integers(0, 1000))
-def test_tangents_stay_under_a_convex_function_and_expose_a_concave_one(seed):
-    points, centre, others = np.split(np.random.default_rng(seed).normal(size=(12, 4)), [3, 4])
-
-    def any_above(sign):
-        blank = Tangents.blank(Shape(1, 1, 0, False, np.dtype(float), inner=4))
-        held = blank.put(np.arange(3), points, sign * (points**2).sum(1), sign * 2 * points)
-        rows = np.r_[points, others]
-        return held.moved(centre[0]).any_above(rows, sign * (rows**2).sum(1))
-
-    assert not any_above(1) and any_above(-1)

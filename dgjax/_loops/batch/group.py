@@ -1,33 +1,50 @@
-"""One compiled call that advances a fixed number of problems, each in its own slot."""
+"""One compiled call that advances a fixed number of problems in one phase, each in its own slot."""
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.sharding import Mesh
 
 from dgjax._loops import sharding
 from dgjax._loops.compiled.program import Program
-from dgjax._loops.compiling import compiled
+from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._machine.limits import Limits
-from dgjax._machine.state import State, StateAndInfo
+from dgjax._machine.rows import Record
+from dgjax._numerics.arrays import when
 from dgjax._numerics.lapack import one_matrix_at_a_time
+from dgjax._result import History, Info
 from dgjax._space.jax_objective import Inputs
 
 SCHEDULES = ("map", "vmap")
 
 
-class Slots(NamedTuple):
-    """What differs between the slots, along a leading axis."""
+class Given(NamedTuple):
+    """What differs between the slots and never changes, along a leading axis."""
 
     own: list[Any]  # the batched leaves of the inputs
-    x0: Any
-    seed: Any
+    origin: Any  # x0 and the seed, or the `Record` of the row method
     limits: Limits
-    fresh: Any  # start from x0, not from `state`
-    ticks: Any  # zero in an empty slot
-    state: State
+    used: Any
+
+
+class Standing(NamedTuple):
+    """All that the host reads after every round."""
+
+    fresh: Any  # the problem has yet to start from its origin
+    status: Any
+    ticks: Any  # in this round
+    waits: Any  # for code that this group lacks: the next phase, or smoothing
+
+
+class Reached(NamedTuple):
+    state: Any
+    info: Info
+    history: History | None
+    standing: Standing
 
 
 def across(schedule: str, fun: Any, stacked: Any) -> Any:
@@ -39,37 +56,79 @@ def across(schedule: str, fun: Any, stacked: Any) -> Any:
 class Group:
     batched: tuple[bool, ...]  # for each leaf of the inputs
     schedule: str
-    history_rows: int
+    most_ticks: int  # for a problem in one round
+    history: bool
     mesh: Mesh | None
+    rows: bool  # the phase is the row method
     smooths: bool = False  # as in `Program.advance`
 
-    def advance(self, program: Program, shared: Inputs, slots: Slots) -> StateAndInfo:
-        """`shared` holds a placeholder for each batched leaf."""
-        leaves, structure = jax.tree.flatten(shared)
+    def blank(self, program: Program) -> Any:
+        """The shapes and dtypes of one slot's state."""
+        return (RowProgram.of(program) if self.rows else program).blank[0]  # type: ignore[union-attr]
 
-        def one(slot: Slots) -> StateAndInfo:
-            own = iter(slot.own)
-            pairs = zip(leaves, self.batched, strict=True)
-            inputs = jax.tree.unflatten(
-                structure, [next(own) if batched else leaf for leaf, batched in pairs]
-            )
-            state = jax.lax.cond(
-                slot.fresh, lambda: program.start(inputs, slot.x0, slot.seed), lambda: slot.state
-            )
-            return program.advance(
-                inputs, state, slot.limits, slot.ticks, self.history_rows, self.smooths
-            )
+    def _one(self, program: Program, shared: Inputs, slot: Any, ticks: Array) -> Reached:
+        (own, origin, limits, used), fresh, state = slot
+        (leaves, structure), given = jax.tree.flatten(shared), iter(own)
+        pairs = zip(leaves, self.batched, strict=True)
+        inputs = structure.unflatten([next(given) if batched else leaf for leaf, batched in pairs])
+        rows: Any = RowProgram.of(program)
 
+        def start(_: Any) -> Any:
+            if isinstance(origin, Record):
+                return rows.machine.hand_over(inputs.space, origin)
+            return (rows or program).start(inputs, *origin)
+
+        ticks, length = jnp.where(used, ticks, 0), self.most_ticks * self.history
+        before = when(fresh & (ticks > 0), start, state)
+        if self.rows:
+            state, info, history = rows.advance(inputs, before, limits, ticks, length)
+        else:
+            state, info, history = program.advance(
+                inputs, before, limits, ticks, length, self.smooths
+            )
+        waits = state.unsuited if self.rows else state.episode.smoothing & (not self.smooths)
+        standing = Standing(fresh & (ticks == 0), info.status, state.nit - before.nit, waits)
+        return Reached(state, info, history, standing)
+
+    def advance(self, program: Program, shared: Inputs, ticks: Array, *slots: Any) -> Reached:
+        """`shared` holds a placeholder for each batched leaf.
+
+        Side by side, every problem gets the `ticks`. In turn, they are for all together.
+        """
+        one = functools.partial(self._one, program, shared)
         if self.schedule == "vmap":  # which stacks the solver's matrices too
-            return one_matrix_at_a_time(across)(self.schedule, one, slots)
-        return across(self.schedule, one, slots)
+            return one_matrix_at_a_time(jax.vmap(one, (0, None)))(slots, ticks)
 
-    def compiled_for(self, program: Program) -> compiled:
-        """Each device loops over its own slots, so the loop needs no collective."""
-        if self not in program.variants:
-            specs = (sharding.REPLICATED, sharding.SPLIT)
-            advance = functools.partial(self.advance, program)
-            program.variants[self] = program.compile(
-                sharding.on_each_device(advance, self.mesh, specs, sharding.SPLIT)
-            )
-        return program.variants[self]
+        def in_turn(left: Array, slot: Any) -> tuple[Array, Reached]:
+            reached = one(slot, jnp.minimum(left, self.most_ticks))
+            return left - reached.standing.ticks, reached
+
+        return jax.lax.scan(in_turn, ticks, slots)[1]
+
+    def _compiled(self, program: Program, name: Any, fun: Any, specs: Any) -> Any:
+        """Each device works on its own slots, so none of this needs a collective."""
+        if (self, name) not in program.variants:
+            on_each = sharding.on_each_device(fun, self.mesh, specs, sharding.SPLIT)
+            program.variants[self, name] = program.compile(on_each)
+        return program.variants[self, name]
+
+    def compiled_advance(self, program: Program) -> Any:
+        specs = (sharding.REPLICATED,) * 2 + (sharding.SPLIT,) * 3
+        return self._compiled(program, "advance", functools.partial(self.advance, program), specs)
+
+    def empty_states(self, program: Program, used: Any) -> Any:
+        """Zeros for as many slots, made on the device."""
+
+        def zeros(used: Array) -> Any:
+            like = self.blank(program)
+            return jax.tree.map(lambda v: jnp.zeros((len(used), *v.shape), v.dtype), like)
+
+        return self._compiled(program, "zeros", zeros, (sharding.SPLIT,))(used)
+
+    def gathered(self, program: Program, slots: Any, places: Any) -> Any:
+        """Each device's slots at its own `places`."""
+
+        def gather(slots: Any, places: Array) -> Any:
+            return jax.tree.map(lambda leaf: leaf[places], slots)
+
+        return self._compiled(program, "gather", gather, (sharding.SPLIT,) * 2)(slots, places)

@@ -1,12 +1,14 @@
 """What is known of every problem of a batch, in host memory."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from dgjax._loops import memory
 from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.phases import NAMES
 from dgjax._machine.state import State
 from dgjax._result import History, Info, blank_history
 from dgjax._status import Status
@@ -15,6 +17,21 @@ from dgjax._storage.snapshot import Snapshot
 # Problems stopped by a limit keep their states up to this size. On resuming, the others start
 # again, which takes longer and ends in the same place.
 _PARKED_BYTES = 256 * 2**20
+
+
+class Held(NamedTuple):
+    """Some problems, with their states in one phase along a leading axis; or None before x0."""
+
+    problems: np.ndarray
+    states: Any
+
+
+def joined(parts: list[Held]) -> Held:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *parts)
+
+
+def _index_name(kind: type) -> str:
+    return "stored" if kind is State else f"stored {NAMES[kind]}"
 
 
 def take(tree: Any, index: Any) -> Any:
@@ -42,80 +59,90 @@ def widen(history: History, columns: int) -> History:
     return History(*(np.concatenate(pair, axis=1) for pair in zip(history, padding, strict=True)))
 
 
-def _awaits_budget(info: Info) -> np.ndarray:
+def _stacked(like: Any, count: int) -> Any:
+    return jax.tree.map(lambda v: jax.ShapeDtypeStruct((count, *v.shape), v.dtype), like)
+
+
+def _awaits_budget(info: Info, problems: Any = np.s_[:]) -> np.ndarray:
     """A rough f, which would go on if the user gave one."""
     assert info.terrain is not None
-    return (info.status == Status.STALLED) & (info.terrain.noise > 0)
+    return (info.status[problems] == Status.STALLED) & (info.terrain.noise[problems] > 0)
 
 
 class Ledger:
-    def __init__(self, spec: ProblemSpec, info: Info, state: State, history: bool) -> None:
-        """`state` gives the shapes of one problem's state."""
-        self.spec, self.info, self._like = spec, info, state
-        self.size = len(info.fun)
+    def __init__(self, spec: ProblemSpec, info: Info, history: bool) -> None:
+        self.spec, self.info, self.size = spec, info, len(info.fun)
         self.history = blank_history((self.size, 0), info.fun.dtype) if history else None
-        self.parked: dict[int, State] = {}
+        self.parked: list[Held] = []
         self._parks_all = False
-        self._most_parked = _PARKED_BYTES // memory.size_in_bytes(state)
 
-    @property
-    def unfinished(self) -> np.ndarray:
-        return np.flatnonzero(self.info.status == Status.RUNNING)
+    def unpark(self) -> list[Held]:
+        """Every problem that is to run, from its state if it has one."""
+        running = self.info.status == Status.RUNNING
+        parts = [(held, running[held.problems]) for held in self.parked]
+        self.parked = [take(held, ~goes_on) for held, goes_on in parts if not goes_on.all()]
+        waiting = [take(held, goes_on) for held, goes_on in parts if goes_on.any()]
+        for held in waiting:
+            running[held.problems] = False
+        return waiting + [Held(np.flatnonzero(running), None)] * bool(running.any())
 
     def record(self, problems: np.ndarray, info: Info, rows: History | None) -> None:
         """Writing the same round twice changes nothing, so an interrupted call can be repeated."""
-        if self.history is not None and rows is not None:
+        if self.history is not None and rows is not None and len(problems):
             if info.nit.max() > self.history.fun.shape[1]:
                 self.history = widen(self.history, 2 * info.nit.max())
             slot, row = np.nonzero(rows.nfev >= 0)
             column = (info.nit - (rows.nfev >= 0).sum(axis=1))[slot] + row
+            for problem in problems[info.nit < self.info.nit[problems]]:  # it has started again
+                for whole, blank in zip(self.history, blank_history(1, float), strict=True):
+                    whole[problem] = blank
             for whole, part in zip(self.history, rows, strict=True):
                 whole[problems[slot], column] = part[slot, row]
         for whole, part in zip(jax.tree.leaves(self.info), jax.tree.leaves(info), strict=True):
             whole[problems] = part
 
-    def park_all(self, states: dict[int, State]) -> None:
+    def park_all(self, held: list[Held], like: State) -> None:
         """These, and any others from now on: starting again would exceed a shared budget."""
-        needed = self.size * memory.size_in_bytes(self._like)
+        needed = self.size * memory.size_in_bytes(like)
         memory.require_bytes(2 * needed, f"The states of {self.size:,} runs", "Pass fewer starts.")
-        self.parked, self._parks_all = dict(states), True
+        self.parked, self._parks_all = list(held), True
 
-    def worth_parking(self, info: Info) -> np.ndarray:
-        resumable = (info.status == Status.MAX_EVALS) | _awaits_budget(info)
+    def worth_parking(self, problems: np.ndarray, state_bytes: int) -> np.ndarray:
+        """By what has been recorded of them."""
+        status = self.info.status[problems]
+        resumable = (status == Status.MAX_EVALS) | _awaits_budget(self.info, problems)
         if self._parks_all:
-            return resumable | (info.status == Status.TARGET_REACHED)
-        return resumable & (len(self.parked) < self._most_parked)
+            return resumable | (status == Status.TARGET_REACHED)
+        room = _PARKED_BYTES - memory.size_in_bytes(self.parked)
+        return resumable & (np.cumsum(resumable) * state_bytes <= room)
 
-    def snapshot(self, states: dict[int, State]) -> Snapshot:
+    def snapshot(self, held: list[Held]) -> Snapshot:
         """It shares the ledger's arrays, which later rounds write into."""
-        stacked = jax.tree.map(
-            lambda like, *leaves: np.array(leaves, like.dtype).reshape(len(leaves), *like.shape),
-            self._like,
-            *states.values(),
-        )
-        columns = np.s_[:, : self.info.nit.max()]
         trees = {
             "summary": self.info,
-            "history": take(self.history, columns),
-            "stored": np.array(list(states), np.int64),
-            "state": stacked,
+            "history": take(self.history, np.s_[:, : self.info.nit.max()]),
         }
+        for kind, name in NAMES.items():
+            if alike := [part for part in held if type(part.states) is kind]:
+                trees[_index_name(kind)], trees[name] = joined(alike)
         return self.spec.snapshot(trees, problems=self.size)
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Snapshot, blanks: Mapping[type, Any]) -> None:
         """Take over what has ended for good, and queue the rest under the new limits."""
         self.spec.require_match(snapshot, problems=self.size)
-        stored = snapshot.restore("stored", np.zeros(0, np.int64))
-        like = jax.tree.map(
-            lambda v: jax.ShapeDtypeStruct((len(stored), *v.shape), v.dtype), self._like
-        )
-        states, limits = snapshot.restore("state", like), self.spec.limits
-        self.parked = {int(problem): take(states, row) for row, problem in enumerate(stored)}
+        for kind, blank in blanks.items():
+            if snapshot.has(_index_name(kind)):
+                problems = snapshot.restore(_index_name(kind), np.zeros(0, np.int64))
+                like = _stacked(blank, len(problems))
+                self.parked.append(Held(problems, self.spec.checked(snapshot, like)))
+        limits = self.spec.limits
         self.info = info = jax.tree.map(np.array, snapshot.restore("summary", self.info))
         if self.history is not None and snapshot.has("history"):
             self.history = jax.tree.map(np.array, snapshot.restore("history", self.history))
         again = (info.status == Status.MAX_EVALS) | (_awaits_budget(info) & limits.patient)
-        again &= info.nfev <= limits.max_evals - self.spec.machine.least_cost
+        machine = self.spec.machine
+        least = 1 if machine.method._starts_with_rows else machine.least_cost
+        again &= info.nfev <= limits.max_evals - least
         again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
         again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)
         info.status[again] = Status.RUNNING

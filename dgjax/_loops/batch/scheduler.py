@@ -1,9 +1,11 @@
-"""The host loop of a batch: groups of problems advance in rounds, and finished ones make room."""
+"""The host loop of a batch: problems go to the device in waves, one phase at a time.
 
-import collections
+A wave's data crosses once, or not at all if it is there already. After each round the host reads a
+few numbers for each slot, and the results only when the wave ends or someone wants to see them.
+"""
+
 import concurrent.futures
 import dataclasses
-import math
 import time
 from typing import Any, NamedTuple
 
@@ -11,33 +13,34 @@ import jax
 import numpy as np
 
 from dgjax._loops import memory, sharding
-from dgjax._loops.batch.group import Group, Slots
-from dgjax._loops.batch.ledger import Ledger, take, unevaluated
+from dgjax._loops.batch.group import Given, Group, Standing
+from dgjax._loops.batch.ledger import Held, Ledger, joined, take, unevaluated
+from dgjax._loops.batch.wave import Wave
+from dgjax._loops.batch.widths import Room
 from dgjax._loops.compiled.compiled_loop import on_device
-from dgjax._loops.compiled.debug_program import DebugProgram
 from dgjax._loops.compiled.program import Program
+from dgjax._loops.compiled.row_program import RowProgram, blank_states
 from dgjax._loops.compiling import x64_enabled
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.python.workers import cpu_count
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.state import State, StateAndInfo
+from dgjax._machine.rows import Record, RowState
+from dgjax._machine.state import State
 from dgjax._result import Info, Result
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
-# Slots on each device or core, and the memory that they may take there. A map needs only enough
-# to hide the dispatch; a vmap should fill an accelerator.
-_MOST_SLOTS = {"map": 32, "vmap": 4096}
-_MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20}
-# A vmap's finished lanes idle until the round ends, so its rounds are short.
+# Of one problem in a round. A vmap's finished lanes idle until that ends, so its rounds are short.
 _MOST_TICKS = {"map": 128, "vmap": 16}
+# The order in which problems are taken, by the state that they wait in. Those for the later phase
+# wait for company.
+_ORDER = (RowState, type(None), State, Record)
 
 
 class Continued(NamedTuple):
     """Of a batch that is one of a series on the same problem."""
 
-    states: dict[int, State]  # to go on from; those that stop at a limit are all kept for the next
+    held: list[Held]  # to go on from; those that stop at a limit are all kept for the next
     width: int  # the most problems in any
 
 
@@ -56,189 +59,197 @@ class Job:
 
 
 @dataclasses.dataclass
-class _Lane:
-    """The slots of one host thread."""
-
-    problems: np.ndarray  # -1 in an empty slot
-    fresh: np.ndarray
-    state: State
-    round: concurrent.futures.Future[tuple[StateAndInfo, float]] | None = None
+class _Thread:
+    wave: Wave | None = None
+    round: concurrent.futures.Future[tuple[Wave, float]] | None = None
 
 
 class Scheduler:
     def __init__(
         self, job: Job, monitor: Monitor, schedule: str, chunk_size: int | None, history: bool
     ) -> None:
-        self._job, self._monitor, self._mesh = job, monitor, monitor.mesh
-        if isinstance(job.program, DebugProgram):
+        self._job, self._monitor, self._mesh, program = job, monitor, monitor.mesh, job.program
+        if program.runs_in_python:
             schedule, chunk_size, self._mesh = "map", 1, None
-        self._most_ticks, self._in_turn = _MOST_TICKS[schedule], schedule == "map"
-        self._seconds_per_tick: float | None = None  # of one problem, in the latest round
-        self._group = Group(
-            job.batched, schedule, self._most_ticks * history, self._mesh, job.continued is not None
-        )
+        rows, smooths = RowProgram.of(program), job.continued is not None
+        group = Group(job.batched, schedule, _MOST_TICKS[schedule], history, self._mesh, False)
+        self._later = dataclasses.replace(group, smooths=smooths)
+        self._first = self._later if rows is None else dataclasses.replace(group, rows=True)
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
-        self._x64 = x64_enabled()
+        self._x64, self._stop = x64_enabled(), Status.RUNNING
+        self._seconds_per_tick: dict[tuple[Group, int], float] = {}  # by width, in the latest round
 
-        space, layout = job.inputs.space, job.program.key.layout
+        space = job.inputs.space
         self._x0 = space.enter(job.starts)
-        state, info = job.program.blank
-        floats = layout.floats(space.expand(self._x0))
-        self._ledger = Ledger(job.spec, unevaluated(info, floats), state, history)
+        floats = program.key.layout.floats(space.expand(self._x0))
+        self._ledger = Ledger(job.spec, unevaluated((rows or program).blank[1], floats), history)
         if monitor.resumed is not None:
-            self._ledger.restore(monitor.resumed)
+            self._ledger.restore(monitor.resumed, blank_states(program))
         if job.continued is not None:
-            self._ledger.park_all(job.continued.states)
-        self._queue = collections.deque(self._ledger.unfinished.tolist())
-        self._stop = Status.RUNNING
+            self._ledger.park_all(job.continued.held, program.blank[0])
+        self._waiting = self._ledger.unpark()
 
-        lanes, slots = self._widths(schedule, chunk_size, state)
-        self._devices = 1 if self._mesh is None else self._mesh.size
-        blank = jax.tree.map(lambda leaf: np.zeros((slots, *leaf.shape), leaf.dtype), state)
-        self._lanes = [
-            _Lane(np.full(slots, -1), np.zeros(slots, bool), blank) for _ in range(lanes)
-        ]
+        size = self._ledger.size if job.continued is None else job.continued.width
+        self._room = Room(
+            size, schedule, chunk_size, None if self._mesh is None else self._mesh.size
+        )
+        self._threads = [_Thread() for _ in range(self._room.threads)]
 
     def run(self) -> Result:
-        with concurrent.futures.ThreadPoolExecutor(len(self._lanes)) as threads:
+        with concurrent.futures.ThreadPoolExecutor(len(self._threads)) as pool:
             try:
-                self._loop(threads)
+                self._loop(pool)
             except KeyboardInterrupt:
                 self._stop = Status.INTERRUPTED
-                self._loop(threads)
+                self._loop(pool)
             finally:
                 self._monitor.close()
                 self._monitor.save(self._snapshot, force=True)
         return self._result()
 
-    def _widths(self, schedule: str, chunk_size: int | None, state: State) -> tuple[int, int]:
-        """How many lanes, and how many slots in each."""
-        program, continued = self._job.program, self._job.continued
-        size = self._ledger.size if continued is None else continued.width
-        devices = 1 if self._mesh is None else self._mesh.size
-        threaded = self._mesh is None and jax.default_backend() == "cpu"
-        lanes = min(cpu_count(), size, chunk_size or size) if threaded else 1
-        each = (
-            memory.WORKING_COPIES * memory.size_in_bytes(state)
-            + memory.size_in_bytes(self._job.own) // size
-        )
-        if schedule == "vmap":
-            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
-        slots = min(_MOST_SLOTS[schedule], _MOST_BYTES[schedule] // each)
-        if chunk_size is not None:
-            slots = chunk_size // (lanes * devices)
-        if schedule == "vmap" or chunk_size is not None:
-            # Powers of two, so that batches of similar size share compiled code.
-            slots = min(slots, 2 ** math.ceil(math.log2(-(-size // (lanes * devices)))))
-        slots = max(slots, 1) * devices
-        memory.require_bytes(
-            lanes * slots * each // devices,
-            f"{lanes * slots:,} problems at once",
-            "Pass a smaller chunk_size.",
-        )
-        return lanes, slots
-
-    def _loop(self, threads: concurrent.futures.Executor) -> None:
+    def _loop(self, pool: concurrent.futures.Executor) -> None:
         while True:
-            for lane in self._lanes:
-                if lane.round is None and self._stop == Status.RUNNING:
-                    self._fill(lane)
-                    self._launch(lane, threads)
-            rounds = [lane.round for lane in self._lanes if lane.round is not None]
+            for thread in self._threads:
+                if thread.round is None and self._stop == Status.RUNNING:
+                    if thread.wave is None:
+                        thread.wave, self._waiting = self._next_wave()
+                    self._launch(thread, pool)
+            rounds = [thread.round for thread in self._threads if thread.round is not None]
             if not rounds:
                 return
             done, _ = concurrent.futures.wait(
                 rounds, return_when=concurrent.futures.FIRST_COMPLETED
             )
-            for lane in self._lanes:
-                if lane.round in done:
-                    self._harvest(lane)
+            for thread in self._threads:
+                if thread.round in done:
+                    self._harvest(thread)
             if self._stop == Status.RUNNING:
                 self._stop = self._monitor.reason_to_stop(lambda: self._result(copy=True))
             self._monitor.save(self._snapshot)
-            size = self._ledger.size
-            live = sum(int(np.sum(lane.problems >= 0)) for lane in self._lanes)
-            self._monitor.show(size - len(self._queue) - live, size, " problems")
+            if self._monitor.wants_bar():
+                left = sum(len(held.problems) for held in self._waiting)
+                left += sum(int(wave.running.sum()) for wave in self._waves)
+                self._monitor.show(self._ledger.size - left, self._ledger.size, " problems")
 
-    def _fill(self, lane: _Lane) -> None:
-        """Give free slots to waiting problems, evenly over lanes and devices."""
-        dealt = np.arange(len(lane.problems)).reshape(self._devices, -1).T.ravel()
-        share = -(-self._ledger.size // len(self._lanes))
-        if self._in_turn:  # a round gives each problem a tick, and must still end promptly
-            affordable = self._monitor.ticks_to_fuse(self._seconds_per_tick, len(dealt))
-            share = min(share, max(affordable, self._devices) - int(np.sum(lane.problems >= 0)))
-        free = dealt[lane.problems[dealt] < 0][: np.clip(share, 0, len(self._queue))]
-        problems = [self._queue.popleft() for _ in free]
-        parked = self._ledger.parked
-        if any(problem in parked for problem in problems):
-            lane.state = jax.tree.map(np.array, sharding.fetch(lane.state))
-        for slot, problem in zip(free, problems, strict=True):
-            lane.fresh[slot] = problem not in parked
-            if problem in parked:
-                for whole, part in zip(
-                    *map(jax.tree.leaves, (lane.state, parked[problem])), strict=True
-                ):
-                    whole[slot] = part
-            lane.problems[slot] = problem
-            parked.pop(problem, None)
+    @property
+    def _waves(self) -> list[Wave]:
+        return [thread.wave for thread in self._threads if thread.wave is not None]
 
-    def _launch(self, lane: _Lane, threads: concurrent.futures.Executor) -> None:
-        job, live = self._job, lane.problems >= 0
-        if not live.any():
-            return
-        per_tick = self._seconds_per_tick
-        ticks = self._monitor.ticks_to_fuse(per_tick and per_tick * live.sum(), self._most_ticks)
+    def _widths(self, group: Group) -> list[int]:
+        program, own = self._job.program, memory.size_in_bytes(self._job.own) // self._ledger.size
+        each = memory.WORKING_COPIES * memory.size_in_bytes(group.blank(program)) + own
+        if group.schedule == "vmap":
+            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
+        return self._room.widths(each)
+
+    def _next_wave(self) -> tuple[Wave | None, list[Held]]:
+        """Also returns those that still wait."""
+        kinds = [type(held.states) for held in self._waiting]
+        if not kinds:
+            return None, []
+        kind, devices = min(kinds, key=_ORDER.index), self._room.devices or 1
+        group = self._later if kind in (State, Record) else self._first
+        alike = [held for held in self._waiting if type(held.states) is kind]
+        widths, count = self._widths(group), sum(len(held.problems) for held in alike)
+        if group.schedule == "vmap":
+            count = min(count, -(-self._ledger.size // len(self._threads)))
+        else:  # ever smaller shares, so that the threads end together
+            count = -(-count // len(self._threads))
+        count = min(count, widths[0] * devices)
+        taken, left = _split(alike, count)
+        wave = self._seated(group, taken, min(w for w in widths if w * devices >= count))
+        return wave, left + [held for held in self._waiting if type(held.states) is not kind]
+
+    def _seated(self, group: Group, held: Held, width: int) -> Wave:
+        """Dealt evenly over the devices. An empty slot holds a copy of the first problem."""
+        job, devices, count = self._job, self._room.devices or 1, len(held.problems)
+        seats = np.arange(width * devices).reshape(width, devices).T.ravel()
+        used, seats = seats < count, np.where(seats < count, seats, 0)
+        chosen, states = held.problems[seats], take(held.states, seats)
         limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.spec.limits)
-        chosen = np.maximum(lane.problems, 0)
-        own, x0, seeds, limits = take((job.own, self._x0, job.seeds, limits), chosen)
-        turns = np.where(live, ticks, 0).astype(np.int32)
-        slots = Slots(own, x0, seeds, limits, lane.fresh.copy(), turns, lane.state)
-        slots = sharding.place(slots, self._mesh, sharding.SPLIT)
-        if per_tick is None or len(self._lanes) == 1:
-            # Compile once, here. A mesh has one lane, so its collectives are issued in one order.
-            lane.round = concurrent.futures.Future()
-            try:
-                lane.round.set_result(self._compute(slots))
-            except BaseException:
-                lane.round = None
-                raise
-        else:
-            lane.round = threads.submit(self._compute, slots)
+        origin = take((self._x0, job.seeds), chosen)
+        if isinstance(states, Record):
+            origin, states = states, None
+        elif group != self._first and self._first.rows:
+            like = blank_states(job.program)[Record]
+            origin = jax.tree.map(lambda v: np.zeros((len(seats), *v.shape), v.dtype), like)
+        given = Given(_own_rows(job.own, chosen), origin, take(limits, chosen), used)
+        nothing = np.zeros(len(seats), np.int32)
+        standing = Standing(used & (states is None), nothing, nothing, nothing > 0)
+        given, states = sharding.spread((given, states), self._mesh)
+        states = states or group.empty_states(job.program, given.used)
+        return Wave(group, np.where(used, chosen, -1), given, states, standing)
 
-    def _compute(self, slots: Slots) -> tuple[StateAndInfo, float]:
+    def _launch(self, thread: _Thread, pool: concurrent.futures.Executor) -> None:
+        if (wave := thread.wave) is None:
+            return
+        per_tick = self._seconds_per_tick.get((wave.group, len(wave.problems)))
+        most = wave.group.most_ticks * (1 if wave.group.schedule == "vmap" else len(wave.problems))
+        ticks = self._monitor.ticks_to_fuse(per_tick, most)
+        if per_tick is None or len(self._threads) == 1:
+            # Compile once, here. A mesh has one thread, so its collectives are issued in one order.
+            done = self._compute(wave, ticks)
+            future: Any = concurrent.futures.Future()
+            future.set_result(done)
+            thread.round = future
+            self._note_time(wave, *done)
+        else:
+            thread.round = pool.submit(self._compute, wave, ticks)
+
+    def _compute(self, wave: Wave, ticks: int) -> tuple[Wave, float]:
         started = time.perf_counter()
         with jax.enable_x64(self._x64):  # a thread does not inherit it
-            state, *seen = self._group.compiled_for(self._job.program)(self._shared, slots)
-        return StateAndInfo(state, *sharding.fetch(seen)), time.perf_counter() - started
+            wave = wave.advanced(self._job.program, self._shared, ticks)
+        return wave, time.perf_counter() - started
 
-    def _harvest(self, lane: _Lane) -> None:
-        assert lane.round is not None
-        (state, info, rows), seconds = lane.round.result()
-        live = lane.problems >= 0
-        problems = lane.problems[live]
-        ticks = info.nit[live].sum() - self._ledger.info.nit[problems][~lane.fresh[live]].sum()
-        self._seconds_per_tick = seconds / max(ticks, 1)
-        if not self._group.smooths and sharding.fetch(state.episode.smoothing)[live].any():
-            self._group = dataclasses.replace(self._group, smooths=True)
-            self._seconds_per_tick = None
-        self._ledger.record(problems, take(info, live), take(rows, live))
-        self._ledger.parked |= _states(
-            state, lane.problems, live & self._ledger.worth_parking(info)
+    def _note_time(self, before: Wave, after: Wave, seconds: float) -> None:
+        ticks = after.standing.ticks.reshape(self._room.devices or 1, -1)
+        in_turn = ticks.max() if before.group.schedule == "vmap" else ticks.sum(axis=1).max()
+        self._seconds_per_tick[before.group, len(before.problems)] = seconds / max(in_turn, 1)
+
+    def _harvest(self, thread: _Thread) -> None:
+        assert thread.round is not None and thread.wave is not None
+        wave, seconds = thread.round.result()
+        self._note_time(thread.wave, wave, seconds)
+        if wave.group.smooths:
+            self._later = wave.group
+            self._first = self._first if self._first.rows else wave.group
+        program, devices = self._job.program, self._room.devices or 1
+        rest = (
+            wave.narrowed(program, self._widths(wave.group), devices) if wave.busy.any() else None
         )
-        running = np.where(info.status == Status.RUNNING, lane.problems, -1)
-        lane.problems, lane.fresh, lane.state, lane.round = (
-            running,
-            np.zeros_like(live),
-            state,
+        leaving = rest is not None or not wave.busy.any()
+        if leaving or wave.group.history:
+            self._ledger.record(*wave.results)
+        waiting, parked = self._waiting, self._ledger.parked
+        if leaving:
+            waiting = waiting + wave.held(wave.handed_over)
+            parked = parked + wave.held(self._worth_parking(wave))
+        # In one step, so that Ctrl-C finds each problem in one place.
+        thread.wave, thread.round, self._waiting, self._ledger.parked = (
+            rest if leaving else wave,
             None,
+            waiting,
+            parked,
         )
 
-    def progress(self) -> tuple[Info, dict[int, State]]:
+    def _worth_parking(self, wave: Wave) -> np.ndarray:
+        chosen, each = wave.started.copy(), memory.size_in_bytes(wave.state) // len(wave.problems)
+        chosen[wave.started] = self._ledger.worth_parking(wave.problems[wave.started], each)
+        return chosen
+
+    def progress(self) -> tuple[Info, list[Held]]:
         """Of every problem, with the states of those that can go on."""
-        states = dict(self._ledger.parked)
-        for lane in self._lanes:
-            states |= _states(lane.state, lane.problems, (lane.problems >= 0) & ~lane.fresh)
-        return self._ledger.info, states
+        held = [part for part in self._ledger.parked + self._waiting if part.states is not None]
+        for wave in self._waves:
+            if wave.reached is not None:
+                self._ledger.record(*wave.results)
+            chosen = (wave.running & wave.started) | self._worth_parking(wave)
+            held += wave.held(chosen)
+            if not wave.group.rows and self._first.rows and np.any(wave.standing.fresh):
+                records = take(sharding.fetch(wave.given.origin), wave.standing.fresh)
+                held.append(Held(wave.problems[wave.standing.fresh], records))
+        return self._ledger.info, held
 
     def _snapshot(self) -> Snapshot:
         return self._ledger.snapshot(self.progress()[1])
@@ -252,8 +263,27 @@ class Scheduler:
         )
 
 
-def _states(stacked: State, problems: np.ndarray, wanted: np.ndarray) -> dict[int, State]:
-    if not wanted.any():
-        return {}
-    chosen = take(sharding.fetch(stacked), wanted)
-    return {int(problem): take(chosen, row) for row, problem in enumerate(problems[wanted])}
+def _split(parts: list[Held], count: int) -> tuple[Held, list[Held]]:
+    """The first `count` problems, and the others."""
+    needed = np.searchsorted(np.cumsum([len(part.problems) for part in parts]), count) + 1
+    whole = joined(parts[:needed])
+    over = [take(whole, np.s_[count:])] if len(whole.problems) > count else []
+    return take(whole, np.s_[:count]), over + parts[needed:]
+
+
+def _own_rows(own: list[Any], chosen: np.ndarray) -> list[Any]:
+    """Those of these problems, taken where the arrays are, and with no copy if they are a range."""
+    first, count = int(chosen[0]), len(chosen)
+    in_a_row = np.array_equal(chosen, np.arange(first, first + count))
+
+    def rows(leaf: Any) -> Any:
+        if in_a_row and count == len(leaf):
+            return leaf
+        if isinstance(leaf, np.ndarray):
+            return leaf[first : first + count] if in_a_row else leaf[chosen]
+        return _gathered(leaf, chosen.astype(np.int32))
+
+    return list(map(rows, own))
+
+
+_gathered = jax.jit(take)

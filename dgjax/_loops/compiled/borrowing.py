@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import memory
-from dgjax._loops.compiled.debug_program import DebugProgram
 from dgjax._loops.compiled.program import Measured, Program, Supplied
 from dgjax._loops.compiling import solver_code, x64_enabled
 from dgjax._machine.limits import Limits
-from dgjax._machine.state import State, StateAndInfo
+from dgjax._machine.phases import StateAndInfo
+from dgjax._machine.state import State
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 
@@ -83,7 +83,7 @@ def takes_part(program: Program) -> bool:
     on_one_cpu = program.key.mesh is None and jax.default_backend() == "cpu"
     suited = machine.method._learns_metric and machine.prelude is None and machine.repeatable
     small = program.state_bytes <= _MOST_BYTES_OF_ZEROS
-    return on_one_cpu and suited and small and not isinstance(program, DebugProgram)
+    return on_one_cpu and suited and small and not program.runs_in_python
 
 
 class Borrower:

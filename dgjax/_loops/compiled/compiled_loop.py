@@ -12,15 +12,21 @@ from dgjax._loops import sharding
 from dgjax._loops.compiled import borrowing
 from dgjax._loops.compiled.differentiating import differentiable
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
+from dgjax._loops.compiled.row_program import RowProgram
+from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._loops.monitor import Monitor
+from dgjax._loops.row_steps import Due
 from dgjax._loops.run import Run
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.limits import Stopping
-from dgjax._machine.state import StateAndInfo
+from dgjax._machine.phases import StateAndInfo, named
+from dgjax._machine.rows import MOST_TICKS
+from dgjax._machine.state import Scales
+from dgjax._numerics.arrays import select
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
-from dgjax._space.layout import is_traced
+from dgjax._space.layout import is_traced, under_jit
 from dgjax._space.space import Space
 from dgjax._space.tracing import Graph
 from dgjax._status import Status
@@ -53,7 +59,9 @@ def most_ticks(spec: ProblemSpec) -> int:
     """The length of a history that must be allocated before the run."""
     if is_traced(spec.limits.max_evals):
         raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
-    return max(1, spec.machine.most_ticks(int(np.max(spec.limits.max_evals))))
+    evaluations = int(np.max(spec.limits.max_evals))
+    of_rows = min(2 * evaluations, MOST_TICKS) if spec.machine.method._starts_with_rows else 0
+    return max(1, of_rows + spec.machine.most_ticks(evaluations))
 
 
 def solve(
@@ -68,37 +76,86 @@ def solve(
 ) -> Result:
     """`graph` is the objective's as this call traced it, if it did."""
     run, mesh, live = Run(spec, monitor, history), program.key.mesh, inputs
-    if in_trace := is_traced((inputs, x0, spec.limits)):
+    rows, resumed = RowProgram.of(program), monitor.resumed
+    if in_trace := is_traced((inputs, x0, spec.limits)) or under_jit():
         inputs, x0 = _frozen((inputs, x0))
-    inputs, x0, seed = sharding.place((on_device(inputs), x0, seed), mesh)
-    if monitor.resumed is None:
-        state = program.compiled_start(inputs, x0, seed)
-    else:
-        state = sharding.place(run.restore(program.blank[0]), mesh)
-    # Under `jit` the state is traced even if no input is.
-    if in_trace or is_traced((state.nit, state.best.x)):
-        state, info, recorded = _solve_in_trace(program, inputs, state, spec, monitor, history)
+    inputs = sharding.place(on_device(inputs), mesh)
+    early = later = None
+    if resumed is not None:
+        spec.require_match(resumed)
+        early = run.restore(rows.blank[0]) if rows and resumed.has("rows") else None
+        later = run.restore(program.blank[0]) if resumed.has("state") or not early else None
+    if in_trace or is_traced((seed, early, later)):
+        monitor.require_traceable()
+        if resumed is None and rows is not None:
+            early = solver_code(program.replicated(rows.start))(inputs, x0, seed)
+        elif resumed is None:
+            later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
+        (early, later), info, recorded = _solve_in_trace(
+            program, inputs, early, later, spec, history
+        )
         if graph is not None and is_traced(live):
-            info = differentiable(program.key, graph, live, state, info)
-        return spec.result(info, recorded, spec.snapshot({"state": state}))
+            x, scales = _solution(rows, inputs, early, later)
+            info = differentiable(program.key, graph, live, x, scales, info)
+        return spec.result(info, recorded, spec.snapshot(named(early, later)))
 
-    rows = MOST_FUSED_TICKS * history
+    try:
+        if rows is not None and (later is None or (early is not None and not later.nfev)):
+            later = _run_rows(run, rows, inputs, x0, seed, early)
+        elif later is None:
+            later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
+        if later is not None:
+            _run_machine(run, program, inputs, sharding.place(later, mesh), history)
+    except KeyboardInterrupt:
+        if not run.started:
+            raise
+        run.stop(Status.INTERRUPTED)
+    finally:
+        run.close()
+    return run.result()
+
+
+def _solution(
+    rows: RowProgram | None, inputs: Inputs, early: Any, later: Any
+) -> tuple[Any, Scales]:
+    if rows is None or early is None:
+        return later.best.x, later.scales
+    own = early.best.x, rows.machine.scales(inputs.space, early.record)
+    return select(later.nfev > 0, (later.best.x, later.scales), own)
+
+
+def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, state: Any) -> Any:
+    """Returns the state of the next phase, if one is due."""
+    space, limits, ticked = rows.own_space(inputs), run.spec.limits, False
+    if state is None:
+        looked = rows.begin(inputs, x0, seed, limits)
+    else:
+        looked = rows.steps.look(space, state, limits)
+    while True:
+        due, reached = Due(*np.asarray(looked.codes).tolist()), looked.reached
+        run.advance_to(lambda reached=reached: reached, due.status, ticked)  # type: ignore[misc]
+        if run.status != Status.RUNNING:
+            return None
+        if due.hands_over:
+            return rows.steps.hand_over(space, reached.state.record)
+        looked, ticked = rows.tick(inputs, looked, limits), True
+
+
+def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history: bool) -> None:
+    rows, mesh = MOST_FUSED_TICKS * history, program.key.mesh
 
     def advance(state: Any, ticks: int, smooths: bool) -> StateAndInfo:
-        limits, count = sharding.place((spec.limits, np.int32(ticks)), mesh)
+        limits, count = sharding.place((run.spec.limits, np.int32(ticks)), mesh)
         return program.compiled_advance(rows, smooths, None, inputs, state, limits, count)
 
     if borrowing.takes_part(program):
-        advance = borrowing.Borrower(program, inputs, spec.limits, rows).advance
+        advance = borrowing.Borrower(program, inputs, run.spec.limits, rows).advance
     try:
         _advance_until_done(run, program, state, advance)
     except KeyboardInterrupt:
         if not run.started:
             _record(run, advance(state, 0, False), ticked=False)
-        run.stop(Status.INTERRUPTED)
-    finally:
-        run.close()
-    return run.result()
+        raise
 
 
 def _frozen(tree: Any) -> Any:
@@ -113,10 +170,8 @@ def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
 def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) -> None:
     monitor, seconds_per_tick, smooths = run.monitor, program.seconds_per_tick, False
     copied = program.state_bytes
-    nit, most = (
-        0 if monitor.resumed is None else int(state.nit),
-        MOST_FUSED_TICKS if monitor.callback is None else 1,
-    )
+    nit = int(state.nit) if run.started or monitor.resumed is not None else 0
+    most = MOST_FUSED_TICKS if monitor.callback is None else 1
     # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
     eager = monitor.path is not None or monitor.max_time < np.inf
     ticks = 0 if eager else monitor.ticks_to_fuse(seconds_per_tick, most)
@@ -137,17 +192,21 @@ def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) ->
 
 
 def _solve_in_trace(
-    program: Program, inputs: Inputs, state: Any, spec: ProblemSpec, monitor: Monitor, history: bool
+    program: Program, inputs: Inputs, early: Any, later: Any, spec: ProblemSpec, history: bool
 ) -> StateAndInfo:
-    monitor.require_traceable()
-    rows = most_ticks(spec) if history else 0
+    """With the state of each phase."""
+    rows, limits = most_ticks(spec) if history else 0, _frozen(spec.limits)
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
-        state, info, recorded = program.compiled_advance.plain(
-            rows, True, None, inputs, state, _frozen(spec.limits), NO_TICK_LIMIT
-        )
+        if early is not None and (both := RowProgram.of(program)) is not None:
+            states, info, recorded = both.compiled_whole_run(rows, inputs, early, later, limits)
+        else:
+            later, info, recorded = program.compiled_advance.plain(
+                rows, True, None, inputs, later, limits, NO_TICK_LIMIT
+            )
+            states = None, later
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(
                 functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf), recorded
             )
-    return StateAndInfo(state, info, recorded)
+    return StateAndInfo(states, info, recorded)

@@ -21,10 +21,13 @@ from dgjax._space.objective import Outputs
 class DebugProgram(Program):
     """Takes over a cached program for one call. The machine's steps stay compiled."""
 
+    runs_in_python = True
+
     def __init__(self, program: Program, objective: JaxObjective, flags: DebugFlags) -> None:
         self.key, self.machine, self.variants = program.key, program.machine, {}
         self.point_bytes, self.chunk_size = program.point_bytes, program.chunk_size
         self.blank, self.call = program.blank, program.call
+        self.types, self.outputs = program.types, program.outputs
         self._objective, self._flags = objective, flags
         if "debug" not in program.variants:
             machine = program.machine
@@ -49,7 +52,7 @@ class DebugProgram(Program):
     def compiled_start(self) -> Any:
         return self.compile(self.start)
 
-    def _at(self, inputs: Inputs, x: Array) -> Outputs:
+    def at(self, inputs: Inputs, x: Array) -> Outputs:
         def compiled() -> Any:
             return jax.tree.map(lambda leaf: leaf[None], self.call(x, inputs))
 
@@ -61,17 +64,20 @@ class DebugProgram(Program):
     def _jacobian(self, inputs: Inputs, x: Array, wanted: Array) -> Array:
         if not wanted:
             return jnp.zeros((self.machine.jacobian_rows, len(x)), x.dtype)
+        return self.jacobian_at(inputs, x)
+
+    def jacobian_at(self, inputs: Inputs, x: Array) -> Array:
         with self._flags.applied():
             return self._objective.jacobian_at(inputs, x)
 
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
-        return self._init(inputs.space, x0, self._at(inputs, x0), seed)
+        return self._init(inputs.space, x0, self.at(inputs, x0), seed)
 
     def prelude_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
         assert self.machine.prelude is not None and state.prelude is not None
         x = self.machine.prelude.point(inputs.space, state)
         gradient = self._jacobian(inputs, x, state.prelude.wants_gradient)[0]
-        return self._tell_prelude(inputs.space, state, self._at(inputs, x), gradient, tol)
+        return self._tell_prelude(inputs.space, state, self.at(inputs, x), gradient, tol)
 
     def at_points(self, inputs: Inputs, points: Array) -> Outputs:
         at = functools.partial(self._objective.called_at, inputs)

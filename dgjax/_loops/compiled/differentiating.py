@@ -36,7 +36,9 @@ class _Solved(NamedTuple):
     scales: Scales
 
 
-def differentiable(key: ProgramKey, graph: Graph, inputs: Inputs, state: State, info: Info) -> Info:
+def differentiable(
+    key: ProgramKey, graph: Graph, inputs: Inputs, x: Array, scales: Scales, info: Info
+) -> Info:
     """`info`, of which x, `fun` and the aux have derivatives with respect to the `inputs`."""
 
     @jax.custom_jvp
@@ -56,7 +58,7 @@ def differentiable(key: ProgramKey, graph: Graph, inputs: Inputs, state: State, 
         found = program.variants[perturbed](inputs, solved, given)
         return results, jax.tree.map(_as_tangent, results, found)
 
-    solved = _Solved(state.best.x, info.status == Status.CONVERGED, state.scales)
+    solved = _Solved(x, info.status == Status.CONVERGED, scales)
     floats, fun, aux = attached(_bare(inputs), solved, (info.floats, info.fun, info.aux))
     return info._replace(floats=floats, fun=fun, aux=aux)
 

@@ -16,7 +16,8 @@ from dgjax._loops import code_cache, memory, sharding
 from dgjax._loops.compiling import compiled, solver_code, x64_enabled
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import State, StateAndInfo
+from dgjax._machine.phases import StateAndInfo
+from dgjax._machine.state import State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.arrays import select, when
 from dgjax._numerics.autodiff import Autodiff
@@ -84,6 +85,7 @@ class Program:
     """`start` and `advance` are pure, and compiled when called from the host."""
 
     seconds_per_tick: float | None = None  # in the latest run, if the next can rely on that
+    runs_in_python = False
 
     def __init__(self, key: ProgramKey, inputs: Inputs) -> None:
         self.key = key
@@ -92,7 +94,7 @@ class Program:
         self._sloped = jax.jit(one_matrix_at_a_time(self._with_jacobian), inline=True)
         n = key.layout.size if inputs.space.fixed is None else inputs.space.fixed.free.shape[0]
         x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
-        outputs = jax.eval_shape(self.call, x, inputs)
+        self.outputs = outputs = jax.eval_shape(self.call, x, inputs)
         sizes = outputs.pieces.size, outputs.constraints.size
         inner = 0 if outputs.inner is None else outputs.inner.size
         bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
@@ -120,10 +122,13 @@ class Program:
         return at(x), inputs.space.pull_back(rows)
 
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
-        return _init(self.machine, inputs.space, x0, self._at(inputs, x0), seed)
+        return _init(self.machine, inputs.space, x0, self.at(inputs, x0), seed)
 
-    def _at(self, inputs: Inputs, x: Array) -> Outputs:
+    def at(self, inputs: Inputs, x: Array) -> Outputs:
         return one_matrix_at_a_time(self.call)(x, inputs)
+
+    def jacobian_at(self, inputs: Inputs, x: Array) -> Array:
+        return self._sloped(x, inputs)[1]
 
     def evaluate(self, inputs: Inputs, state: State) -> Outputs:
         """The one gate for a JAX objective: builds the probes chunk by chunk, inside the box."""
@@ -182,7 +187,7 @@ class Program:
         outputs, jacobian = jax.lax.cond(
             state.prelude.wants_gradient,
             lambda: self._sloped(x, inputs),
-            lambda: (self._at(inputs, x), jnp.zeros_like(x[None])),
+            lambda: (self.at(inputs, x), jnp.zeros_like(x[None])),
         )
         return self.machine.prelude.tell(inputs.space, state, outputs, jacobian[0], tol)
 
@@ -282,21 +287,25 @@ class Program:
         return compiled(fun, **options)
 
     @functools.cached_property
+    def compiled_at(self) -> Any:
+        return self.compile(self.replicated(self.at))
+
+    @functools.cached_property
     def compiled_start(self) -> Any:
         if self.key.mesh is not None:
-            return self.compile(self._replicated(self.start))
-        at, init = self.compile(self._at), _compiled_init(self.machine)
+            return self.compile(self.replicated(self.start))
+        at, init = self.compiled_at, _compiled_init(self.machine)
         return lambda inputs, x0, seed: init(inputs.space, x0, at(inputs, x0), seed)
 
     @functools.cached_property
     def compiled_at_points(self) -> Any:
-        return self.compile(self._replicated(self.at_points))
+        return self.compile(self.replicated(self.at_points))
 
     @functools.cached_property
     def compiled_advance(self) -> Any:
         def advance(rows: int, smooths: bool, supplied: Supplied | None, *arguments: Any) -> Any:
             bound = functools.partial(self.advance, rows=rows, smooths=smooths, supplied=supplied)
-            return self._replicated(bound)(*arguments)
+            return self.replicated(bound)(*arguments)
 
         return self.compile(advance, static_argnums=(0, 1), **self.options)
 
@@ -310,7 +319,7 @@ class Program:
         )
         return {"serial": small, "quick": small or not (sparse and self.machine.shape.gradients)}
 
-    def _replicated(self, fun: Any) -> Any:
+    def replicated(self, fun: Any) -> Any:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)
 
 

@@ -7,15 +7,18 @@ import jax
 import numpy as np
 
 from dgjax._loops import sharding
-from dgjax._loops.batch.ledger import take
+from dgjax._loops.batch.ledger import Held, take
 from dgjax._loops.batch.scheduler import Continued, Job, Scheduler
 from dgjax._loops.compiled.compiled_loop import on_device
 from dgjax._loops.compiled.program import Program
+from dgjax._loops.compiled.row_program import RowProgram, blank_states
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart.driver import Count, Driver, Task, standing_of
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.run import with_python_scalars
 from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.phases import NAMES, AnyState, named
+from dgjax._machine.rows import RowState
 from dgjax._machine.state import State
 from dgjax._result import Info, Result
 from dgjax._space.jax_objective import Inputs
@@ -43,7 +46,7 @@ class CompiledDriver(Driver):
             Scheduler, schedule=schedule, chunk_size=chunk_size, history=False
         )
         self._infos: dict[int, Info] = {}
-        self._states: dict[int, State] = {}
+        self._states: dict[int, AnyState] = {}
         self._latest: tuple[list[int], Scheduler] | None = None
 
     def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
@@ -52,11 +55,11 @@ class CompiledDriver(Driver):
 
     def advance(self, tasks: list[Task], monitor: Monitor) -> Status:
         runs, starts, seeds, budgets, _ = zip(*tasks, strict=True)
-        states = {
-            row: self.machine.widened(self._states[task.run], task.lengths)
+        held = [
+            Held(np.array([row]), take(self._to_go_on(task), None))
             for row, task in enumerate(tasks)
             if task.run in self._states
-        }
+        ]
         limits = self._spec.limits._replace(max_evals=np.array(budgets, np.int32))
         job = Job(
             self._program,
@@ -66,20 +69,29 @@ class CompiledDriver(Driver):
             [],
             self._spec.space.expand(np.array(starts)),
             np.array(seeds),
-            Continued(states, self._width),
+            Continued(held, self._width),
         )
         self._latest = list(runs), self._scheduler(job, monitor)
         statuses = self._latest[1].run().status
         return next((status for status in _CUT_SHORT if status in statuses), Status.RUNNING)
 
+    def _to_go_on(self, task: Task) -> AnyState:
+        state, rows = self._states[task.run], RowProgram.of(self._program)
+        if task.lengths is None:
+            return state
+        if isinstance(state, RowState) and rows is not None:
+            state = sharding.fetch(rows.steps.hand_over(self._inputs.space, state.record))
+        return self.machine.widened(state, task.lengths) if isinstance(state, State) else state
+
     def standings(self) -> dict[int, Standing]:
         if self._latest is None:
             return {}
         runs, scheduler = self._latest
-        info, states = scheduler.progress()
+        info, held = scheduler.progress()
         infos = {run: take(info, row) for row, run in enumerate(runs) if info.nfev[row]}
         self._infos |= jax.tree.map(np.array, infos)
-        self._states |= {runs[row]: state for row, state in states.items()}
+        for rows, states in held:
+            self._states |= {runs[row]: take(states, place) for place, row in enumerate(rows)}
         return {run: standing_of(self._spec, info) for run, info in infos.items()}
 
     def keep_only(self, runs: set[int]) -> None:
@@ -89,17 +101,18 @@ class CompiledDriver(Driver):
 
     def snapshots(self) -> dict[int, Snapshot]:
         return {
-            run: self._spec.snapshot({"summary": info, "state": self._states.get(run)})
+            run: self._spec.snapshot({"summary": info} | named(self._states.get(run)))
             for run, info in self._infos.items()
         }
 
     def restore(self, snapshots: dict[int, Snapshot]) -> None:
-        state, info = self._program.blank
+        info = self._program.blank[1]
         for run, snapshot in snapshots.items():
             self._spec.require_match(snapshot)
             self._infos[run] = snapshot.restore("summary", info)
-            if snapshot.has("state"):
-                self._states[run] = snapshot.restore("state", state)
+            for kind, like in blank_states(self._program).items():
+                if snapshot.has(NAMES[kind]):
+                    self._states[run] = self._spec.checked(snapshot, like)
 
     def result(self, run: int) -> Result:
         info = with_python_scalars(jax.tree.map(jax.numpy.asarray, self._infos[run]))

@@ -139,7 +139,7 @@ def solve(ask_tell: AskTell, evaluator: Evaluator) -> Result:
             if len(arrived) < len(ask_tell.points):
                 ask_tell.stop(Status.MAX_TIME)
             else:
-                outputs, arrived = evaluator.read(ask_tell, arrived), []
+                outputs, arrived = evaluator.read(ask_tell, arrived) if arrived else None, []
                 ask_tell.tell(outputs)
     except KeyboardInterrupt:
         if ask_tell.run is None:

@@ -1,4 +1,4 @@
-"""The settings of "bundle" and "finite_max", which are one algorithm with two views of f."""
+"""The settings of "bundle", and of its forms that follow the row method or serve a derivative."""
 
 import dataclasses
 from typing import ClassVar
@@ -62,6 +62,22 @@ class FiniteMaxMethod(Bundle):
 
     def _style(self, dtype: np.dtype, gradients: bool) -> Style:
         return VISIBLE_PIECES.checking(mirrored=True) if gradients else VISIBLE_PIECES
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CompositeMethod(Bundle):
+    """The bundle method on a Composite's total."""
+
+    name: ClassVar[str] = "composite"
+    _sees_inner: ClassVar[bool] = True
+    directions: ClassVar[int] = 1  # type: ignore[misc]
+
+    def _has_prelude(self, shape: Shape) -> bool:
+        return False
+
+    def _scouts(self, shape: Shape) -> int:
+        """A checkpoint of format 2 may await a tick of which some points were skipped."""
+        return MOST_TRIALS
 
 
 class Pointed(Bundle):

@@ -1,0 +1,83 @@
+"""The row method for a loop on the host, which evaluates f between its ticks.
+
+A run takes few ticks, so a dispatch for each costs little. And nothing here depends on the
+objective but for its shape and its outer function, so one compilation serves many.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._loops import code_cache
+from dgjax._loops.compiling import compiled
+from dgjax._machine.limits import Limits
+from dgjax._machine.phases import StateAndInfo
+from dgjax._machine.rows import RowMachine, RowState
+from dgjax._methods.rows.state import Stage
+from dgjax._space.objective import Outputs
+from dgjax._space.space import Space
+from dgjax._status import Status
+
+
+class Looked(NamedTuple):
+    reached: StateAndInfo
+    codes: Array  # the status and the stage
+    centre: Array
+    ends: Array  # of the next sweep
+    trial: Array
+
+
+class Due(NamedTuple):
+    """What the host must do next."""
+
+    status: int
+    stage: int
+
+    @property
+    def hands_over(self) -> bool:
+        return self.stage == Stage.UNSUITED and self.status == Status.RUNNING
+
+    @property
+    def wants_jacobian(self) -> bool:
+        return self.stage == Stage.JACOBIAN
+
+
+class RowSteps:
+    def __init__(self, machine: RowMachine) -> None:
+        self.machine = machine
+        self.start, self.look, self.tell = map(compiled, (self._start, self._look, self._tell))
+        self.hand_over = compiled(machine.hand_over)
+
+    def _start(
+        self, space: Space, x0: Array, outputs: Outputs, seed: Array, limits: Limits
+    ) -> Looked:
+        return self._look(space, self.machine.init(space, x0, outputs, seed), limits)
+
+    def _look(self, space: Space, state: RowState, limits: Limits) -> Looked:
+        machine = self.machine
+        info, row = machine.info(space, state, limits), machine.record(space, state)
+        codes = jnp.stack([info.status, state.method.stage])
+        points = (
+            state.method.centre.x,
+            machine.ends(space, state),
+            machine.trial_point(space, state),
+        )
+        return Looked(StateAndInfo(state, info, row), codes, *points)
+
+    def _tell(
+        self, space: Space, state: RowState, limits: Limits, tried: Outputs, swept: Any
+    ) -> Looked:
+        """`swept` is a sweep's outputs or a given Jacobian. Of it and `tried`, one is ignored."""
+        machine, setting = self.machine, self.machine.setting(space, state.record, limits.tol)
+        machine.require_fit(setting, state)
+        state = jax.lax.cond(
+            state.at(Stage.JACOBIAN),
+            lambda: machine.tell_jacobian(space, setting, state, swept),
+            lambda: machine.tell_trial(space, setting, state, tried),
+        )
+        return self._look(space, machine.plan(setting, state), limits)
+
+
+steps_for = code_cache.cached(RowSteps, 32)

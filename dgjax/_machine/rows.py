@@ -1,0 +1,302 @@
+"""The first phase of a run on a `FiniteMax` or a `Composite`: the row method, with its counts.
+
+A tick evaluates a sweep or one trial, and `plan` follows it. Whatever the rows cannot certify goes
+on in the `Machine`, from the best point, by `hand_over`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._machine.limits import Limits
+from dgjax._machine.machine import Machine, first_status
+from dgjax._machine.penalty import Point, clean
+from dgjax._machine.state import Gradients, Scales, State
+from dgjax._methods.protocol import Shape, first_of
+from dgjax._methods.rows import differences, iteration, model
+from dgjax._methods.rows import state as rows
+from dgjax._methods.rows.state import Sample, Setting, Stage
+from dgjax._numerics.arrays import divide, safe_norm, select
+from dgjax._numerics.probes import step_inside
+from dgjax._result import History, Info, Terrain
+from dgjax._space.objective import Outputs
+from dgjax._space.space import Space
+from dgjax._status import Status, Step
+
+# Rounds that go on for longer are crawling, and a history under `jit` must be sized beforehand.
+MOST_TICKS = 2000
+
+
+class Record(NamedTuple):
+    """What the next phase inherits."""
+
+    status: Array  # RUNNING, unless the start has decided it
+    nit: Array
+    nfev: Array
+    njev: Array
+    seed: Array
+    step: Array
+    x0: Array
+    first_fun: Array
+    best: Point
+
+
+class RowState(NamedTuple):
+    record: Record
+    method: rows.State
+
+    @property
+    def nit(self) -> Array:
+        return self.record.nit
+
+    @property
+    def best(self) -> Point:
+        return self.record.best
+
+    def at(self, *stages: Stage) -> Array:
+        return sum(self.method.stage == stage.value for stage in stages) > 0
+
+    @property
+    def unsuited(self) -> Array:
+        return self.method.stage == Stage.UNSUITED.value
+
+    def reopened(self, tighter: Any, xp: Any) -> "RowState":
+        """A converged run goes on if `tol` is now `tighter`."""
+        again = tighter & (self.method.stage == Stage.CERTIFIED.value)
+        stage = xp.where(again, np.int32(Stage.JACOBIAN), self.method.stage)
+        return self._replace(method=self.method._replace(stage=stage))
+
+
+def sweep_points(centre: Any, ends: Any) -> Any:
+    """A sweep moves each variable in turn from the centre to its end."""
+    xp = np if isinstance(centre, np.ndarray) else jnp
+    return xp.where(xp.tri(len(centre), dtype=bool), ends[None], centre[None])
+
+
+def _values(outputs: Outputs) -> Array:
+    own = outputs.pieces if outputs.inner is None else outputs.inner
+    return jnp.concatenate([own, outputs.constraints], axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class RowMachine:
+    """The static part of that phase. All its functions are pure."""
+
+    successor: Machine
+
+    @property
+    def shape(self) -> Shape:
+        return self.successor.shape
+
+    def setting(self, space: Space, record: Record, tol: Any) -> Setting:
+        """It costs a few probes of an outer function, so a loop should make it beforehand."""
+        inner, eps = record.best.outputs.inner, float(np.max(self.successor.layout.spacing()))
+        form = None if space.outer is None else space.outer.form(inner)
+        origin, shape = self._scales(space, record).origin, self.shape
+        return Setting(
+            form, shape.constraints, space.box, origin, record.first_fun, tol, eps, shape.gradients
+        )
+
+    def require_fit(self, setting: Setting, state: RowState) -> None:
+        if model.count_rows(setting, state.method) != len(state.method.duals.rows):
+            raise ValueError("resume: the checkpoint is from another problem; outer has changed.")
+
+    def _scales(self, space: Space, record: Record) -> Scales:
+        return Scales.at(record.x0, space.box, space.sized is not None)
+
+    def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> RowState:
+        """The state after one evaluation, at x0."""
+        start, zero = Point(x0, clean(outputs)), jnp.int32(0)
+        status, step = first_status(space, start), jnp.int32(Step.OPENING)
+        record = Record(status, zero, zero + 1, zero, jnp.uint32(seed), step, x0, start.fun, start)
+        setting, floor = self.setting(space, record, 0.0), self._scales(space, record).floor
+        sample = Sample(x0, start.fun, _values(start.outputs))
+        return RowState(record, iteration.begin(setting, sample, floor, record.seed))
+
+    def ends(self, space: Space, state: RowState) -> Array:
+        """Of the next sweep."""
+        x, steps = state.method.centre.x, state.method.differences.steps
+        return space.round(self.successor.layout, step_inside(x, steps, space.box))
+
+    def trial_point(self, space: Space, state: RowState) -> Array:
+        return space.round(self.successor.layout, state.method.trial.x)
+
+    def cost(self, state: RowState) -> Array:
+        """The evaluations of the next tick."""
+        sweep = 0 if self.shape.gradients else self.shape.n
+        return jnp.where(state.at(Stage.JACOBIAN), sweep, 1).astype(jnp.int32)
+
+    def tell_jacobian(
+        self, space: Space, setting: Setting, state: RowState, swept: Any
+    ) -> RowState:
+        """From the outputs at the `sweep_points`, or as it is given, with a row for each value."""
+        if not self.shape.gradients:
+            return self._tell_sweep(space, setting, state, swept)
+        method = differences.take_in(setting, state.method, swept.T, state.method.differences.steps)
+        state = state._replace(record=state.record._replace(njev=state.record.njev + 1))
+        return self._ticked(space, state, method, state.best, jnp.int32(Step.NULL))
+
+    def _tell_sweep(
+        self, space: Space, setting: Setting, state: RowState, outputs: Outputs
+    ) -> RowState:
+        outputs, ends, (x, _, at_centre) = (
+            clean(outputs),
+            self.ends(space, state),
+            state.method.centre,
+        )
+        values, funs = _values(outputs), outputs.pieces.max(axis=1)
+        changes = values - jnp.concatenate([at_centre[None], values[:-1]])
+        jacobian = divide(changes, (ends - x)[:, None])
+        method = differences.take_in(setting, state.method, jacobian, ends - x)
+        if setting.form is not None:
+            misread = iteration.fall(setting, state.method, Sample(ends, funs[-1], values[-1]))[1]
+            method = method._replace(
+                stage=first_of((misread, Stage.UNSUITED), otherwise=method.stage)
+            )
+        index = _leader(state.method.penalty, outputs)
+        lowest = Point(
+            jnp.where(np.arange(len(x)) <= index, ends, x),
+            jax.tree.map(lambda v: v[index], outputs),
+        )
+        return self._ticked(space, state, method, lowest, jnp.int32(Step.NULL))
+
+    def tell_trial(
+        self, space: Space, setting: Setting, state: RowState, outputs: Outputs
+    ) -> RowState:
+        point = Point(self.trial_point(space, state), clean(outputs))
+        sample = Sample(point.x, point.fun, _values(point.outputs))
+        method = iteration.after_trial(setting, state.method, sample)
+        step = first_of((method.stage == Stage.JACOBIAN, Step.SERIOUS), otherwise=Step.SEARCH)
+        return self._ticked(space, state, method, point, step)
+
+    def _ticked(
+        self, space: Space, state: RowState, method: rows.State, point: Point, step: Array
+    ) -> RowState:
+        record = state.record
+        both = jax.tree.map(
+            lambda *pair: jnp.stack(pair), record.best.outputs[:2], point.outputs[:2]
+        )
+        best = select(_leader(method.penalty, Outputs(*both, None)) == 1, point, record.best)
+        record = record._replace(
+            nit=record.nit + 1,
+            nfev=record.nfev + self.cost(state),
+            step=jnp.where(record.nit == 0, record.step, step),
+            best=best,
+        )
+        hopeless = self._scales(space, record).diverged(best.x, best.fun) | (
+            record.nit >= MOST_TICKS
+        )
+        stage = first_of((hopeless, Stage.UNSUITED), otherwise=method.stage)
+        return RowState(record, method._replace(stage=stage))
+
+    def plan(self, setting: Setting, state: RowState) -> RowState:
+        """Solve subproblems until an evaluation is due, or the phase has ended."""
+
+        def once(method: rows.State) -> rows.State:
+            method = iteration.plan(setting, method)
+            refuted = ~(self._gap(RowState(state.record, method)) < jnp.inf)
+            refuted &= method.stage == Stage.CERTIFIED
+            return method._replace(
+                stage=first_of((refuted, Stage.UNSUITED), otherwise=method.stage)
+            )
+
+        method = jax.lax.while_loop(lambda method: method.stage == Stage.STEP, once, state.method)
+        return state._replace(method=method)
+
+    def _feasible(self, state: RowState) -> Array:
+        return jnp.all(state.best.outputs.constraints <= state.method.penalty.tolerances)
+
+    def _gap(self, state: RowState) -> Array:
+        """A certificate that a lower value has refuted says nothing."""
+        method, best = state.method, state.best
+        excess = _merit(method.penalty, best.outputs) - method.centre.fun
+        holds = state.at(Stage.CERTIFIED) & self._feasible(state) & (excess >= -method.duals.gap)
+        gap = jnp.where(
+            holds, method.duals.gap + jnp.maximum(best.fun - method.centre.fun, 0), jnp.inf
+        )
+        return jnp.where(state.record.status == Status.CONVERGED, 0, gap)
+
+    def status(self, state: RowState, limits: Limits) -> Array:
+        """RUNNING, too, for a run that is to be handed over."""
+        record = state.record
+        reached = (record.best.fun <= limits.target) & self._feasible(state)
+        return first_of(
+            (reached & (record.status <= Status.CONVERGED), Status.TARGET_REACHED),
+            (record.status != Status.RUNNING, record.status),
+            (state.at(Stage.CERTIFIED), Status.CONVERGED),
+            (
+                ~state.unsuited & (record.nfev > limits.max_evals - self.cost(state)),
+                Status.MAX_EVALS,
+            ),
+            otherwise=Status.RUNNING,
+        )
+
+    def record(self, space: Space, state: RowState) -> History:
+        """Where the run stands, in the user's units."""
+        held, gradient = state.method.differences, state.method.duals.gradient
+        radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base)
+        if space.scale is not None:
+            gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
+        planned = state.method.damping >= 0
+        radius, stationarity = (
+            jnp.where(planned, v, jnp.inf) for v in (radius, safe_norm(gradient))
+        )
+        return History(state.best.fun, state.record.nfev, state.record.step, radius, stationarity)
+
+    def info(self, space: Space, state: RowState, limits: Limits) -> Info:
+        now, shape, record = self.record(space, state), self.shape, state.record
+        own, multipliers = jnp.split(state.method.duals.values, [shape.inner or shape.pieces])
+        multipliers = jnp.where(state.method.damping >= 0, multipliers, jnp.nan)
+        zero, no = jnp.zeros((), shape.dtype), jnp.array(False)
+        return Info(
+            status=self.status(state, limits),
+            floats=self.successor.layout.floats(space.expand(record.best.x)),
+            fun=now.fun,
+            nfev=now.nfev,
+            nit=record.nit,
+            gap=self._gap(state),
+            stationarity=now.stationarity,
+            radius=now.radius,
+            violation=jnp.max(record.best.outputs.constraints, initial=0.0),
+            weights=None if shape.inner else jnp.abs(own),
+            multipliers=multipliers if shape.constraints else None,
+            aux=record.best.outputs.aux,
+            gradients=Gradients(record.njev, no) if shape.gradients else None,
+            feasible=self._feasible(state),
+            terrain=Terrain(zero, no, zero, record.best.fun < record.first_fun),
+        )
+
+    def scales(self, space: Space, record: Record) -> Scales:
+        """As the successor would have them at the best point."""
+        fall = jnp.maximum(record.first_fun - record.best.fun, 0)
+        return self._scales(space, record).follow(record.best.x, fall)
+
+    def hand_over(self, space: Space, record: Record) -> State:
+        """The successor's state, with nothing evaluated again."""
+        machine, best = self.successor, record.best
+        state = machine.init(space, best.x, best.outputs, record.seed, self.scales(space, record))
+        gradients = state.gradients and state.gradients._replace(taken=record.njev)
+        return state._replace(nit=record.nit, nfev=record.nfev, gradients=gradients)
+
+
+def _merit(penalty: rows.Penalty, outputs: Outputs) -> Array:
+    return outputs.pieces.max(axis=-1) + jnp.maximum(outputs.constraints, 0) @ penalty.weights
+
+
+def _leader(penalty: rows.Penalty, outputs: Outputs) -> Array:
+    """Of these points, the feasible one of least merit, or else the least infeasible."""
+    scores = outputs.pieces.max(axis=-1)
+    if outputs.constraints.size:
+        usable = (scores < jnp.inf) & jnp.all(outputs.constraints < jnp.inf, axis=-1)
+        feasible = usable & jnp.all(outputs.constraints <= penalty.tolerances[None], axis=-1)
+        violations = jnp.where(
+            usable, jnp.maximum(outputs.constraints, 0) @ penalty.weights, jnp.inf
+        )
+        scores = jnp.where(
+            feasible.any(), jnp.where(feasible, scores + violations, jnp.inf), violations
+        )
+    return jax.lax.argmin(scores, 0, jnp.int32)

@@ -1,0 +1,185 @@
+"""The merit as rows that are linear in the step, and the sizes that stand in for units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._methods.rows.state import Penalty, Setting, State
+from dgjax._numerics import terms
+from dgjax._numerics.arrays import divide, largest
+from dgjax._numerics.terms import Form, Rows, Term
+
+_SIGNS = np.array([[1.0], [-1.0]])
+# A smaller `tol` asks more of the value, but not of the constraints.
+_TIGHTEST_FEASIBILITY = 1e-9
+
+
+def own_form(setting: Setting, size: int, unsigned: Array | bool) -> Form:
+    """That of f.
+
+    Pieces that have never been negative are mostly absolute values, so they get both signs. If
+    they are not, the second sign only keeps the step from promising a negative maximum.
+    """
+    if setting.form is not None:
+        return setting.form
+    shifts = jnp.where(unsigned | (_SIGNS > 0), 0, -jnp.inf)
+    return Form([Term.maximum(_SIGNS, shifts, size, 2)], lambda values: values)
+
+
+def costs(setting: Setting, penalty: Penalty, values: Array, unsigned: Array | bool) -> Array:
+    """Numbers whose sum is the merit, but for a constant."""
+    own, constraints = jnp.split(values, [len(values) - setting.constraints])
+    if setting.form is None:
+        signed = jnp.where(unsigned & (own > -jnp.inf), jnp.abs(own), own)
+        parts = [signed.max(keepdims=True)]
+    else:
+        parts = [terms.costs(setting.form.terms, setting.form.operands(own))]
+        parts += [] if setting.form.rest is None else [setting.form.rest(own)[None]]
+    return jnp.concatenate([*parts, penalty.weights * jnp.maximum(constraints, 0)])
+
+
+def subgradient(form: Form, values: Array) -> tuple[Array, Array]:
+    """The rest's value and slopes. Those of a norm are NaN at zero, where zero will do."""
+    assert form.rest is not None
+    value, slopes = jax.value_and_grad(form.rest)(values)
+    return value, jnp.where(jnp.isnan(slopes), 0, slopes)
+
+
+class Model(NamedTuple):
+    """The terms of f come first, then the constraints' and the bounds', where there are any."""
+
+    form: Form
+    values: Array  # that the form takes
+    slopes: Array  # of those: (n, values)
+    terms: list[Term]
+    operands: Array
+    jacobian: Array  # of those
+    units: Array  # a typical multiplier of each row
+    metric: Array  # in which a move that changes the rows by their own size has length sqrt(size)
+    size: Array  # by which the merit may change over the extent of x
+    influence: Array  # of each variable on the merit, if no changes cancelled
+    weight: Array  # of all the rows in that
+    magnitude: Array  # of the rows, with the same weights
+    penalty: Penalty
+
+    def of_values(self, setting: Setting, multipliers: Array) -> Array:
+        """From the rows' multipliers to the slope of the merit in each value."""
+        rows = Rows.of(self.terms, self.operands)
+        per_operand, own = (
+            rows.fold(rows.slopes * multipliers),
+            sum(t.size for t in self.form.terms),
+        )
+        (slopes,) = jax.vjp(self.form.operands, self.values)[1](per_operand[:own])
+        return jnp.concatenate([slopes, per_operand[own : own + setting.constraints]])
+
+
+def _typical_multipliers(rows: Rows, changes: Array) -> Array:
+    """`changes` are those of the rows over the extent of x."""
+    eps, free = jnp.finfo(changes.dtype).eps, rows.lower < rows.upper
+    sizes = jnp.abs(rows.values) + eps * changes
+    means = {i: sizes[place].mean() for i, place in enumerate(rows.places)}
+    units = jnp.minimum((rows.upper - rows.lower) / 2, divide(rows.by_term(means), rows.q, jnp.inf))
+    shares = rows.by_term({g: 1 / (rows.terms[g].size * rows.terms[g].copies) for g in rows.groups})
+    return jnp.where(free, jnp.where(shares > 0, jnp.minimum(units, shares), units), 0)
+
+
+class _Sizes(NamedTuple):
+    """Of f's part of the model."""
+
+    units: Array  # of each row
+    weights: Array  # of each operand, and then of each value if there is a rest
+    curvatures: Array  # likewise: those that the terms have far from any kink
+    spread: Array  # of the rows about their kinks
+
+
+def _sizes(form: Form, values: Array, operands: Array, changes: Array) -> _Sizes:
+    units = weights = curvatures = operands[:0]
+    spread = jnp.zeros((), values.dtype)
+    if form.terms:
+        rows = Rows.of(form.terms, operands)
+        units = _typical_multipliers(rows, rows.repeat(changes))
+        fixed = jnp.where(rows.lower < rows.upper, 0, jnp.abs(rows.lower))
+        weights = rows.fold((units + fixed) * jnp.abs(rows.slopes))
+        curvatures = rows.fold(jnp.where(units > 0, divide(1, rows.q), 0))
+        present = jnp.where(units > 0, rows.values, -jnp.inf)
+        tops = rows.by_term({g: present[rows.places[g]].max() for g in rows.groups})
+        spread = units @ jnp.abs(rows.values - tops)
+    if form.rest is not None:
+        typical = jnp.full_like(values, jnp.abs(subgradient(form, values)[1]).mean())
+        weights = jnp.concatenate([weights, typical])
+        curvatures = jnp.pad(curvatures, (0, len(values)))
+    return _Sizes(units, weights, curvatures, spread)
+
+
+def linearise(setting: Setting, state: State) -> Model:
+    """A second-order correction enters as a shift of the values."""
+    count, extent = len(state.centre.values) - setting.constraints, state.extent(setting)
+    values, constraints = jnp.split(state.centre.values + state.trial.missed, [count])
+    slopes, of_constraints = jnp.split(state.differences.jacobian, [count], axis=1)
+    form = own_form(setting, count, state.unsigned)
+    operands, push = jax.linearize(form.operands, values)
+    jacobian = jax.vmap(push)(slopes)
+    sizes = _sizes(form, values, operands, extent @ jnp.abs(jacobian))
+    every, levels, weights = jacobian, operands, sizes.weights
+    if form.rest is not None:
+        every, levels = jnp.concatenate([jacobian, slopes], 1), jnp.concatenate([operands, values])
+    magnitude = weights @ jnp.where(levels > -jnp.inf, jnp.abs(levels), 0)
+    influence, weight = jnp.abs(every) @ weights, weights.sum()
+    size = jnp.maximum(sizes.spread, largest(influence * extent))
+    # At a smooth minimum f has no slope, and elsewhere it may be constant.
+    size = jnp.maximum(size, largest(jnp.diagonal(state.hessian) * extent**2))
+    size = jnp.where(size > 0, size, jnp.where(magnitude > 0, magnitude, 1))
+    stiffness = jnp.where(sizes.curvatures > 0, sizes.curvatures, weights**2 * len(weights) / size)
+    all_terms, units, penalty = list(form.terms), [sizes.units], state.penalty
+
+    if setting.constraints:
+        spreads = jnp.where(constraints > -jnp.inf, jnp.abs(constraints), 0)
+        spreads = jnp.maximum(largest(of_constraints * extent[:, None], 0), spreads)
+        natural = divide(size, spreads, 1)
+        tol = jnp.maximum(setting.tol, max(10 * setting.eps, _TIGHTEST_FEASIBILITY))
+        penalty = Penalty(penalty.boost, penalty.boost * natural, tol * spreads)
+        all_terms.append(Term(1.0, 0.0, 0.0, penalty.weights, 0.0, setting.constraints))
+        units.append(penalty.weights / 2)
+        influence += jnp.abs(of_constraints) @ natural / setting.constraints
+        operands = jnp.concatenate([operands, constraints])
+        jacobian, every = (jnp.concatenate([j, of_constraints], 1) for j in (jacobian, every))
+        stiffness = jnp.concatenate([stiffness, natural**2 / size])
+
+    metric = jnp.einsum("im,jm->ij", every * stiffness[None], every)
+    metric += jnp.diag(setting.eps * size / extent**2)
+    if setting.box is not None:
+        x, (lower, upper) = state.centre.x, setting.box
+        room = jnp.stack([upper - x, x - lower])
+        # Otherwise a bound written as 1e300 would overflow. The trial is clipped in any case.
+        near = room * setting.eps < extent[None]
+        all_terms.append(
+            Term(_SIGNS, jnp.where(near, -room, -jnp.inf), 0.0, np.inf, 0.0, len(x), 2)
+        )
+        reach = size / jnp.maximum(influence, setting.eps * size / extent)
+        units.append(jnp.where(near, size / (len(weights) * room + reach[None]), 0).ravel())
+        operands = jnp.concatenate([operands, 0 * x])
+        jacobian = jnp.concatenate([jacobian, jnp.eye(len(x), dtype=x.dtype)], 1)
+    return Model(
+        form,
+        values,
+        slopes,
+        all_terms,
+        operands,
+        jacobian,
+        jnp.concatenate(units),
+        metric,
+        size,
+        influence,
+        jnp.where(weight > 0, weight, 1),
+        magnitude,
+        penalty,
+    )
+
+
+def count_rows(setting: Setting, state: State) -> int:
+    own = own_form(setting, len(state.centre.values) - setting.constraints, False).terms
+    bounds = 0 if setting.box is None else 2 * len(state.centre.x)
+    return sum(term.size * term.copies for term in own) + setting.constraints + bounds

@@ -1,0 +1,26 @@
+"""The quasi-Newton update of a positive semidefinite matrix."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._numerics.arrays import divide
+
+# Powell's (1978): a step keeps at least this share of the curvature along it.
+_LEAST_KEPT = 0.2
+
+
+def updated(hessian: Array, move: Array, turn: Array, scales: Array) -> Array:
+    """BFGS, for a gradient that has changed by `turn` over this `move`.
+
+    The matrix is first shrunk to the curvature seen, as by Oren and Luenberger, since that fades
+    as a fit becomes exact. One that is still zero starts as a multiple of `diag(scales^2)`.
+    """
+    seen = turn @ move
+    first = jnp.maximum(seen, 0) * jnp.diag(divide(scales**2, jnp.sum((scales * move) ** 2)))
+    hessian = jnp.where(jnp.any(hessian != 0), hessian, first)
+    held = move @ hessian @ move
+    hessian *= jnp.clip(divide(seen, held, 1), _LEAST_KEPT, 1)
+    pushed = hessian @ move
+    change = divide(jnp.outer(turn, turn), seen) - divide(jnp.outer(pushed, pushed), pushed @ move)
+    sound = (seen > _LEAST_KEPT**2 * held) & jnp.all(jnp.isfinite(change))
+    return hessian + jnp.where(sound, change, 0)

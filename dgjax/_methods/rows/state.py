@@ -1,0 +1,107 @@
+"""What the row method is told, and what it carries from tick to tick."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._numerics.probes import Box
+from dgjax._numerics.terms import Form
+
+# A parameter of little influence is held back as if it had this share of the greatest, or it runs
+# off to where it has none (Transtrum and Sethna, 2012).
+_LEAST_INFLUENCE = 0.1
+
+
+class Stage(enum.IntEnum):
+    """What comes next."""
+
+    JACOBIAN = 0  # at the centre: a sweep, or the one that comes with the objective
+    STEP = 1  # the subproblem, which takes no evaluation
+    TRIAL = 2
+    CHECK = 3  # one point that tests a given Jacobian
+    CERTIFIED = 4
+    UNSUITED = 5  # f has kinks, noise or gaps that the rows do not show
+
+
+class Setting(NamedTuple):
+    """What stays the same during a run."""
+
+    form: Form | None  # of a Composite; None for the maximum of the values
+    constraints: int  # so many of the values, at their end
+    box: Box | None
+    origin: Array  # from which the extent of x is measured
+    first_fun: Array
+    tol: Array
+    eps: float  # of the coarsest variable
+    gradients: bool  # Jacobians come with the objective
+
+
+class Sample(NamedTuple):
+    x: Array
+    fun: Array
+    values: Array  # the pieces or inner values, and then the constraints
+
+
+class Differences(NamedTuple):
+    jacobian: Array  # (n, values)
+    base: Array  # where it was taken
+    taken: Array  # the steps of its sweep; zero before the first
+    steps: Array  # of the next
+    floor: Array  # the least extent of each variable
+    confirmed: Array  # by a sweep from the other side
+    failures: Array  # sweeps in a row that met values that are not finite
+
+
+class Penalty(NamedTuple):
+    boost: Array  # a weight of 1 gives a constraint the slope of f
+    weights: Array
+    tolerances: Array  # a constraint up to this counts as met
+
+
+class Trial(NamedTuple):
+    x: Array
+    predicted: Array  # the decrease, before any correction
+    length: Array  # of that step, squared, in the metric of the damping
+    missed: Array  # how far the values lay from their linear model; zero unless it is corrected
+    corrections: Array
+    error: Array  # of the latest prediction, relative to it
+
+
+class Progress(NamedTuple):
+    negligible: Array  # a change in f that `tol` allows or rounding explains
+    noise: Array
+    size: Array  # what `tol` is relative to
+    gained: Array  # since the last gain that counted
+    idle: Array  # trials since then
+    tests: Array  # undamped steps since the last gain that was not negligible
+
+
+class Duals(NamedTuple):
+    rows: Array  # the multipliers of the latest subproblem
+    values: Array  # the same, as the slope of the merit in each value
+    gradient: Array  # what they leave of its gradient
+    gap: Array
+
+
+class State(NamedTuple):
+    stage: Array
+    centre: Sample
+    differences: Differences
+    hessian: Array  # of the Lagrangian, by secants
+    scales: Array  # Moré's: the most that each variable has changed the rows
+    damping: Array  # negative until the first step
+    unsigned: Array  # the pieces of a maximum may be absolute values
+    penalty: Penalty
+    trial: Trial
+    progress: Progress
+    duals: Duals
+
+    def extent(self, setting: Setting) -> Array:
+        return jnp.maximum(jnp.abs(self.centre.x - setting.origin), self.differences.floor)
+
+    def restraint(self, setting: Setting) -> Array:
+        """The damping is on the squares of a step times these."""
+        extent = self.extent(setting)
+        return jnp.maximum(self.scales, _LEAST_INFLUENCE * jnp.max(self.scales * extent) / extent)

@@ -1,0 +1,136 @@
+"""Convex terms in one form, as in Rockafellar and Wets's linear-quadratic penalties.
+
+A row r costs rho(r) = max over lower <= u <= upper of (u r - q u^2 / 2), and u is its multiplier.
+
+    abs         -1, 1           square       -inf, inf, q = 1/2
+    quantile    tau - 1, tau    Huber        -delta, delta, q = 1
+    hinge       0, 1            masked       0, 0
+
+In a group the multipliers also have a fixed sum: with (0, inf) that is a maximum, and with
+(0, 1 / k) the mean of the k largest.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._numerics.arrays import divide
+
+
+class Term(NamedTuple):
+    """The rows `slopes * operand + shifts`. The first five fields broadcast to (copies, size).
+
+    Copies share their operand's Jacobian, as the two signs of an absolute value do.
+    """
+
+    slopes: Any
+    shifts: Any
+    lower: Any
+    upper: Any
+    q: Any
+    size: int
+    copies: int = 1
+    top: int = 0  # a group is the mean of so many of its largest rows
+
+    @staticmethod
+    def maximum(slopes: Any, shifts: Any, size: int, copies: int = 1) -> "Term":
+        return Term(slopes, shifts, 0.0, np.inf, 0.0, size, copies, top=1)
+
+    def each(self, field: Any, dtype: Any) -> Array:
+        """A field's entry for each row."""
+        field = jnp.asarray(field, dtype)
+        return jax.lax.broadcast_in_dim(
+            field, (self.copies, self.size), range(2 - field.ndim, 2)
+        ).ravel()
+
+    def rows(self, operand: Array) -> Array:
+        slopes, shifts, operands = (self.each(v, operand.dtype) for v in (*self[:2], operand))
+        return slopes * operands + shifts
+
+    def costs(self, operand: Array) -> Array:
+        """Numbers whose sum is the term's value."""
+        rows = self.rows(operand)
+        if self.top:
+            highest = rows.max(keepdims=True) if self.top == 1 else jax.lax.top_k(rows, self.top)[0]
+            return highest / self.top
+        lower, upper, q = (self.each(v, rows.dtype) for v in self[2:5])
+        u = jnp.clip(divide(rows, q, jnp.where(rows > 0, upper, lower)), lower, upper)
+        return jnp.where(u == 0, 0, u * (rows - q * u / 2))
+
+
+class Form(NamedTuple):
+    """A function of a vector v: the `terms` of its `operands(v)`, and a convex `rest(v)`."""
+
+    terms: list[Term]
+    operands: Callable[[Array], Array]  # affine; those of all the terms in a row
+    rest: Callable[[Array], Array] | None = None
+    convex: Any = np.True_  # as far as the terms show
+
+
+def split(terms: Sequence[Term], operands: Array) -> list[Array]:
+    """Each term's part of the last axis."""
+    ends = np.cumsum([0, *(term.size for term in terms)])
+    return [operands[..., start:end] for start, end in zip(ends, ends[1:], strict=False)]
+
+
+def costs(terms: Sequence[Term], operands: Array) -> Array:
+    """Kept apart, so that a huge row does not drown the change in the others."""
+    parts = [term.costs(part) for term, part in zip(terms, split(terms, operands), strict=True)]
+    return jnp.concatenate(parts) if parts else operands
+
+
+class Rows(NamedTuple):
+    """The rows of some terms, in one vector."""
+
+    terms: Sequence[Term]
+    values: Array
+    slopes: Array
+    lower: Array
+    upper: Array
+    q: Array
+
+    @staticmethod
+    def of(terms: Sequence[Term], operands: Array) -> "Rows":
+        """A row at -inf is absent."""
+        parts = zip(terms, split(terms, operands), strict=True)
+        values = jnp.concatenate([term.rows(part) for term, part in parts])
+        slopes, _, lower, upper, q = (
+            jnp.concatenate([term.each(term[field], values.dtype) for term in terms])
+            for field in range(5)
+        )
+        present = values > -jnp.inf
+        values, upper = jnp.where(present, values, 0), jnp.where(present, upper, lower)
+        return Rows(terms, values, slopes, lower, upper, q)
+
+    @property
+    def places(self) -> list[slice]:
+        """Of each term's rows."""
+        ends = np.cumsum([0, *(term.copies * term.size for term in self.terms)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @property
+    def groups(self) -> list[int]:
+        return [index for index, term in enumerate(self.terms) if term.top]
+
+    def repeat(self, per_operand: Array) -> Array:
+        """An operand's entry for each of its rows."""
+        parts = zip(self.terms, split(self.terms, per_operand), strict=True)
+        return jnp.concatenate([part for term, part in parts for _ in range(term.copies)])
+
+    def of_term(self, index: int, per_row: Array) -> Array:
+        """The sum over its copies."""
+        first, *others = jnp.split(per_row[self.places[index]], self.terms[index].copies)
+        return sum(others, first)
+
+    def fold(self, per_row: Array) -> Array:
+        """The transpose of `repeat`."""
+        return jnp.concatenate([self.of_term(i, per_row) for i in range(len(self.terms))])
+
+    def by_term(self, numbers: dict[int, Any]) -> Array:
+        """One number for all the rows of each of these terms, and zero for any other."""
+        dtype = self.values.dtype
+        return jnp.concatenate([t.each(numbers.get(i, 0), dtype) for i, t in enumerate(self.terms)])

@@ -1,0 +1,1 @@
+"""Reading a traced function as a sum of convex terms, by what its operations compute."""
