@@ -17,7 +17,7 @@ from dgjax._machine.machine import Machine, first_status
 from dgjax._machine.penalty import Point, clean
 from dgjax._machine.state import Gradients, Scales, State
 from dgjax._methods.protocol import Shape, first_of
-from dgjax._methods.rows import differences, iteration, model
+from dgjax._methods.rows import differences, iteration, model, trials
 from dgjax._methods.rows import state as rows
 from dgjax._methods.rows.state import Sample, Setting, Stage
 from dgjax._numerics.arrays import divide, safe_norm, select
@@ -102,7 +102,7 @@ class RowMachine:
         )
 
     def require_fit(self, setting: Setting, state: RowState) -> None:
-        if model.count_rows(setting, state.method) != len(state.method.duals.rows):
+        if model.count_rows(setting, state.method.centre) != len(state.method.duals.rows):
             raise ValueError("resume: the checkpoint is from another problem; outer has changed.")
 
     def _scales(self, space: Space, record: Record) -> Scales:
@@ -143,20 +143,15 @@ class RowMachine:
     def _tell_sweep(
         self, space: Space, setting: Setting, state: RowState, outputs: Outputs
     ) -> RowState:
-        outputs, ends, (x, _, at_centre) = (
-            clean(outputs),
-            self.ends(space, state),
-            state.method.centre,
-        )
+        outputs, ends = clean(outputs), self.ends(space, state)
+        x, _, at_centre = state.method.centre
         values, funs = _values(outputs), outputs.pieces.max(axis=1)
         changes = values - jnp.concatenate([at_centre[None], values[:-1]])
         jacobian = divide(changes, (ends - x)[:, None])
         method = differences.take_in(setting, state.method, jacobian, ends - x)
         if setting.form is not None:
-            misread = iteration.fall(setting, state.method, Sample(ends, funs[-1], values[-1]))[1]
-            method = method._replace(
-                stage=first_of((misread, Stage.UNSUITED), otherwise=method.stage)
-            )
+            misread = trials.fall(setting, state.method, Sample(ends, funs[-1], values[-1]))[1]
+            method = method.unsuited_if(misread)
         index = _leader(state.method.penalty, outputs)
         lowest = Point(
             jnp.where(np.arange(len(x)) <= index, ends, x),
@@ -169,7 +164,7 @@ class RowMachine:
     ) -> RowState:
         point = Point(self.trial_point(space, state), clean(outputs))
         sample = Sample(point.x, point.fun, _values(point.outputs))
-        method = iteration.after_trial(setting, state.method, sample)
+        method = trials.after_trial(setting, state.method, sample)
         step = first_of((method.stage == Stage.JACOBIAN, Step.SERIOUS), otherwise=Step.SEARCH)
         return self._ticked(space, state, method, point, step)
 
@@ -187,11 +182,8 @@ class RowMachine:
             step=jnp.where(record.nit == 0, record.step, step),
             best=best,
         )
-        hopeless = self._scales(space, record).diverged(best.x, best.fun) | (
-            record.nit >= MOST_TICKS
-        )
-        stage = first_of((hopeless, Stage.UNSUITED), otherwise=method.stage)
-        return RowState(record, method._replace(stage=stage))
+        diverged = self._scales(space, record).diverged(best.x, best.fun)
+        return RowState(record, method.unsuited_if(diverged | (record.nit >= MOST_TICKS)))
 
     def plan(self, setting: Setting, state: RowState) -> RowState:
         """Solve subproblems until an evaluation is due, or the phase has ended."""
@@ -199,10 +191,7 @@ class RowMachine:
         def once(method: rows.State) -> rows.State:
             method = iteration.plan(setting, method)
             refuted = ~(self._gap(RowState(state.record, method)) < jnp.inf)
-            refuted &= method.stage == Stage.CERTIFIED
-            return method._replace(
-                stage=first_of((refuted, Stage.UNSUITED), otherwise=method.stage)
-            )
+            return method.unsuited_if(refuted & (method.stage == Stage.CERTIFIED))
 
         method = jax.lax.while_loop(lambda method: method.stage == Stage.STEP, once, state.method)
         return state._replace(method=method)

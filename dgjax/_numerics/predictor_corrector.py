@@ -216,7 +216,10 @@ def solve(problem: Problem, guess: Array | None, accuracy: Callable[[Array], Arr
 
     first = start, _infeasibility(problem, start), jnp.int32(0)
     at, infeasibility, steps = jax.lax.while_loop(goes_on, step, first)
-    balanced = _imbalance(problem, at) <= 2 * infeasibility + jnp.finfo(dtype).eps ** (1 / 3) * problem.size
+    balanced = (
+        _imbalance(problem, at)
+        <= 2 * infeasibility + jnp.finfo(dtype).eps ** (1 / 3) * problem.size
+    )
     binding = at.slacks[0] * problem.size >= at.duals[0] * problem.units**2 * count
     found = jnp.where(balanced, gap(at, infeasibility), jnp.inf)
     return Solution(at.y[:n], at.u, binding, found, steps)

@@ -49,7 +49,9 @@ def next_steps(setting: Setting, state: State, model: Model) -> tuple[Difference
     terms = model.magnitude + model.influence @ jnp.maximum(abs(x), extent)
     terms += jnp.where(values > -jnp.inf, abs(values), 0) @ abs(state.duals.values)
     # At a smooth minimum a variable has lost its influence, and wide steps would only blur that.
-    lengths, shortest = (divide(terms, v, jnp.inf) for v in (model.influence, model.weight * state.scales))
+    lengths, shortest = (
+        divide(terms, v, jnp.inf) for v in (model.influence, model.weight * state.scales)
+    )
     least = jnp.maximum(eps**_LEAST_CHANGE * shortest, eps**_VISIBLE_CHANGE * lengths)
     least = jnp.minimum(jnp.minimum(least, _MOST_GROWTH * taken), _WIDEST * jnp.maximum(extent, 1))
     steps = jnp.minimum(eps**_WIDTH * extent, eps**_MOST_CHANGE * lengths)
@@ -67,7 +69,9 @@ def disagree(setting: Setting, state: State, changes: Array, sizes: Array, steps
     return ~jnp.all(changes <= allowed + _ROUNDING_ULPS * state.progress.noise)
 
 
-def refined(setting: Setting, state: State, move: Array, missed: Array) -> tuple[Differences, Array]:
+def refined(
+    setting: Setting, state: State, move: Array, missed: Array
+) -> tuple[Differences, Array]:
     """Broyden's update, and whether it applies: rounding in the sweep explains what was `missed`.
 
     A step that is far longer than the sweep's is then the better difference. This is how a

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.rows.state import Penalty, Setting, State
+from dgjax._methods.rows.state import Penalty, Sample, Setting, State
 from dgjax._numerics import terms
 from dgjax._numerics.arrays import divide, largest
 from dgjax._numerics.terms import Form, Rows, Term
@@ -179,7 +179,7 @@ def linearise(setting: Setting, state: State) -> Model:
     )
 
 
-def count_rows(setting: Setting, state: State) -> int:
-    own = own_form(setting, len(state.centre.values) - setting.constraints, False).terms
-    bounds = 0 if setting.box is None else 2 * len(state.centre.x)
+def count_rows(setting: Setting, sample: Sample) -> int:
+    own = own_form(setting, len(sample.values) - setting.constraints, False).terms
+    bounds = 0 if setting.box is None else 2 * len(sample.x)
     return sum(term.size * term.copies for term in own) + setting.constraints + bounds

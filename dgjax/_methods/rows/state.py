@@ -98,6 +98,9 @@ class State(NamedTuple):
     progress: Progress
     duals: Duals
 
+    def unsuited_if(self, condition: Array) -> "State":
+        return self._replace(stage=jnp.where(condition, jnp.int32(Stage.UNSUITED), self.stage))
+
     def extent(self, setting: Setting) -> Array:
         return jnp.maximum(jnp.abs(self.centre.x - setting.origin), self.differences.floor)
 

@@ -1,0 +1,42 @@
+"""Levenberg and Marquardt's weight on the step, by which the ratio of each trial is answered."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.rows.model import Model
+from dgjax._methods.rows.state import Setting, State
+from dgjax._numerics.arrays import divide, largest
+
+_FIRST = 1e-3
+# Reduction ratios: under the first a step is refused, and over the second the damping falls.
+POOR, _GOOD = 0.1, 0.7
+
+
+def first(model: Model) -> Array:
+    """Light enough for a linear fit to arrive in one step."""
+    return _FIRST * model.weight**2 / model.size
+
+
+def for_step(setting: Setting, state: State, model: Model) -> Array:
+    """Never so light that rounding in the slopes sends x along a direction that f ignores."""
+    damping, progress = jnp.where(state.damping < 0, first(model), state.damping), state.progress
+    if setting.gradients:
+        return damping
+    errors = largest(
+        divide(progress.noise, abs(state.differences.taken) * state.restraint(setting))
+    )
+    wanted = jnp.maximum(state.trial.predicted, progress.negligible)
+    least = divide(errors**2, jnp.sqrt(progress.negligible) * jnp.sqrt(wanted))
+    return jnp.where(
+        damping > 0, jnp.maximum(damping, jnp.minimum(state.trial.error, 1) * least), 0
+    )
+
+
+def raised(state: State) -> Array:
+    """After a poor step. No step is longer than sqrt(predicted / damping)."""
+    return jnp.maximum(4 * state.damping, 0.3 * state.trial.predicted / state.trial.length)
+
+
+def eased(state: State, ratio: Array) -> Array:
+    """After an accepted step: the better the prediction, the more it falls."""
+    return state.damping * jnp.where(ratio > _GOOD, jnp.clip(abs(1 - ratio), 1e-6, 1 / 3), 1)

@@ -1,0 +1,86 @@
+"""What follows from the values at a trial point: a new centre, a correction or a shorter step."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.protocol import first_of
+from dgjax._methods.rows import damping, differences, model
+from dgjax._methods.rows.state import Sample, Setting, Stage, State
+from dgjax._numerics.arrays import largest, select
+
+_MOST_CORRECTIONS = 2
+# A step beyond the extent of x may leave its basin, so its prediction must hold to this share.
+_BOLD_ERROR = 0.1
+# The rows are given up after so many trials, and three for each variable up to a limit, that
+# together gain less than this share of f.
+_PATIENCE, _MOST_PATIENCE, _SLOW = 30, 150, 1e-4
+
+
+def fall(setting: Setting, state: State, sample: Sample) -> tuple[Array, Array]:
+    """Of the merit from the centre, row by row; and whether f itself belies the rows."""
+    before, after = (
+        model.costs(setting, state.penalty, s.values, False) for s in (state.centre, sample)
+    )
+    finite = (sample.fun < jnp.inf) & jnp.isfinite(after.sum())
+    change = jnp.where(finite, jnp.sum(before - after), -jnp.inf)
+    if setting.form is None:
+        return change, jnp.array(False)
+    own = len(before) - setting.constraints
+    error = jnp.sum((before - after)[:own]) - (state.centre.fun - sample.fun)
+    terms = jnp.sum(abs(before) + abs(after)) + abs(state.centre.fun) + abs(sample.fun)
+    return change, finite & (abs(error) > 100 * (setting.eps * terms + state.progress.noise))
+
+
+def _missed(setting: Setting, state: State, sample: Sample) -> Array:
+    """How far the values lie from their linear model."""
+    x, _, values = state.centre
+    expected = values + (sample.x - x) @ state.differences.jacobian
+    is_piece = jnp.arange(len(values)) < len(values) - setting.constraints
+    seen = jnp.where(state.unsigned & is_piece & (expected < 0), -sample.values, sample.values)
+    return jnp.where(values > -jnp.inf, seen - expected, 0)
+
+
+def _after_check(setting: Setting, state: State, move: Array, missed: Array) -> State:
+    weights, held = abs(state.duals.values), state.differences
+    sizes, steps = abs(move) @ abs(held.jacobian) @ weights, largest(move / state.extent(setting))
+    wrong = differences.disagree(setting, state, abs(missed) @ weights, sizes, steps)
+    stage = first_of((wrong, Stage.UNSUITED), otherwise=Stage.STEP)
+    return state._replace(stage=stage, differences=held._replace(confirmed=~wrong))
+
+
+def after_trial(setting: Setting, state: State, sample: Sample) -> State:
+    trial, progress, move = state.trial, state.progress, sample.x - state.centre.x
+    (gain, misread), missed = fall(setting, state, sample), _missed(setting, state, sample)
+    ratio = gain / trial.predicted
+    error, poor = abs(1 - ratio), ~(ratio > damping.POOR)
+    accepted = ~poor & ((largest(move / state.extent(setting)) <= 1) | (error <= _BOLD_ERROR))
+
+    held, refines = differences.refined(setting, state, move, missed)
+    refines &= ~accepted & (trial.corrections == 0)
+    # Fletcher's second-order correction, for as long as it improves the prediction.
+    corrects = poor & ~refines & jnp.all(jnp.isfinite(missed))
+    corrects &= (trial.corrections == 0) | (error < trial.error)
+    corrects &= trial.corrections < _MOST_CORRECTIONS
+    refused = jnp.where(corrects | refines, state.damping, damping.raised(state))
+
+    gained = progress.gained + jnp.where(accepted, gain, 0)
+    counts = gained > _SLOW * progress.size
+    idle = jnp.where(counts, 0, progress.idle + 1)
+    tests = jnp.where(accepted & (gain > 10 * progress.negligible), 0, progress.tests)
+    stalled = idle > min(_PATIENCE + 3 * len(move), _MOST_PATIENCE)
+    tried = state._replace(
+        stage=first_of((stalled, Stage.UNSUITED), (accepted, Stage.JACOBIAN), otherwise=Stage.STEP),
+        centre=select(accepted, sample, state.centre),
+        differences=select(refines, held, state.differences),
+        damping=jnp.where(accepted, damping.eased(state, ratio), refused),
+        trial=trial._replace(
+            missed=jnp.where(corrects, missed, 0),
+            corrections=jnp.where(corrects, trial.corrections + 1, 0),
+            error=error,
+        ),
+        progress=progress._replace(gained=jnp.where(counts, 0, gained), idle=idle, tests=tests),
+    )
+    if setting.gradients:
+        checked = _after_check(setting, state, move, missed)
+        tried = select(state.stage == Stage.CHECK, checked, tried)
+    return tried.unsuited_if(misread)
