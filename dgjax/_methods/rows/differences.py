@@ -16,7 +16,7 @@ from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, select
 
 # These are powers of the machine epsilon. A step is this share of its variable's extent,
-_WIDTH = 0.4
+WIDTH = 0.4
 # unless that changes the rows by less than this share of their terms, or by more than this.
 _LEAST_CHANGE, _MOST_CHANGE = 0.5, 0.25
 _VISIBLE_CHANGE = 0.75
@@ -32,7 +32,7 @@ _ROUNDING_ULPS = 10
 def first(x: Array, floor: Array, extent: Array, count: int, eps: float, key: Array) -> Differences:
     """Uneven steps to either side, so that no symmetry of f hides a kink."""
     draws = random.uniform(key, x.shape, x.dtype)
-    steps = jnp.maximum(eps**_WIDTH * extent, eps**_LEAST_CHANGE * abs(x))
+    steps = jnp.maximum(eps**WIDTH * extent, eps**_LEAST_CHANGE * abs(x))
     steps *= jnp.sign(draws) * (1 + abs(draws)) / 2
     blank = jnp.zeros((len(x), count), x.dtype)
     return Differences(blank, x, 0 * x, steps, floor, jnp.array(False), jnp.int32(0))
@@ -54,7 +54,7 @@ def next_steps(setting: Setting, state: State, model: Model) -> tuple[Difference
     )
     least = jnp.maximum(eps**_LEAST_CHANGE * shortest, eps**_VISIBLE_CHANGE * lengths)
     least = jnp.minimum(jnp.minimum(least, _MOST_GROWTH * taken), _WIDEST * jnp.maximum(extent, 1))
-    steps = jnp.minimum(eps**_WIDTH * extent, eps**_MOST_CHANGE * lengths)
+    steps = jnp.minimum(eps**WIDTH * extent, eps**_MOST_CHANGE * lengths)
     steps = jnp.maximum(jnp.maximum(steps, least), eps**_LEAST_CHANGE * abs(x))
     shown = steps <= eps**-0.25 * taken
     if setting.box is not None:  # which may have cut a step short

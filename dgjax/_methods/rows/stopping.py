@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.accuracy import LARGEST_GAP
-from dgjax._methods.rows import damping, subproblem
+from dgjax._methods.rows import damping, differences, subproblem
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Setting, State
 from dgjax._methods.rows.subproblem import Step
@@ -44,8 +44,9 @@ def _noise(setting: Setting, state: State, model: Model, slopes: Array) -> Array
     # At an exact fit the multipliers may all be zero, and yet every row rounds.
     at_kinks = (model.magnitude + model.influence @ reach) / len(values) ** 0.5
     rounding = _NOISE_ULPS * norm(slopes * terms) + at_kinks + abs(fun)
-    truncation = 0 if setting.gradients else largest(curvatures * state.differences.taken**2)
-    return setting.eps * (rounding + largest(curvatures * extent**2)) + truncation
+    # A sweep cannot place a smooth minimum more finely than its own width.
+    width = setting.eps ** (0.5 if setting.gradients else differences.WIDTH) * extent
+    return setting.eps * rounding + largest(curvatures * width**2)
 
 
 def examine(
