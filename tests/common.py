@@ -8,6 +8,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 import dgjax
+from dgjax._loops import compiling
+from dgjax._loops.batch import group
 
 METHODS = ["bundle", "finite_max", "matcsg", "cg", "steepest", "subspace"]
 # "cg" and "steepest" are "matcsg" with fewer terms in the direction.
@@ -74,6 +76,32 @@ def assert_same_run(first, second):
     np.testing.assert_array_equal(first.x, second.x)
     for name in ("fun", "status", "nfev", "nit", "stationarity", "radius"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), name)
+
+
+def some_devices():
+    """Four on a CPU; of another kind, as many as there are of 1, 2 and 4."""
+    return jax.devices()[: min(4, 2 ** int(np.log2(jax.device_count())))]
+
+
+def mesh_of(rows=1, **options):
+    devices = some_devices()
+    shape = (
+        (len(devices),) if rows == 1 else (max(len(devices) // rows, 1), min(len(devices), rows))
+    )
+    return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=devices, **options)
+
+
+def traced_rounds(monkeypatch):
+    """A list that gains the traced program of each round of a batch."""
+    programs, call = [], compiling.compiled.__call__
+
+    def spy(self, *args):
+        if isinstance(result := call(self, *args), group.Reached):
+            programs.append(self._tuned.trace(*args))
+        return result
+
+    monkeypatch.setattr(compiling.compiled, "__call__", spy)
+    return programs
 
 
 @contextlib.contextmanager

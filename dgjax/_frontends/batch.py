@@ -90,7 +90,7 @@ def minimize_batch(
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     schedule = options.read_schedule(schedule)
-    if not is_traced((x0, args)):
+    if not is_traced((x0, args)) and not (jit and under_jit()):
         x0, args = fetch(x0), fetch_from_elsewhere(args, read_mesh(mesh)) if jit else fetch(args)
     batch = BatchInputs.of(x0, args, in_axes)
     stopping = Stopping.of(tol, target, max_evals, max_time).check((batch.size,))

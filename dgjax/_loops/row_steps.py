@@ -47,8 +47,8 @@ class Due(NamedTuple):
 class RowSteps:
     def __init__(self, machine: RowMachine) -> None:
         self.machine = machine
-        self.start, self.look, self.tell = map(compiled, (self._start, self._look, self._tell))
-        self.hand_over = compiled(machine.hand_over)
+        self.start, self.look = compiled(self._start), compiled(self._look)
+        self.tell, self.hand_over = compiled(self._tell), compiled(machine.hand_over)
 
     def _start(
         self, space: Space, x0: Array, outputs: Outputs, seed: Array, limits: Limits

@@ -57,16 +57,16 @@ class RowState(NamedTuple):
     def best(self) -> Point:
         return self.record.best
 
-    def at(self, *stages: Stage) -> Array:
-        return sum(self.method.stage == stage.value for stage in stages) > 0
+    def at(self, stage: Stage) -> Array:
+        return self.method.stage == stage.value
 
     @property
     def unsuited(self) -> Array:
-        return self.method.stage == Stage.UNSUITED.value
+        return self.at(Stage.UNSUITED)
 
     def reopened(self, tighter: Any, xp: Any) -> "RowState":
         """A converged run goes on if `tol` is now `tighter`."""
-        again = tighter & (self.method.stage == Stage.CERTIFIED.value)
+        again = tighter & self.at(Stage.CERTIFIED)
         stage = xp.where(again, np.int32(Stage.JACOBIAN), self.method.stage)
         return self._replace(method=self.method._replace(stage=stage))
 
@@ -154,7 +154,7 @@ class RowMachine:
             method = method.unsuited_if(misread)
         index = _leader(state.method.penalty, outputs)
         lowest = Point(
-            jnp.where(np.arange(len(x)) <= index, ends, x),
+            jnp.where(np.arange(len(x), dtype=np.int32) <= index, ends, x),
             jax.tree.map(lambda v: v[index], outputs),
         )
         return self._ticked(space, state, method, lowest, jnp.int32(Step.NULL))
@@ -175,7 +175,9 @@ class RowMachine:
         both = jax.tree.map(
             lambda *pair: jnp.stack(pair), record.best.outputs[:2], point.outputs[:2]
         )
-        best = select(_leader(method.penalty, Outputs(*both, None)) == 1, point, record.best)
+        best = select(
+            _leader(method.penalty, Outputs(both[0], both[1], None)) == 1, point, record.best
+        )
         record = record._replace(
             nit=record.nit + 1,
             nfev=record.nfev + self.cost(state),
@@ -212,7 +214,8 @@ class RowMachine:
     def status(self, state: RowState, limits: Limits) -> Array:
         """RUNNING, too, for a run that is to be handed over."""
         record = state.record
-        reached = (record.best.fun <= limits.target) & self._feasible(state)
+        reached = (record.best.fun <= limits.target) & (record.best.fun > -jnp.inf)
+        reached &= self._feasible(state)
         return first_of(
             (reached & (record.status <= Status.CONVERGED), Status.TARGET_REACHED),
             (record.status != Status.RUNNING, record.status),

@@ -10,6 +10,7 @@ In a group the multipliers also have a fixed sum: with (0, inf) that is a maximu
 (0, 1 / k) the mean of the k largest.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -74,7 +75,7 @@ class Form(NamedTuple):
 def split(terms: Sequence[Term], operands: Array) -> list[Array]:
     """Each term's part of the last axis."""
     ends = np.cumsum([0, *(term.size for term in terms)])
-    return [operands[..., start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    return [operands[..., start:end] for start, end in itertools.pairwise(ends)]
 
 
 def costs(terms: Sequence[Term], operands: Array) -> Array:

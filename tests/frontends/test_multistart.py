@@ -12,7 +12,7 @@ from dgjax._loops.multistart import hops
 from dgjax._loops.multistart.region import Region
 from dgjax._loops.multistart.runs import Origin, Runs
 from dgjax._space.space import read_space
-from tests.common import CENTRE, START, Recorded, assert_same_run, cone, no_compilation
+from tests.common import CENTRE, START, Recorded, assert_same_run, cone, mesh_of, no_compilation
 
 BOX = (-3.0, 3.0)
 
@@ -257,7 +257,7 @@ def test_the_progress_bar_counts_evaluations(capsys):
 @pytest.mark.parametrize("on_mesh", [False, True])
 def test_a_jax_objective(on_mesh, tmp_path):
     options = {"bounds": BOX, "starts": 1.1 * WELLS}
-    options |= {"mesh": jax.make_mesh((4,), ("all",)), "schedule": "vmap"} if on_mesh else {}
+    options |= {"mesh": mesh_of(), "schedule": "vmap"} if on_mesh else {}
     whole = dgjax.multistart(wells, START, **options)
     assert_lists_wells(whole)
     with no_compilation():

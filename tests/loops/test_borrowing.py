@@ -10,15 +10,16 @@ import dgjax
 from dgjax._loops.compiled import borrowing
 from tests.common import START, assert_same_run, chebyshev_data, residuals, worst_residual
 
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU borrows")
 A, b = chebyshev_data(0)
 
 
 @contextlib.contextmanager
-def solver_compilations():
+def solver_compilations(name="advance"):
     names = []
 
     def listener(event, seconds, fun_name="", **_):
-        names.extend([fun_name] * ("to_mlir" in event and "advance" in fun_name))
+        names.extend([fun_name] * ("to_mlir" in event and name in fun_name))
 
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
@@ -36,8 +37,8 @@ def soft_errors(x, shift):
     [
         (worst_residual, lambda x, shift: soft_errors(x, shift).mean(), {}),
         pytest.param(
-            dgjax.FiniteMax(residuals),
-            dgjax.FiniteMax(soft_errors),
+            worst_residual,
+            lambda x, shift: soft_errors(x, shift).max(),
             {"bounds": (-2.0, 2.0), "history": True},
             marks=pytest.mark.slow,
         ),
@@ -48,7 +49,7 @@ def soft_errors(x, shift):
             marks=pytest.mark.slow,
         ),
     ],
-    ids=["black box", "pieces", "gradients"],
+    ids=["black box", "bounds", "gradients"],
 )
 def test_borrowed_and_own_runs_are_the_same(first, second, options, monkeypatch):
     dgjax.minimize(first, START, (A, b), **options)
@@ -61,6 +62,14 @@ def test_borrowed_and_own_runs_are_the_same(first, second, options, monkeypatch)
     assert_same_run(own, borrowed)
     if own.history is not None:
         assert own.history.fun.tolist() == borrowed.history.fun.tolist()
+
+
+@pytest.mark.slow
+def test_a_new_objective_compiles_no_rows():
+    dgjax.minimize(dgjax.FiniteMax(residuals), START, (A, b))
+    with solver_compilations("_tell") as compiled:
+        result = dgjax.minimize(dgjax.FiniteMax(lambda x: abs(2 * A @ x - b)), START)
+    assert result.success and not compiled
 
 
 def test_a_borrower_evaluates_nothing_beyond_its_budget():

@@ -6,8 +6,16 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dgjax
-from dgjax._loops import compiling
-from tests.common import START, chebyshev_data, chebyshev_optimum, residuals, worst_residual
+from tests.common import (
+    START,
+    chebyshev_data,
+    chebyshev_optimum,
+    mesh_of,
+    residuals,
+    some_devices,
+    traced_rounds,
+    worst_residual,
+)
 
 FITS = [chebyshev_data(seed) for seed in range(7)]
 DATA = tuple(map(np.array, zip(*FITS, strict=True)))
@@ -15,7 +23,7 @@ OPTIMA = np.array([chebyshev_optimum(*fit) for fit in FITS])
 
 
 def meshes():
-    return [jax.make_mesh((4,), ("a",)), jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)]
+    return [mesh_of(), mesh_of(2, axis_types=(AxisType.Auto,) * 2)]
 
 
 @pytest.mark.parametrize(
@@ -28,21 +36,15 @@ def meshes():
 )
 @pytest.mark.slow
 def test_a_batch_of_any_size_with_no_collective(schedule, fun, monkeypatch):
-    texts, call = [], compiling.compiled.__call__
-
-    def spy(self, *args):
-        if not texts:
-            texts.append(self._tuned.lower(*args).compile().as_text())
-        return call(self, *args)
-
-    monkeypatch.setattr(compiling.compiled, "__call__", spy)
+    rounds = traced_rounds(monkeypatch)
     for mesh in meshes():
         options = {"in_axes": (None, 0, 0), "mesh": mesh, "schedule": schedule}
         results = dgjax.minimize_batch(fun, START, DATA, **options)
         assert results.success.all()
         np.testing.assert_allclose(results.fun, OPTIMA, atol=1e-6)
-    assert "num_partitions=4" in texts[0]
-    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", texts[0])
+    text, count = rounds[0].lower().compile().as_text(), len(some_devices())
+    assert count == 1 or f"num_partitions={count}" in text
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
 
 
 def test_the_probes_of_one_problem(tmp_path):

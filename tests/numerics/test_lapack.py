@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax._loops import compiling
 from dgjax._numerics.lapack import one_matrix_at_a_time
-from tests.common import chebyshev_data, chebyshev_optimum, residuals
+from tests.common import chebyshev_data, chebyshev_optimum, residuals, traced_rounds
 
 BRIEF = {"method": "subspace", "max_evals": 300}
 STACK = np.eye(3) + 0.1 * np.cos(np.arange(72.0) ** 2).reshape(2, 4, 3, 3)
@@ -41,9 +40,10 @@ def stacked_calls(text):
 
 def test_every_routine_gets_one_matrix_and_gives_the_same_answer():
     plain, unstacked = jax.jit(everything), jax.jit(one_matrix_at_a_time(everything))
-    assert len(stacked_calls(plain.lower(STACK).as_text())) > 10
-    assert stacked_calls(unstacked.lower(STACK).as_text()) == set()
-    for ours, theirs in zip(*(jax.tree.leaves(f(STACK)) for f in (unstacked, plain)), strict=True):
+    stack = jax.device_put(STACK, jax.devices("cpu")[0])
+    assert len(stacked_calls(plain.lower(stack).as_text())) > 10
+    assert stacked_calls(unstacked.lower(stack).as_text()) == set()
+    for ours, theirs in zip(*(jax.tree.leaves(f(stack)) for f in (unstacked, plain)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
@@ -77,19 +77,13 @@ def test_solves_on_several_threads_finish():
         assert np.all([first, *threads.map(solve, S[1:])] < np.linalg.eigvalsh(S[:, 0])[:, -1])
 
 
-def test_a_vmap_of_the_solver_stacks_no_matrices(monkeypatch):
-    class Inspected(Exception):
-        pass
-
-    def inspect(self, *args):
-        raise Inspected(stacked_calls(self._tuned.lower(*args).as_text()))
-
-    monkeypatch.setattr(compiling.compiled, "__call__", inspect)
-    data = tuple(map(np.array, zip(*map(chebyshev_data, range(64)), strict=True)))
-    options = {"in_axes": (None, 0, 0), "schedule": "vmap"}
-    with pytest.raises(Inspected) as caught:
-        dgjax.minimize_batch(dgjax.FiniteMax(residuals), np.zeros(3), data, **options)
-    assert caught.value.args == (set(),)
+@pytest.mark.parametrize("method", ["finite_max", pytest.param("bundle", marks=pytest.mark.slow)])
+def test_a_vmap_of_the_solver_stacks_no_matrices(method, monkeypatch):
+    rounds = traced_rounds(monkeypatch)
+    data = tuple(map(np.array, zip(*map(chebyshev_data, range(4)), strict=True)))
+    options = {"in_axes": (None, 0, 0), "schedule": "vmap", "method": method}
+    dgjax.minimize_batch(dgjax.FiniteMax(residuals), np.zeros(3), data, **options)
+    assert stacked_calls(rounds[0].lower(lowering_platforms=("cpu",)).as_text()) == set()
 
 
 @pytest.mark.slow

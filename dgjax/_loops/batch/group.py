@@ -68,9 +68,8 @@ class Group:
 
     def _one(self, program: Program, shared: Inputs, slot: Any, ticks: Array) -> Reached:
         (own, origin, limits, used), fresh, state = slot
-        (leaves, structure), given = jax.tree.flatten(shared), iter(own)
-        pairs = zip(leaves, self.batched, strict=True)
-        inputs = structure.unflatten([next(given) if batched else leaf for leaf, batched in pairs])
+        given, batched = iter(own), iter(self.batched)
+        inputs = jax.tree.map(lambda leaf: next(given) if next(batched) else leaf, shared)
         rows: Any = RowProgram.of(program)
 
         def start(_: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Some problems of a batch that sit in slots on the device, from their first round to their last."""
+"""Some problems of a batch, in slots on the device from their first round to their last."""
 
 import dataclasses
 import functools
@@ -55,7 +55,7 @@ class Wave:
 
     @functools.cached_property
     def results(self) -> tuple[np.ndarray, Info, History | None]:
-        """Of the problems that have started. They cross to the host only when they are asked for."""
+        """Of the problems that have started. They cross to the host only when asked for."""
         assert self.reached is not None
         chosen = np.s_[:] if self.started.all() else self.started
         info, history = take(sharding.fetch((self.reached.info, self.reached.history)), chosen)

@@ -35,7 +35,7 @@ from dgjax._status import Status
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
 
-NO_TICK_LIMIT = np.int32(np.iinfo(np.int32).max)
+NO_TICK_LIMIT: Any = np.int32(np.iinfo(np.int32).max)
 
 # Traced once for all objectives of one shape.
 _init = jax.jit(Machine.init, static_argnums=0, inline=True)

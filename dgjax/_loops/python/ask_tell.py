@@ -113,8 +113,8 @@ class AskTell:
         """None, if the tick asks for a Jacobian alone."""
         if outputs is None:
             shape = self._machine.shape
-            values = shape.inner or shape.pieces, shape.constraints
-            outputs = Outputs(*(np.zeros((0, count), shape.dtype) for count in values), None)
+            empty = np.zeros((0, shape.inner or shape.pieces), shape.dtype)
+            outputs = Outputs(empty, np.zeros((0, shape.constraints), shape.dtype), None)
         if self.run is not None:
             return self._advance(self.run, self._step(self.run, outputs), ticked=True)
         self._start(self.through_outer(outputs._replace(aux=None))._replace(aux=outputs.aux))

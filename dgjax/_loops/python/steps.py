@@ -150,7 +150,7 @@ class Steps:
         return self._of_rows(space, self._rows.start(space, x0, first, seed, self._limits))
 
     def blank(self, stored: Snapshot, space: Space, x0: Any, outputs: Outputs, seed: Any) -> Any:
-        """The shapes of the `stored` state. A run from a checkpoint has not yet traced its outer."""
+        """The shapes of the `stored` state. A resumed run has not yet traced its outer."""
         if self._rows is None or not stored.has("rows"):
             return solver_code(jax.eval_shape)(self._machine.initial, space, x0, outputs, seed)
         first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=np.int32(0))

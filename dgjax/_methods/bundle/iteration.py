@@ -20,7 +20,7 @@ from dgjax._methods.bundle import (
 )
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
-from dgjax._methods.bundle.sampling import Aim, Frame
+from dgjax._methods.bundle.sampling import Aim
 from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.style import Style
@@ -65,7 +65,7 @@ class Stock(NamedTuple):
 def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[State, Report]:
     if state.search is None:
         state, step = learning.learn(state, tick, style)
-        stock = take_stock(state, tick, step, style)
+        stock = _take_stock(state, tick, step, style)
         cuts, root, _ = stock.state.model
         answer = subproblem.solve(
             tick,
@@ -78,12 +78,12 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
             pivots=_FEW_PIVOTS,
         )
     else:
-        stock = take_stock(*scouting.take_in(state, tick, style), style)
+        stock = _take_stock(*scouting.take_in(state, tick, style), style)
         answer = scouting.solve(stock.state, stock.tick, stock.errors, style)
-    return conclude(stock, answer, style, sees_pieces)
+    return _conclude(stock, answer, style, sees_pieces)
 
 
-def take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
+def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     size = accuracy.size_of_f(tick, state.plan.slopes)
     noise = _noise(state, tick)
     digitless = accuracy.is_lost_in(noise, tick.best.value)
@@ -96,14 +96,14 @@ def take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     )
     state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
-    if state.search is not None and not style.remembers(len(tick.best.pieces)):
+    if state.search is not None and len(tick.best.pieces) == 1:
         used = scouting.trusted_errors(state, used)
     extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
     return Stock(state, tick, step, goal, used, extra)
 
 
-def conclude(
-    stock: Stock, answer: Answer, style: Style, sees_pieces: bool, frame: Frame | None = None
+def _conclude(
+    stock: Stock, answer: Answer, style: Style, sees_pieces: bool
 ) -> tuple[State, Report]:
     """Weigh the constraints, test the centre if that is due, and place the next batch."""
     state, tick, step, goal, _, extra = stock
@@ -115,15 +115,14 @@ def conclude(
         predicted = jnp.where(swept, weighting.prediction(answer, tick, factors), answer.predicted)
         answer = answer._replace(predicted=predicted)
 
-    testable = swept if frame is None else swept & ~frame.applies
-    state, aim, (gap, play), tested = _test(state, tick, answer, extra, goal, testable)
+    state, aim, (gap, play), tested = _test(state, tick, answer, extra, goal, swept)
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
     enclosing = None
     if state.model.cuts.points is not None:
         enclosing, gap = balance.enclosing_cuts(state, tick, stock.errors, goal, gap)
-    state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested, frame)
+    state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested)
     state = state._replace(
         ages=select(swept, memory.grow_older(state.ages, answer.active), state.ages),
         support=answer.support,
@@ -168,7 +167,7 @@ def _test(
 
 
 def _place(
-    stock: Stock, style: Style, answer: Answer, aim: Aim, tested: Array, frame: Frame | None
+    stock: Stock, style: Style, answer: Answer, aim: Aim, tested: Array
 ) -> tuple[State, Probes, Skipped | None]:
     """Choose the next batch, and note what will be needed to read it."""
     state, tick, _, goal, errors, _ = stock
@@ -189,13 +188,10 @@ def _place(
             way=root @ aim.step, predicted=aim.predicted, truncated=search.latest.truncated
         )
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
-    if frame is not None:
-        root, aim = root @ frame.axes, aim._replace(step=frame.inverse @ aim.step)
-    smooth, crossings = frame is not None and frame.applies, state.checks.crossings
-    swept = state.audit and state.audit.sweeps
+    crossings, swept = state.checks.crossings, state.audit and state.audit.sweeps
     blocked = (stock.step == Step.SHRINK) & ~state.plan.went_far(tick)
     probes, sample = sampling.next_probes(
-        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, smooth, swept, blocked
+        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, swept, blocked
     )
     if search is None:
 
@@ -203,8 +199,6 @@ def _place(
             return trials.at[0].set(stopping.challenge(tick, cuts, answer.reaction, goal))
 
         probes = probes._replace(trials=when(tested, challenged, probes.trials))
-    if frame is not None:
-        sample = sample._replace(moves=sample.moves @ frame.axes.T)
     skipped = search and scouting.skipped(search, sample, style)
     if (audit := state.audit) is not None:
         skipped = skipped or Skipped.nothing(style.trials)

@@ -137,7 +137,7 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
         new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
     cuts = model.cuts.moved(move, norm(moved)).without(opening | discards)
     pieces, accept = len(tick.best.pieces), opening | (seen.finite & seen.credible)
-    ways = memory.remoteness(cuts, new, tick, sample.noise) if style.remembers(pieces) else None
+    ways = memory.remoteness(cuts, new, tick, sample.noise) if pieces > 1 else None
     cuts, ages, support, moves = memory.add(
         cuts, state.ages, state.support, new, pieces, ways, accept
     )

@@ -40,17 +40,6 @@ class Aim(NamedTuple):
     steepness: Array  # typical norm of the active gradients in the metric
 
 
-class Frame(NamedTuple):
-    """Axes for the sweeps of a smooth model, in the metric's coordinates.
-
-    The steepness of an `Aim` is measured along them, and no stopping test is made.
-    """
-
-    axes: Array
-    inverse: Array
-    applies: Array  # otherwise they are the metric's own, and all is as usual
-
-
 class Sample(NamedTuple):
     """What is needed to read the batch."""
 
@@ -72,14 +61,12 @@ def next_probes(
     noise: Array,
     crossings: Array,
     idle: Array,
-    smooth: Array | bool = False,
     swept: Array | None = None,
     blocked: Array | bool = False,
 ) -> tuple[Probes, Sample]:
     """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
 
     `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
-    Where there is no kink to stand clear of, the sweep is `smooth` and starts closer.
     Unless it is to be `swept`, a given gradient stands in for it. After one that a wall
     `blocked`, it strays by a whole step, so that the metric can learn which way the wall faces.
     """
@@ -95,7 +82,6 @@ def next_probes(
         jnp.sqrt(divide(margin, aim.predicted, 1.0)), divide(span, norm(aim.step))
     )
     offset = jnp.minimum(jnp.sqrt(crossings) * fineness**_POWER, 1)
-    offset = jnp.where(smooth, fineness, offset)
     offset = jnp.where(blocked, 1 / _OFFSET, offset)
     offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
 

@@ -28,7 +28,7 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
     scouted = search.scouting & ~tick.opening
     readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
     search = searching.note_first_trial(search, readings, plan.value)
-    before = plan.outputs if style.remembers(len(tick.best.pieces)) else None
+    before = plan.outputs if len(tick.best.pieces) > 1 else None
     advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares, before)
 
     def after_sweep(_: tuple[State, Array]) -> tuple[State, Array]:
@@ -81,7 +81,7 @@ def choose(
     scouted, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
     # The merit may be unbounded where the weights are too small, so no step is stretched there.
     promising = searching.is_promising(search, aim) & ((stretch <= 1) | ~answer.sells_feasibility)
-    promising |= ~scouted | search.proposal.insists
+    promising |= ~scouted
     scouting = search.scouting & (state.progress.testing == 0) & promising
     changes = jax.ops.segment_max(cuts.gradients @ way - errors, cuts.owners, len(tick.outputs))
     trial = Trial.of(aim, stretch, largest(way / tick.sizes), truncated | answer.confined)

@@ -33,7 +33,6 @@ class Proposal(NamedTuple):
     residuals: Array  # of each output at the last trial
     bend: Array  # the multiple of them that is expected at the next
     corrects: Array  # it keeps the last trial's stretch
-    insists: Array  # on a trial, however little the step promises
 
     @property
     def shift(self) -> Array:
@@ -42,7 +41,7 @@ class Proposal(NamedTuple):
     @staticmethod
     def plain(outputs: Array, radius: float) -> "Proposal":
         one, no = jnp.ones((), outputs.dtype), jnp.array(False)
-        return Proposal(one, radius * one, jnp.zeros_like(outputs), 0 * one, no, no)
+        return Proposal(one, radius * one, jnp.zeros_like(outputs), 0 * one, no)
 
 
 class Trial(NamedTuple):
@@ -153,10 +152,10 @@ def after_trial(
         shorter, _shortening(latest, too_long), jnp.where(longer, _lengthening(latest), 1)
     )
     radius = jnp.maximum(jnp.where(shorter, 0, last.radius), factor * latest.reach)
-    bend, no = jnp.where(finite, factor**2, 0), jnp.array(False)
+    bend = jnp.where(finite, factor**2, 0)
     search = search._replace(
         trials=search.trials + 1,
-        proposal=Proposal(last.stretch * factor, radius, residuals, bend, corrects, no),
+        proposal=Proposal(last.stretch * factor, radius, residuals, bend, corrects),
         latest=latest,
         best=best,
         loss=loss,

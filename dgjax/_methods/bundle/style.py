@@ -11,7 +11,6 @@ class Style(NamedTuple):
     trust_radius: float  # no variable moves by more than this share of its size
     gap: float  # relative duality gap of the QP: a rougher step takes fewer pivots
     check_slot: int | None = None  # the trial that tests the sweep's gradient, when it is in doubt
-    forgets: bool = False  # the old cuts of its pieces while they are smooth, as a black box does
     mirrored: bool = False  # a second check lies opposite the first, as a given gradient needs
 
     @property
@@ -22,10 +21,6 @@ class Style(NamedTuple):
     @property
     def trials(self) -> int:
         return max(len(self.ladder), self.check_slots.stop)
-
-    def remembers(self, pieces: int) -> bool:
-        """Whether an old cut of a piece counts even while the pieces look smooth."""
-        return pieces > 1 and not self.forgets
 
     def checking(self, mirrored: bool) -> "Style":
         """With trials of their own for the checks."""

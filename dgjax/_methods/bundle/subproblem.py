@@ -136,21 +136,16 @@ def solve(
     carried: Carried | None,
     gap: float,
     radii: Array | None = None,
-    tilt: Array | None = None,
     pivots: int = 10,
 ) -> Answer:
     """No variable moves by more than its entry of `radii`.
 
-    `tilt` is the gradient of a linear term to add to the model, in the metric's coordinates.
     After about so many `pivots` per variable the answer is rough, but still a valid aggregate.
     """
     n, boxed = len(root), tick.box is not None or radii is not None
     max_pivots = jnp.where(tick.ignored, 0, pivots * (n + 5))
     if carried is None:
-        rows = cuts.gradients @ root
-        if tilt is not None:
-            rows += jnp.where((cuts.owners < len(tick.best.pieces))[:, None], tilt[None], 0)
-        quadratic, length = _cut_rows(tick, rows, cuts.owners, errors)
+        quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
         if boxed:
             scale, room = divide(length, norm(root), 1.0), _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])

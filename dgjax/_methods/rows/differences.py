@@ -109,8 +109,8 @@ def take_in(setting: Setting, state: State, jacobian: Array, taken: Array) -> St
         abs(change) * steps[:, None] <= _ROUNDING_ULPS * setting.eps * terms[None]
     )
     mirrored = again & jnp.all(abs(move) <= steps / 10)
-    weighted = (abs(matrix) @ abs(duals.values) * steps for matrix in (change, jacobian))
-    kinked = mirrored & disagree(setting, state, *weighted, steps / state.extent(setting))
+    changes, sizes = (abs(matrix) @ abs(duals.values) * steps for matrix in (change, jacobian))
+    kinked = mirrored & disagree(setting, state, changes, sizes, steps / state.extent(setting))
     curved = again & ~linear & jnp.any(abs(move) > 10 * steps)
     confirmed = (linear | mirrored) & jnp.all(abs(taken) <= setting.eps**-0.25 * steps)
     if setting.gradients:

@@ -132,7 +132,7 @@ def plan(setting: Setting, before: State) -> State:
             negligible=found.negligible,
             noise=found.noise,
             size=found.size,
-            tests=tests + found.damped,
+            tests=jnp.where(found.damped, tests + 1, tests),
         ),
         duals=duals._replace(gap=found.gap),
     )

@@ -67,11 +67,10 @@ class Model(NamedTuple):
 
     def of_values(self, setting: Setting, multipliers: Array) -> Array:
         """From the rows' multipliers to the slope of the merit in each value."""
-        rows = Rows.of(self.terms, self.operands)
-        per_operand, own = (
-            rows.fold(rows.slopes * multipliers),
-            sum(t.size for t in self.form.terms),
-        )
+        per_operand, own = multipliers, sum(term.size for term in self.form.terms)
+        if self.terms:
+            rows = Rows.of(self.terms, self.operands)
+            per_operand = rows.fold(rows.slopes * multipliers)
         (slopes,) = jax.vjp(self.form.operands, self.values)[1](per_operand[:own])
         return jnp.concatenate([slopes, per_operand[own : own + setting.constraints]])
 

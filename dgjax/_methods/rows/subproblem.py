@@ -70,7 +70,7 @@ class _Bundle(NamedTuple):
     value: Array  # of the subproblem there, less that at y = 0
     metric: Array
     step: Step
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -79,6 +79,7 @@ def _with_tangents(
 ) -> Step:
     (n, _), dtype, own = jacobian.shape, hessian.dtype, len(model.units)
     slots, eps, ways = 2 * n + 10, jnp.finfo(dtype).eps, whitening @ model.slopes
+    assert model.form.rest is not None
     first, slope = subgradient(model.form, model.values)
     start, tangents = _total(model, model.operands), Term.maximum(1.0, 0.0, slots)
     units = jnp.pad(model.units, (0, slots), constant_values=1 / slots)
@@ -118,8 +119,8 @@ def _with_tangents(
             value,
             metric,
             Step(centre, multipliers, binding, shares @ bundle.slopes, gap, whitening, convex),
-            bundle.count + 1,
-            ~convex | ~(gap > 2 * goal) | (bundle.count >= 20 * n + 100),
+            bundle.rounds + 1,
+            ~convex | ~(gap > 2 * goal) | (bundle.rounds >= 20 * n + 100),
         )
 
     zero, empty = jnp.zeros(n, dtype), jnp.zeros(slots, dtype)

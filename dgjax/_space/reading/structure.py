@@ -107,7 +107,7 @@ class _Walk:
         return _NOT_QUADRATIC if name == "div" and not self.is_linear(node) else max(degrees)
 
     def bend(self, node: Source) -> Bend | None:
-        """The elementwise steps that lead to `node` from the latest affine array that they share."""
+        """The elementwise steps to `node` from the latest affine array that they share."""
         shape, frontier, inside = self.graph.type_of(node).shape, {node}, []
         while len(frontier) > 1 or not frontier <= self.affine:
             latest = max(frontier, key=lambda source: source[1] if self.name(source) else -1)
