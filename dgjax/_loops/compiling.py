@@ -13,7 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_SERIAL: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_LEAN: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_THREADING, _PAIRWISE_SUMS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
+# A sum of so many terms rounds little more in one pass than pairwise.
+SHORT = 4096
 
 
 def x64_enabled() -> bool:
@@ -57,16 +60,25 @@ class compiled:
 
     `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
     the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
-    emitter, whose scatters are slow.
+    emitter, whose scatters are slow. Code whose vectors are all `short` needs neither pairwise sums
+    nor the costlier optimisations, and both compiles and runs faster without.
     """
 
     def __init__(
-        self, fun: Callable[..., Any], serial: bool = True, quick: bool = True, **jit_options: Any
+        self,
+        fun: Callable[..., Any],
+        serial: bool = True,
+        quick: bool = True,
+        short: bool = False,
+        **jit_options: Any,
     ) -> None:
         fun = _after_making_room(solver_code(fun))
         self.plain = self._tuned = jax.jit(fun, **jit_options)
         if jax.default_backend() == "cpu":
-            wanted = (_QUICK if quick else {}) | (_SERIAL if serial else {})
+            optimised = not jax.config.read("jax_disable_most_optimizations")
+            wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
+            if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short:
+                wanted["xla_disable_hlo_passes"] = ",".join(passes)
             options = {name: value for name, value in wanted.items() if _is_known(name, value)}
             self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
 

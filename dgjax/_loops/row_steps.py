@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._loops import code_cache
-from dgjax._loops.compiling import compiled
+from dgjax._loops.compiling import SHORT, compiled
 from dgjax._machine.limits import Limits
 from dgjax._machine.phases import StateAndInfo
 from dgjax._machine.rows import RowMachine, RowState
@@ -47,8 +47,9 @@ class Due(NamedTuple):
 class RowSteps:
     def __init__(self, machine: RowMachine) -> None:
         self.machine = machine
-        self.start, self.look = compiled(self._start), compiled(self._look)
-        self.tell, self.hand_over = compiled(self._tell), compiled(machine.hand_over)
+        short = machine.successor.jacobian_rows <= SHORT
+        self.start, self.look = compiled(self._start, short=short), compiled(self._look)
+        self.tell, self.hand_over = compiled(self._tell, short=short), compiled(machine.hand_over)
 
     def _start(
         self, space: Space, x0: Array, outputs: Outputs, seed: Array, limits: Limits

@@ -165,7 +165,8 @@ class RowMachine:
         point = Point(self.trial_point(space, state), clean(outputs))
         sample = Sample(point.x, point.fun, _values(point.outputs))
         method = trials.after_trial(setting, state.method, sample)
-        step = first_of((method.stage == Stage.JACOBIAN, Step.SERIOUS), otherwise=Step.SEARCH)
+        serious = jnp.any(method.centre.x != state.method.centre.x)
+        step = first_of((serious, Step.SERIOUS), otherwise=Step.SEARCH)
         return self._ticked(space, state, method, point, step)
 
     def _ticked(

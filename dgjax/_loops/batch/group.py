@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from dgjax._loops import sharding
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram
+from dgjax._loops.compiling import SHORT
 from dgjax._machine.limits import Limits
 from dgjax._machine.rows import Record
 from dgjax._numerics.arrays import when
@@ -108,7 +109,8 @@ class Group:
         """Each device works on its own slots, so none of this needs a collective."""
         if (self, name) not in program.variants:
             on_each = sharding.on_each_device(fun, self.mesh, specs, sharding.SPLIT)
-            program.variants[self, name] = program.compile(on_each)
+            short = self.rows and program.point_bytes <= SHORT * program.key.layout.dtype.itemsize
+            program.variants[self, name] = program.compile(on_each, short=short)
         return program.variants[self, name]
 
     def compiled_advance(self, program: Program) -> Any:

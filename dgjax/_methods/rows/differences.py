@@ -63,6 +63,12 @@ def next_steps(setting: Setting, state: State, model: Model) -> tuple[Difference
     return held, jnp.all(shown) | setting.gradients
 
 
+def still_holds(setting: Setting, state: State, x: Array) -> Array:
+    """Whether the Jacobian is confirmed, and x within the reach of its sweep."""
+    held = state.differences
+    return held.confirmed & jnp.all(abs(x - held.base) <= abs(held.taken)) & (not setting.gradients)
+
+
 def disagree(setting: Setting, state: State, changes: Array, sizes: Array, steps: Array) -> Array:
     """Whether `changes` in slopes of these `sizes` matter, over `steps` in shares of the extent."""
     allowed = setting.eps**_KINK * (sizes + steps * state.progress.size)

@@ -68,8 +68,9 @@ def after_trial(setting: Setting, state: State, sample: Sample) -> State:
     idle = jnp.where(counts, 0, progress.idle + 1)
     tests = jnp.where(accepted & (gain > 10 * progress.negligible), 0, progress.tests)
     stalled = idle > min(_PATIENCE + 3 * len(move), _MOST_PATIENCE)
+    moved = accepted & ~differences.still_holds(setting, state, sample.x)
     tried = state._replace(
-        stage=first_of((stalled, Stage.UNSUITED), (accepted, Stage.JACOBIAN), otherwise=Stage.STEP),
+        stage=first_of((stalled, Stage.UNSUITED), (moved, Stage.JACOBIAN), otherwise=Stage.STEP),
         centre=select(accepted, sample, state.centre),
         differences=select(refines, held, state.differences),
         damping=jnp.where(accepted, damping.eased(state, ratio), refused),
