@@ -11,7 +11,7 @@ from jax import Array
 from dgjax._methods.protocol import first_of
 from dgjax._methods.rows import secant
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Differences, Setting, Stage, State
+from dgjax._methods.rows.state import Differences, Sample, Setting, Stage, State
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, select
 
@@ -29,13 +29,20 @@ _MOST_FAILURES = 2
 _ROUNDING_ULPS = 10
 
 
-def first(x: Array, floor: Array, extent: Array, count: int, eps: float, key: Array) -> Differences:
+def first(setting: Setting, start: Sample, floor: Array, key: Array) -> Differences:
     """Uneven steps to either side, so that no symmetry of f hides a kink."""
-    draws = random.uniform(key, x.shape, x.dtype)
+    (x, _, values), eps = start, setting.eps
+    draws, extent = (
+        random.uniform(key, x.shape, x.dtype),
+        jnp.maximum(abs(x - setting.origin), floor),
+    )
     steps = jnp.maximum(eps**WIDTH * extent, eps**_LEAST_CHANGE * abs(x))
     steps *= jnp.sign(draws) * (1 + abs(draws)) / 2
-    blank = jnp.zeros((len(x), count), x.dtype)
-    return Differences(blank, x, 0 * x, steps, floor, jnp.array(False), jnp.int32(0))
+    blank, no = jnp.zeros((len(x), len(values)), x.dtype), jnp.array(False)
+    dormant, heights = (
+        (jnp.zeros(len(values), bool), values) if setting.form is None else [None] * 2
+    )
+    return Differences(blank, x, dormant, heights, 0 * x, steps, floor, no, jnp.int32(0))
 
 
 def next_steps(setting: Setting, state: State, model: Model) -> tuple[Differences, Array]:
@@ -92,21 +99,36 @@ def refined(
     return held._replace(jacobian=held.jacobian + change), applies & (not setting.gradients)
 
 
-def take_in(setting: Setting, state: State, jacobian: Array, taken: Array) -> State:
-    """The new `jacobian` at the centre, from a sweep with the steps `taken`."""
+def _follow_pieces(
+    setting: Setting, state: State, jacobian: Array, taken: Array
+) -> tuple[State, Array]:
+    """Over their own kinks: where an absolute value has turned, or a hinge has gone flat."""
     held, (x, _, values), duals = state.differences, state.centre, state.duals
-    jacobian = jnp.where(values[None] > -jnp.inf, jacobian, 0)
-    move, old, again = x - held.base, held.jacobian, state.damping >= 0
-    if setting.form is None:  # an absolute value whose argument has changed sign
-        count = len(values) - setting.constraints
-        turned = state.unsigned & (taken**2 @ (jacobian * old) < 0) & jnp.any(move != 0)
-        turned &= jnp.arange(len(values)) < count
-        old = jnp.where(turned[None], -old, old)
-        above, below, others = jnp.split(duals.rows, [count, 2 * count])
-        above, below = select(turned[:count], (below, above), (above, below))
-        rows = jnp.concatenate([above, below, others])
-        duals = duals._replace(rows=rows, values=jnp.where(turned, -duals.values, duals.values))
+    count, old = len(values) - setting.constraints, held.jacobian
+    is_piece, heights = jnp.arange(len(values)) < count, held.heights + (x - held.base) @ old
+    dormant = is_piece & jnp.all(jacobian == 0, 0) & jnp.any(old != 0, 0) & (heights < values)
+    turned = is_piece & state.unsigned & (taken**2 @ (jacobian * old) < 0) & jnp.any(x != held.base)
+    above, below, others = jnp.split(duals.rows, [count, 2 * count])
+    rows = jnp.concatenate([*select(turned[:count], (below, above), (above, below)), others])
+    state = state._replace(
+        differences=held._replace(
+            jacobian=jnp.where(turned[None], -old, old),
+            dormant=dormant,
+            heights=jnp.where(dormant, heights, values),
+        ),
+        duals=duals._replace(rows=rows, values=jnp.where(turned, -duals.values, duals.values)),
+    )
+    return state, jnp.where(dormant[None], old, jacobian)
 
+
+def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> State:
+    """The new `jacobian` at the centre, from a sweep with the steps `taken`."""
+    state, (x, _, values) = before, before.centre
+    jacobian = jnp.where(values[None] > -jnp.inf, jacobian, 0)
+    if setting.form is None:
+        state, jacobian = _follow_pieces(setting, state, jacobian, taken)
+    held, duals = state.differences, state.duals
+    move, old, again = x - held.base, held.jacobian, state.damping >= 0
     change, steps = jacobian - old, jnp.minimum(abs(taken), abs(held.taken))
     terms = jnp.where(values > -jnp.inf, abs(values), 0)
     terms += jnp.maximum(abs(x), abs(held.base)) @ (abs(jacobian) + abs(old))
@@ -126,15 +148,19 @@ def take_in(setting: Setting, state: State, jacobian: Array, taken: Array) -> St
     jacobian = jnp.where(mirrored & confirmed, (jacobian + old) / 2, jacobian)
     fresh = state._replace(
         stage=first_of((kinked & confirmed, Stage.UNSUITED), otherwise=Stage.STEP),
-        differences=Differences(
-            jacobian, x, taken, -held.steps, held.floor, confirmed, 0 * held.failures
+        differences=held._replace(
+            jacobian=jacobian,
+            base=x,
+            taken=taken,
+            steps=-held.steps,
+            confirmed=confirmed,
+            failures=0 * held.failures,
         ),
         hessian=jnp.where(curved, hessian, state.hessian),
-        duals=duals,
     )
     hopeless = (held.failures >= _MOST_FAILURES) | setting.gradients
-    failed = state._replace(
+    failed = before._replace(
         stage=first_of((hopeless, Stage.UNSUITED), otherwise=Stage.JACOBIAN),
-        differences=held._replace(steps=held.steps / 3, failures=held.failures + 1),
+        differences=before.differences._replace(steps=held.steps / 3, failures=held.failures + 1),
     )
     return select(jnp.all(jnp.isfinite(jacobian)), fresh, failed)

@@ -23,12 +23,11 @@ _MOST_TESTS = 3
 def begin(setting: Setting, start: Sample, floor: Array, key: Array) -> State:
     x, _, values = start
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-    extent = jnp.maximum(abs(x - setting.origin), floor)
     rows = jnp.zeros(model.count_rows(setting, start), x.dtype)
     return State(
         stage=jnp.int32(Stage.JACOBIAN),
         centre=start,
-        differences=differences.first(x, floor, extent, len(values), setting.eps, key),
+        differences=differences.first(setting, start, floor, key),
         hessian=jnp.zeros((len(x), len(x)), x.dtype),
         scales=jnp.zeros_like(x),
         damping=zero - 1,
@@ -93,7 +92,7 @@ def plan(setting: Setting, before: State) -> State:
 
     step = _step(setting, state, linear)
     target, duals = _target(setting, state, step), _duals(setting, state, linear, step)
-    reached = values + state.trial.missed + step.move @ held.jacobian
+    reached = state.expected(step.move)
     now, then = (model.costs(setting, state.penalty, v, state.unsigned) for v in (values, reached))
     predicted, length = jnp.sum(now - then), jnp.sum((state.restraint(setting) * step.move) ** 2)
     found = stopping.examine(setting, state, linear, step, predicted, duals.values)

@@ -17,16 +17,18 @@ _SIGNS = np.array([[1.0], [-1.0]])
 _TIGHTEST_FEASIBILITY = 1e-9
 
 
-def own_form(setting: Setting, size: int, unsigned: Array | bool) -> Form:
-    """That of f.
+def _form_of_maximum(state: State, size: int) -> Form:
+    """Each piece has a second row: its level if it is dormant, or else its other sign.
 
-    Pieces that have never been negative are mostly absolute values, so they get both signs. If
-    they are not, the second sign only keeps the step from promising a negative maximum.
+    Pieces that have never been negative are mostly absolute values. If they are not, that sign
+    only keeps the step from promising a negative maximum.
     """
-    if setting.form is not None:
-        return setting.form
-    shifts = jnp.where(unsigned | (_SIGNS > 0), 0, -jnp.inf)
-    return Form([Term.maximum(_SIGNS, shifts, size, 2)], lambda values: values)
+    assert state.differences.dormant is not None
+    dormant, values = state.differences.dormant[:size], state.centre.values[:size]
+    zeros = jnp.zeros_like(values)
+    levels = jnp.where(dormant, values, jnp.where(state.unsigned, zeros, -jnp.inf))
+    slopes = jnp.stack([zeros + 1, jnp.where(dormant, zeros, -1)])
+    return Form([Term.maximum(slopes, jnp.stack([zeros, levels]), size, 2)], lambda values: values)
 
 
 def costs(setting: Setting, penalty: Penalty, values: Array, unsigned: Array | bool) -> Array:
@@ -116,9 +118,9 @@ def _sizes(form: Form, values: Array, operands: Array, changes: Array) -> _Sizes
 def linearise(setting: Setting, state: State) -> Model:
     """A second-order correction enters as a shift of the values."""
     count, extent = len(state.centre.values) - setting.constraints, state.extent(setting)
-    values, constraints = jnp.split(state.centre.values + state.trial.missed, [count])
+    values, constraints = jnp.split(state.heights, [count])
     slopes, of_constraints = jnp.split(state.differences.jacobian, [count], axis=1)
-    form = own_form(setting, count, state.unsigned)
+    form = _form_of_maximum(state, count) if setting.form is None else setting.form
     operands, push = jax.linearize(form.operands, values)
     jacobian = jax.vmap(push)(slopes)
     sizes = _sizes(form, values, operands, extent @ jnp.abs(jacobian))
@@ -179,6 +181,7 @@ def linearise(setting: Setting, state: State) -> Model:
 
 
 def count_rows(setting: Setting, sample: Sample) -> int:
-    own = own_form(setting, len(sample.values) - setting.constraints, False).terms
-    bounds = 0 if setting.box is None else 2 * len(sample.x)
-    return sum(term.size * term.copies for term in own) + setting.constraints + bounds
+    own = 2 * (len(sample.values) - setting.constraints)
+    if setting.form is not None:
+        own = sum(term.size * term.copies for term in setting.form.terms)
+    return own + setting.constraints + (0 if setting.box is None else 2 * len(sample.x))

@@ -47,6 +47,9 @@ class Sample(NamedTuple):
 class Differences(NamedTuple):
     jacobian: Array  # (n, values)
     base: Array  # where it was taken
+    # Of a maximum: the pieces that have gone flat, as a hinge does, and so keep their last tangent.
+    dormant: Array | None
+    heights: Array | None  # of its tangents at the base
     taken: Array  # the steps of its sweep; zero before the first
     steps: Array  # of the next
     floor: Array  # the least extent of each variable
@@ -100,6 +103,21 @@ class State(NamedTuple):
 
     def unsuited_if(self, condition: Array) -> "State":
         return self._replace(stage=jnp.where(condition, jnp.int32(Stage.UNSUITED), self.stage))
+
+    @property
+    def heights(self) -> Array:
+        """Of the tangents at the centre, with any correction."""
+        held, (x, _, values) = self.differences, self.centre
+        if held.dormant is not None:
+            values = jnp.where(held.dormant, held.heights + (x - held.base) @ held.jacobian, values)
+        return values + self.trial.missed
+
+    def expected(self, move: Array) -> Array:
+        """The values after this move, by their linear model."""
+        values, dormant = self.heights + move @ self.differences.jacobian, self.differences.dormant
+        if dormant is None:
+            return values
+        return jnp.where(dormant, jnp.maximum(values, self.centre.values), values)
 
     def extent(self, setting: Setting) -> Array:
         return jnp.maximum(jnp.abs(self.centre.x - setting.origin), self.differences.floor)

@@ -71,7 +71,8 @@ def examine(
     exact &= gap <= LARGEST_GAP * jnp.minimum(abs(setting.first_fun - fun) / 10, model.size)
     precise = gap <= jnp.maximum(2 * setting.tol * size, LARGEST_GAP * abs(fun))
     # Rows that have weight and no slope may be steps of a staircase.
-    jacobian = state.differences.jacobian
+    jacobian, dormant = state.differences.jacobian, state.differences.dormant
+    jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
     return Finding(noise, size, negligible, gap, settled, damped, (precise | exact) & ~flat)

@@ -33,8 +33,8 @@ def fall(setting: Setting, state: State, sample: Sample) -> tuple[Array, Array]:
 
 def _missed(setting: Setting, state: State, sample: Sample) -> Array:
     """How far the values lie from their linear model."""
-    x, _, values = state.centre
-    expected = values + (sample.x - x) @ state.differences.jacobian
+    (x, _, values), shift = state.centre, state.trial.missed
+    expected = state.expected(sample.x - x) - shift
     is_piece = jnp.arange(len(values)) < len(values) - setting.constraints
     seen = jnp.where(state.unsigned & is_piece & (expected < 0), -sample.values, sample.values)
     return jnp.where(values > -jnp.inf, seen - expected, 0)
