@@ -231,7 +231,7 @@ class RowMachine:
     def record(self, space: Space, state: RowState) -> History:
         """Where the run stands, in the user's units."""
         held, gradient = state.method.differences, state.method.duals.gradient
-        radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base)
+        radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base.x)
         if space.scale is not None:
             gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
         planned = state.method.damping >= 0

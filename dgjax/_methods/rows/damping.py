@@ -9,7 +9,7 @@ from dgjax._numerics.arrays import divide, largest
 
 _FIRST = 1e-3
 # Reduction ratios: under the first a step is refused, and over the second the damping falls.
-POOR, _GOOD = 0.1, 0.7
+POOR, _GOOD = 0.25, 0.75
 
 
 def first(model: Model) -> Array:

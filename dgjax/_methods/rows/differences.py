@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import secant
+from dgjax._methods.rows import damping, secant
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Differences, Sample, Setting, Stage, State
 from dgjax._numerics import random
@@ -26,6 +26,8 @@ _KINK = 1 / 6
 _WIDEST = 1.0
 _MOST_GROWTH = 1e4
 _MOST_FAILURES = 2
+# A variable that has kept less than this share of its slopes has run onto a plateau.
+_EVAPORATED = 1e-4
 _ROUNDING_ULPS = 10
 
 
@@ -42,7 +44,7 @@ def first(setting: Setting, start: Sample, floor: Array, key: Array) -> Differen
     dormant, heights = (
         (jnp.zeros(len(values), bool), values) if setting.form is None else [None] * 2
     )
-    return Differences(blank, x, dormant, heights, 0 * x, steps, floor, no, jnp.int32(0))
+    return Differences(blank, start, dormant, heights, 0 * x, steps, floor, no, jnp.int32(0))
 
 
 def next_steps(setting: Setting, state: State, model: Model) -> tuple[Differences, Array]:
@@ -73,7 +75,9 @@ def next_steps(setting: Setting, state: State, model: Model) -> tuple[Difference
 def still_holds(setting: Setting, state: State, x: Array) -> Array:
     """Whether the Jacobian is confirmed, and x within the reach of its sweep."""
     held = state.differences
-    return held.confirmed & jnp.all(abs(x - held.base) <= abs(held.taken)) & (not setting.gradients)
+    return (
+        held.confirmed & jnp.all(abs(x - held.base.x) <= abs(held.taken)) & (not setting.gradients)
+    )
 
 
 def disagree(setting: Setting, state: State, changes: Array, sizes: Array, steps: Array) -> Array:
@@ -105,9 +109,11 @@ def _follow_pieces(
     """Over their own kinks: where an absolute value has turned, or a hinge has gone flat."""
     held, (x, _, values), duals = state.differences, state.centre, state.duals
     count, old = len(values) - setting.constraints, held.jacobian
-    is_piece, heights = jnp.arange(len(values)) < count, held.heights + (x - held.base) @ old
+    is_piece, heights = jnp.arange(len(values)) < count, held.heights + (x - held.base.x) @ old
     dormant = is_piece & jnp.all(jacobian == 0, 0) & jnp.any(old != 0, 0) & (heights < values)
-    turned = is_piece & state.unsigned & (taken**2 @ (jacobian * old) < 0) & jnp.any(x != held.base)
+    turned = (
+        is_piece & state.unsigned & (taken**2 @ (jacobian * old) < 0) & jnp.any(x != held.base.x)
+    )
     above, below, others = jnp.split(duals.rows, [count, 2 * count])
     rows = jnp.concatenate([*select(turned[:count], (below, above), (above, below)), others])
     state = state._replace(
@@ -122,16 +128,19 @@ def _follow_pieces(
 
 
 def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> State:
-    """The new `jacobian` at the centre, from a sweep with the steps `taken`."""
+    """The new `jacobian` at the centre, from a sweep with the steps `taken`.
+
+    A leap after which a variable has no influence is undone, since no slope would lead back.
+    """
     state, (x, _, values) = before, before.centre
     jacobian = jnp.where(values[None] > -jnp.inf, jacobian, 0)
     if setting.form is None:
         state, jacobian = _follow_pieces(setting, state, jacobian, taken)
     held, duals = state.differences, state.duals
-    move, old, again = x - held.base, held.jacobian, state.damping >= 0
+    move, old, again = x - held.base.x, held.jacobian, state.damping >= 0
     change, steps = jacobian - old, jnp.minimum(abs(taken), abs(held.taken))
     terms = jnp.where(values > -jnp.inf, abs(values), 0)
-    terms += jnp.maximum(abs(x), abs(held.base)) @ (abs(jacobian) + abs(old))
+    terms += jnp.maximum(abs(x), abs(held.base.x)) @ (abs(jacobian) + abs(old))
     terms += abs(move) @ abs(old)
     linear = again & jnp.all(
         abs(change) * steps[:, None] <= _ROUNDING_ULPS * setting.eps * terms[None]
@@ -150,7 +159,7 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
         stage=first_of((kinked & confirmed, Stage.UNSUITED), otherwise=Stage.STEP),
         differences=held._replace(
             jacobian=jacobian,
-            base=x,
+            base=state.centre,
             taken=taken,
             steps=-held.steps,
             confirmed=confirmed,
@@ -163,4 +172,9 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
         stage=first_of((hopeless, Stage.UNSUITED), otherwise=Stage.JACOBIAN),
         differences=before.differences._replace(steps=held.steps / 3, failures=held.failures + 1),
     )
-    return select(jnp.all(jnp.isfinite(jacobian)), fresh, failed)
+    undone = before._replace(
+        stage=jnp.int32(Stage.STEP), centre=held.base, damping=damping.raised(before)
+    )
+    leapt = abs(move) > undone.extent(setting)
+    evaporated = jnp.any(leapt & (largest(jacobian, 1) < _EVAPORATED * largest(old, 1)))
+    return select(jnp.all(jnp.isfinite(jacobian)), select(evaporated, undone, fresh), failed)

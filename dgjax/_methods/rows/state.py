@@ -46,7 +46,7 @@ class Sample(NamedTuple):
 
 class Differences(NamedTuple):
     jacobian: Array  # (n, values)
-    base: Array  # where it was taken
+    base: Sample  # where it was taken
     # Of a maximum: the pieces that have gone flat, as a hinge does, and so keep their last tangent.
     dormant: Array | None
     heights: Array | None  # of its tangents at the base
@@ -109,7 +109,9 @@ class State(NamedTuple):
         """Of the tangents at the centre, with any correction."""
         held, (x, _, values) = self.differences, self.centre
         if held.dormant is not None:
-            values = jnp.where(held.dormant, held.heights + (x - held.base) @ held.jacobian, values)
+            values = jnp.where(
+                held.dormant, held.heights + (x - held.base.x) @ held.jacobian, values
+            )
         return values + self.trial.missed
 
     def expected(self, move: Array) -> Array:
