@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint
 
 demo: $(VENV)/installed-examples
-	$(BIN)/python examples/chebyshev_fit.py
+	$(BIN)/python examples/bootstrap.py
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2

@@ -1,41 +1,65 @@
-"""Bootstrap a worst-case fit: 1,000 resamples, solved as one batch.
+"""Bootstrap a quantile regression 10,000 times as one batch, and check a sample against HiGHS.
 
 The data is the diabetes set that scikit-learn ships (Efron, Hastie, Johnstone and Tibshirani,
-2004). The problems share it, and differ only in which rows they draw.
+2004), in its raw units. The fits share it, and differ only in how often they draw each patient.
 
 Run: python examples/bootstrap.py
 """
+
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.optimize import linprog
 from sklearn.datasets import load_diabetes
 
 import dgjax
 
-
-def errors(weights: Array, A: Array, b: Array, drawn: Array) -> Array:
-    return jnp.where(drawn, jnp.abs(A @ weights - b), 0)
+LEVEL = 0.9
 
 
-def main(resamples: int = 1000) -> dict[str, float]:
-    data = load_diabetes()
-    A, b = np.c_[data.data / data.data.std(axis=0), np.ones(len(data.target))], data.target
-    counts = np.random.default_rng(0).multinomial(len(b), np.ones(len(b)) / len(b), resamples)
+def residuals(coefficients: Array, A: Array, b: Array, counts: Array) -> Array:
+    return counts * (b - A @ coefficients)
+
+
+def pinball(residuals: Array) -> Array:
+    return jnp.maximum(LEVEL * residuals, (LEVEL - 1) * residuals).sum()
+
+
+def bootstrap(A: np.ndarray, b: np.ndarray, counts: np.ndarray) -> dgjax.Result:
+    fit, start = dgjax.Composite(residuals, pinball), np.zeros(A.shape[1])
     with jax.enable_x64(True):
-        fits = dgjax.minimize_batch(
-            dgjax.FiniteMax(errors),
-            np.zeros(A.shape[1]),
-            args=(A, b, counts > 0),
-            in_axes=(None, None, None, 0),
-        )
-    print(fits.message, "\n90% intervals:", sep="\n")
-    names, samples = [*data.feature_names, "intercept", "worst error"], np.c_[fits.x, fits.fun]
-    for name, (low, high) in zip(names, np.percentile(samples, [5, 95], axis=0).T, strict=True):
+        return dgjax.minimize_batch(fit, start, (A, b, counts), in_axes=(None, None, None, 0))
+
+
+def exact_optimum(A: np.ndarray, b: np.ndarray, counts: np.ndarray) -> float:
+    """By the dual program on the rows that were drawn, which is the quickest form for HiGHS."""
+    drawn = counts > 0
+    bounds = np.outer(counts[drawn], [LEVEL - 1, LEVEL])
+    return -linprog(-b[drawn], A_eq=A[drawn].T, b_eq=np.zeros(A.shape[1]), bounds=bounds).fun
+
+
+def main(resamples: int = 10_000, checked: int = 200) -> dict[str, float]:
+    data = load_diabetes(scaled=False)
+    A, b = np.c_[data.data, np.ones(len(data.target))], data.target
+    counts = np.random.default_rng(0).multinomial(len(b), np.ones(len(b)) / len(b), resamples)
+
+    started = time.perf_counter()
+    fits = bootstrap(A, b, counts)
+    solved = time.perf_counter()
+    optima = np.array([exact_optimum(A, b, row) for row in counts[:checked]])
+    ours, theirs = resamples / (solved - started), checked / (time.perf_counter() - solved)
+    error = np.abs(fits.fun[:checked] / optima - 1).max()
+
+    print(fits.message, f"\n90% intervals for the {LEVEL}-quantile of progression:", sep="\n")
+    intervals = np.percentile(fits.x, [5, 95], axis=0).T
+    for name, (low, high) in zip([*data.feature_names, "intercept"], intervals, strict=True):
         print(f"{name:>12} {low:8.2f} {high:8.2f}")
-    print("rows most often among the worst:", np.argsort(-fits.active.sum(axis=0))[:5])
-    return {"solved": fits.success.mean(), "largest": fits.fun.max()}
+    print(f"\ndgjax: {ours:7,.0f} fits a second, over {resamples:,}, compilation included")
+    print(f"HiGHS: {theirs:7,.0f} fits a second, over {checked:,}; they agree to {error:.0e}")
+    return {"solved": fits.success.mean(), "error": error}
 
 
 if __name__ == "__main__":

@@ -79,9 +79,8 @@ def test_ode_fit(tmp_path):
 
 
 def test_bootstrap():
-    figures = example("bootstrap").main(resamples=50)
-    assert figures["solved"] == 1
-    assert 100 < figures["largest"] < 125.782  # a resample's fit is no worse than that of all rows
+    figures = example("bootstrap").main(resamples=50, checked=50)
+    assert figures["solved"] == 1 and figures["error"] < 1e-7
 
 
 def test_a_penalty_tuned_through_the_solve_is_as_good_as_a_grids():
