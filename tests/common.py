@@ -48,6 +48,16 @@ def chebyshev_optimum(*problem, **options):
     return chebyshev_program(*problem, **options).fun
 
 
+def least_pinball(A, b, over=1.0, under=1.0):
+    """By the dual linear program."""
+    return -linprog(b, A_eq=A.T, b_eq=0 * A[0], bounds=(-under, over)).fun
+
+
+def by_rows(result):
+    """Whether the run has ended without the bundle method."""
+    return result._snapshot.has("rows")
+
+
 def cone(x):
     """Kinked at its minimiser, CENTRE, where it is zero."""
     return np.abs(x - CENTRE).sum()

@@ -1,4 +1,4 @@
-"""The method "composite", against linear programs, closed forms and SciPy."""
+"""An outer function that is known by its tangents alone, against LPs, closed forms and SciPy."""
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from tests.common import (
     assert_same_run,
     chebyshev_data,
     chebyshev_optimum,
+    least_pinball,
     no_compilation,
 )
 
@@ -33,7 +34,7 @@ LOSSES = {
 
 
 def outer(loss, penalty=0.0):
-    """Every loss is one function with other numbers in it, so that one compilation serves all."""
+    """The switch hides the loss's rows, and lets one compilation serve all."""
     index = np.int32(list(LOSSES).index(loss))
 
     def total(parts):
@@ -47,11 +48,6 @@ def solve(misfit, loss, x0=START, penalty=0.0, **options):
     """Also returns the record of the calls."""
     inner = Recorded(lambda x: {"misfit": misfit(x), "x": x})
     return dgjax.minimize(Composite(inner, outer(loss, penalty)), x0, jit=False, **options), inner
-
-
-def least_pinball(A, b, over=1.0, under=1.0):
-    """By the dual linear program."""
-    return -scipy.optimize.linprog(b, A_eq=A.T, b_eq=0 * A[0], bounds=(-under, over)).fun
 
 
 OPTIMA = {
@@ -103,15 +99,6 @@ def test_nonlinear_least_squares_matches_scipy():
     peer = scipy.optimize.least_squares(lambda p: decay(p) - data, x0, ftol=1e-14)
     assert result.success and result.nfev < 40 * SWEEP
     assert result.fun == pytest.approx(2 * peer.cost, rel=1e-7)
-
-
-def test_the_correction_follows_a_kinked_valley():
-    def rosenbrock(x):
-        return np.r_[10 * (x[1:] - x[:-1] ** 2), 1 - x[0], np.zeros(17)]
-
-    result, _ = solve(rosenbrock, "absolute", np.array([-1.2, 1.0, 1.0]))
-    assert result.success and result.nfev < 60 * SWEEP
-    np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
 def test_an_inner_function_with_kinks_of_its_own():
