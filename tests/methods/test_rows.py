@@ -38,7 +38,9 @@ def minimax(pieces, x0=START, **options):
 def test_linear_fits_take_a_few_sweeps_in_any_units(seed, power, size, largest):
     (A, b), units = chebyshev_data(seed), 10.0 ** (power * np.array([-1, 0, 1]))
     misfit = lambda x: 10.0**size * (A @ (x / units) - b)
-    result = minimax(lambda x: abs(misfit(x)), START * units) if largest else fit(misfit, START * units)
+    result = (
+        minimax(lambda x: abs(misfit(x)), START * units) if largest else fit(misfit, START * units)
+    )
     optimum = 10.0**size * (chebyshev_optimum if largest else least_pinball)(A, b)
     assert result.success and by_rows(result) and result.nfev <= 8 * SWEEP
     assert result.fun - optimum <= max(10 * result.gap, 1e-11 * optimum)
@@ -129,7 +131,8 @@ def test_a_reading_that_misses_a_bend_is_found_out():
     """Probes see a square, which in truth turns straight for a while."""
 
     def outer(r):
-        return jnp.where(r > 0, r * r, jnp.where((r < -0.02) & (r > -50), -0.02 * r, r * r)).sum()
+        below = jnp.where(r < -0.02, jnp.where(r > -50, -0.02 * r, r * r), r * r)
+        return jnp.where(r > 0, r * r, below).sum()
 
     A, b = chebyshev_data(5)
     result = fit(lambda x: A @ x - b, outer=outer)

@@ -67,7 +67,9 @@ def test_the_minimum_and_multipliers_that_prove_it(kind, seed):
     (value, found), optimum = solve(kind, A, b), OPTIMA[kind](A, b)
     assert value == pytest.approx(optimum, abs=1e-8) and found.gap < 1e-9 and found.steps < 30
     rows = Rows.of([KINDS[kind]], jnp.asarray(-b))
-    assert np.all((found.multipliers > rows.lower - 1e-12) & (found.multipliers < rows.upper + 1e-12))
+    assert np.all(
+        (found.multipliers > rows.lower - 1e-12) & (found.multipliers < rows.upper + 1e-12)
+    )
     np.testing.assert_allclose(rows.fold(rows.slopes * found.multipliers) @ A, 0, atol=1e-5)
 
 
@@ -83,7 +85,7 @@ def test_from_its_own_solution_it_takes_a_few_steps():
     A, b = chebyshev_data(0)
     value, cold = solve("largest", A, b)
     again, warm = solve("largest", A, b - A @ cold.y, cold.multipliers)
-    assert again == pytest.approx(value, abs=1e-9) and 2 * warm.steps < cold.steps
+    assert again == pytest.approx(float(value), abs=1e-9) and 2 * warm.steps < cold.steps
 
 
 def test_rows_that_are_not_finite_give_no_gap():

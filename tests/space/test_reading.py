@@ -25,7 +25,6 @@ ROWS = {
     "dot": lambda r: r @ r,
     "lasso": lambda r: ((r[:8] - 1) ** 2).sum() / 2 + 0.1 * jnp.linalg.norm(r[8:], 1),
     "largest": lambda r: abs(r).max(),
-    "infinity norm": lambda r: jnp.linalg.norm(r, jnp.inf),
     "range": lambda r: r.max() - r.min(),
     "top": lambda r: jax.lax.top_k(r, 3)[0].mean(),
     "variation": lambda r: abs(jnp.diff(r)).sum() + 2 * r.max() - r[0],

@@ -37,6 +37,11 @@ def raised(state: State) -> Array:
     return jnp.maximum(4 * state.damping, 0.3 * state.trial.predicted / state.trial.length)
 
 
+def halving(state: State) -> Array:
+    """After a step that is undone, and whose good ratio has already eased the damping."""
+    return 2 * state.trial.predicted / state.trial.length
+
+
 def eased(state: State, ratio: Array) -> Array:
     """After an accepted step: the better the prediction, the more it falls."""
     return state.damping * jnp.where(ratio > _GOOD, jnp.clip(abs(1 - ratio), 1e-6, 1 / 3), 1)

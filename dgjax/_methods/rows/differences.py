@@ -173,7 +173,7 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
         differences=before.differences._replace(steps=held.steps / 3, failures=held.failures + 1),
     )
     undone = before._replace(
-        stage=jnp.int32(Stage.STEP), centre=held.base, damping=damping.raised(before)
+        stage=jnp.int32(Stage.STEP), centre=held.base, damping=damping.halving(before)
     )
     leapt = abs(move) > undone.extent(setting)
     evaporated = jnp.any(leapt & (largest(jacobian, 1) < _EVAPORATED * largest(old, 1)))
