@@ -91,12 +91,15 @@ def test_the_correction_follows_a_kinked_valley():
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
-def test_a_leap_onto_a_plateau_is_undone():
-    """From this start, the linear model asks for a rate at which the curve is a constant."""
+@pytest.mark.parametrize("rate", [0.1, 1.0, 3.0])
+@pytest.mark.parametrize("height", [210, 1e4])
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_rate_does_not_run_off_while_the_height_grows(height, rate):
+    """From these starts, the linear model asks for a rate at which the curve is a constant."""
     curve = lambda p: p[0] * (1 - np.exp(-p[1] * (1 + TIMES))) + 0 * p[2]
-    result = fit(lambda p: curve(p) - curve([210, 0.55, 0]), np.ones(3))
-    assert result.success
-    np.testing.assert_allclose(result.x[:2], [210, 0.55], rtol=1e-6)
+    result = fit(lambda p: curve(p) - curve([height, 0.55, 0]), np.array([1, rate, 1]))
+    assert result.success and result.nit < 300
+    np.testing.assert_allclose(result.x[:2], [height, 0.55], rtol=1e-6)
 
 
 def test_curvature_that_the_rows_do_not_show():

@@ -153,7 +153,10 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
     if setting.gradients:
         curved, confirmed, kinked, mirrored = again & ~linear, *[jnp.array(False)] * 3
 
-    hessian = secant.updated(state.hessian, move, change @ duals.values, state.restraint(setting))
+    # What couples the variables over a long move is not local, and would drag some along.
+    pair = move, change @ duals.values, state.restraint(setting)
+    far = jnp.any(abs(move) > state.extent(setting) / 2)
+    hessian = jnp.where(far, secant.isotropic(*pair), secant.updated(state.hessian, *pair))
     jacobian = jnp.where(mirrored & confirmed, (jacobian + old) / 2, jacobian)
     fresh = state._replace(
         stage=first_of((kinked & confirmed, Stage.UNSUITED), otherwise=Stage.STEP),

@@ -9,15 +9,19 @@ from dgjax._numerics.arrays import divide
 _LEAST_KEPT = 0.2
 
 
+def isotropic(move: Array, turn: Array, scales: Array) -> Array:
+    """The multiple of `diag(scales^2)` that has the curvature seen along this `move`."""
+    return jnp.maximum(turn @ move, 0) * jnp.diag(divide(scales**2, jnp.sum((scales * move) ** 2)))
+
+
 def updated(hessian: Array, move: Array, turn: Array, scales: Array) -> Array:
     """BFGS, for a gradient that has changed by `turn` over this `move`.
 
     The matrix is first shrunk to the curvature seen, as by Oren and Luenberger, since that fades
-    as a fit becomes exact. One that is still zero starts as a multiple of `diag(scales^2)`.
+    as a fit becomes exact. One that is still zero starts `isotropic`.
     """
     seen = turn @ move
-    first = jnp.maximum(seen, 0) * jnp.diag(divide(scales**2, jnp.sum((scales * move) ** 2)))
-    hessian = jnp.where(jnp.any(hessian != 0), hessian, first)
+    hessian = jnp.where(jnp.any(hessian != 0), hessian, isotropic(move, turn, scales))
     held = move @ hessian @ move
     hessian *= jnp.clip(divide(seen, held, 1), _LEAST_KEPT, 1)
     pushed = hessian @ move
