@@ -1,7 +1,7 @@
 """Ten losses, each written in three ways, on data whose columns keep their own units.
 
 Every spelling is a function of `(x, A, y)`. `python -m benchmarks.spellings` solves each from zero
-with no option, and compares its value with that of HiGHS or Clarabel.
+with no option, and compares its value with that of Clarabel, a conic solver.
 """
 
 from collections.abc import Callable
@@ -127,7 +127,7 @@ SPELLINGS: dict[str, list[Callable[..., Any]]] = {
 
 
 def minimiser(name: str, A: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """In variables of size one, which the peers need and dgjax is not given."""
+    """In variables of size one, which the peer needs and dgjax is not given."""
     import cvxpy as cp
 
     scaled = cp.Variable(len(UNITS))
@@ -146,10 +146,7 @@ def minimiser(name: str, A: np.ndarray, y: np.ndarray) -> np.ndarray:
         "logistic lasso": cp.mean(cp.logistic(-margins)) + PENALTY * cp.norm1(x),
     }[name]
     problem = cp.Problem(cp.Minimize(loss))
-    if problem.is_lp():
-        problem.solve(cp.SCIPY)
-    else:
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     return x.value
 
 

@@ -3,6 +3,7 @@
 from dgjax import plot, problems
 from dgjax._frontends.batch import minimize_batch
 from dgjax._frontends.discrete_grad import value_and_discrete_grad
+from dgjax._frontends.explain import explain
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.multistart import multistart
 from dgjax._frontends.numerics import discrete_gradients, min_norm_point
@@ -29,6 +30,7 @@ __all__ = [
     "Step",
     "Subspace",
     "discrete_gradients",
+    "explain",
     "min_norm_point",
     "minimize",
     "minimize_batch",

@@ -18,7 +18,7 @@ from dgjax._loops.batch.group import across
 from dgjax._loops.batch.python_batch import PythonBatch
 from dgjax._loops.batch.scheduler import Job, Scheduler
 from dgjax._loops.compiled.compiled_loop import spec_for
-from dgjax._loops.compiled.preparing import prepare
+from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
 from dgjax._loops.python.ask_tell import AskTell
@@ -33,6 +33,7 @@ from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced, under_jit
 from dgjax._space.objective import Objective
 from dgjax._space.space import read_space
+from dgjax._storage.snapshot import Snapshot
 
 
 def minimize_batch(
@@ -99,7 +100,7 @@ def minimize_batch(
 
     in_trace = is_traced((batch.leaves, bounds, scale, stopping, seeds))
     if jit and not in_trace and not under_jit():
-        job = _compile(objective, batch, method, bounds, scale, stopping, seeds)
+        job = _compile(objective, batch, method, bounds, scale, stopping, seeds, monitor.resumed)
         if not is_traced(job.inputs):  # fun may close over the values of a `vmap`
             return Scheduler(job, monitor, schedule, chunk_size, bool(history)).run()
 
@@ -163,12 +164,15 @@ def _compile(
     scale: Any,
     stopping: Stopping,
     seeds: Any,
+    resumed: Snapshot | None,
 ) -> Job:
     x0, args = batch.problem(0)
     layout, space, start = read_space(x0, bounds, scale)
     chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
     functions = JaxObjective.of(objective, layout, chosen, args)
-    program, inputs = prepare(functions, chosen, space, start)
+    program, inputs, _ = Preparation(
+        functions, method, space, start, resumed, alone=False
+    ).prepared()
 
     def as_inputs(per_leaf: list[Any], shared: Any) -> list[Any]:
         """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""

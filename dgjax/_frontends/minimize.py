@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.compiled import compiled_loop
-from dgjax._loops.compiled.preparing import prepare
+from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
 from dgjax._loops.python.ask_tell import AskTell
@@ -105,7 +105,9 @@ def minimize(
         layout, space, start = read_space(x0, bounds, scale)
         chosen = options.method_for(objective, method, (layout, space, start), args, jit)
         functions = JaxObjective.of(objective, layout, chosen, args)
-        program, inputs = prepare(functions, chosen, space, start, chunk_size, mesh, in_trace)
+        program, inputs, _ = Preparation(
+            functions, method, space, start, monitor.resumed, chunk_size, mesh, in_trace
+        ).prepared()
         spec = compiled_loop.spec_for(program, functions, space, stopping)
         return compiled_loop.solve(
             program, functions.graph, inputs, start, seed, spec, monitor, bool(history)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.compiled.compiled_loop import spec_for
-from dgjax._loops.compiled.preparing import prepare
+from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart import race
 from dgjax._loops.multistart.compiled_driver import CompiledDriver
@@ -112,7 +112,9 @@ def multistart(
 
     if jit:
         functions = JaxObjective.of(objective, layout, chosen, args)
-        program, inputs = prepare(functions, chosen, space, start)
+        program, inputs, _ = Preparation(
+            functions, method, space, start, monitor.resumed
+        ).prepared()
         if is_traced(inputs):
             raise ValueError(_IN_A_TRACE)
         width = len(starts) + 2 if isinstance(starts, np.ndarray) else (starts or 0) + 1

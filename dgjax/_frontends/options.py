@@ -59,6 +59,8 @@ def method_for(
         else:
             returned = jac(layout.unflatten(flat.copy(), space.rest), *args)
         method, suited = (suited, suited) if is_jacobian(returned, layout) else (method, "bundle")
+    if method == "composite" and jit and objective.suited_method == "bundle":
+        method = "bundle"  # which follows the rows that are read
     return choose(method, len(x0), suited, jac is not None, objective.constraints is not None)
 
 

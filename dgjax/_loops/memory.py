@@ -14,6 +14,8 @@ from dgjax._numerics.jaxprs import equations
 _CHUNK_BYTES = 64 * 2**20
 # A tick holds its input and output states, and temporaries of about the same size.
 WORKING_COPIES = 4
+# The row method works with about ten arrays of the size of its Jacobian.
+_SHARE_FOR_A_JACOBIAN = 1 / 32
 _UNLIKELY_AXIS = 7919
 
 
@@ -40,6 +42,10 @@ def available_bytes() -> float:
     if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return limit or math.inf
+
+
+def jacobian_fits(size_in_bytes: int) -> bool:
+    return size_in_bytes <= _SHARE_FOR_A_JACOBIAN * available_bytes()
 
 
 def state_bytes(machine: Machine) -> int:

@@ -47,7 +47,7 @@ class Due(NamedTuple):
 class RowSteps:
     def __init__(self, machine: RowMachine) -> None:
         self.machine = machine
-        short = machine.successor.jacobian_rows <= SHORT
+        short = machine.values <= SHORT
         self.start, self.look = compiled(self._start, short=short), compiled(self._look)
         self.tell, self.hand_over = compiled(self._tell, short=short), compiled(machine.hand_over)
 

@@ -1,10 +1,11 @@
-"""The first phase of a run on a `FiniteMax` or a `Composite`: the row method, with its counts.
+"""The first phase of a run whose objective has rows: the row method, with its counts.
 
 A tick evaluates a sweep or one trial, and `plan` follows it. Whatever the rows cannot certify goes
 on in the `Machine`, from the best point, by `hand_over`.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -97,9 +98,16 @@ class RowMachine:
         inner, eps = record.best.outputs.inner, float(np.max(self.successor.layout.spacing()))
         form = None if space.outer is None else space.outer.form(inner)
         origin, shape = self._scales(space, record).origin, self.shape
+        weighs = self.successor.method._sees_pieces
         return Setting(
-            form, shape.constraints, space.box, origin, record.first_fun, tol, eps, shape.gradients
+            form, shape.constraints, space.box, origin, tol, eps, shape.gradients, weighs
         )
+
+    @property
+    def values(self) -> int:
+        """How many it takes a Jacobian of."""
+        shape = self.shape
+        return (shape.read or shape.inner or shape.pieces) + shape.constraints
 
     def require_fit(self, setting: Setting, state: RowState) -> None:
         if model.count_rows(setting, state.method.centre) != len(state.method.duals.rows):
@@ -115,7 +123,9 @@ class RowMachine:
         record = Record(status, zero, zero + 1, zero, jnp.uint32(seed), step, x0, start.fun, start)
         setting, floor = self.setting(space, record, 0.0), self._scales(space, record).floor
         sample = Sample(x0, start.fun, _values(start.outputs))
-        return RowState(record, iteration.begin(setting, sample, floor, record.seed))
+        method = iteration.begin(setting, sample, floor, record.seed)
+        convex = np.True_ if setting.form is None else setting.form.convex
+        return RowState(record, method.unsuited_if(~convex))
 
     def ends(self, space: Space, state: RowState) -> Array:
         """Of the next sweep."""
@@ -149,10 +159,9 @@ class RowMachine:
         changes = values - jnp.concatenate([at_centre[None], values[:-1]])
         jacobian = divide(changes, (ends - x)[:, None])
         method = differences.take_in(setting, state.method, jacobian, ends - x)
-        if setting.form is not None:
-            misread = trials.fall(setting, state.method, Sample(ends, funs[-1], values[-1]))[1]
-            method = method.unsuited_if(misread)
-        index = _leader(state.method.penalty, outputs)
+        belies = functools.partial(trials.belies, setting, state.method)
+        method = method.unsuited_if(jax.vmap(belies)(funs, values).any())
+        index = _leader(_penalty(state.method), outputs)
         lowest = Point(
             jnp.where(np.arange(len(x), dtype=np.int32) <= index, ends, x),
             jax.tree.map(lambda v: v[index], outputs),
@@ -177,7 +186,7 @@ class RowMachine:
             lambda *pair: jnp.stack(pair), record.best.outputs[:2], point.outputs[:2]
         )
         best = select(
-            _leader(method.penalty, Outputs(both[0], both[1], None)) == 1, point, record.best
+            _leader(_penalty(method), Outputs(both[0], both[1], None)) == 1, point, record.best
         )
         record = record._replace(
             nit=record.nit + 1,
@@ -205,7 +214,7 @@ class RowMachine:
     def _gap(self, state: RowState) -> Array:
         """A certificate that a lower value has refuted says nothing."""
         method, best = state.method, state.best
-        excess = _merit(method.penalty, best.outputs) - method.centre.fun
+        excess = _merit(_penalty(method), best.outputs) - method.centre.fun
         holds = state.at(Stage.CERTIFIED) & self._feasible(state) & (excess >= -method.duals.gap)
         gap = jnp.where(
             holds, method.duals.gap + jnp.maximum(best.fun - method.centre.fun, 0), jnp.inf
@@ -230,7 +239,8 @@ class RowMachine:
 
     def record(self, space: Space, state: RowState) -> History:
         """Where the run stands, in the user's units."""
-        held, gradient = state.method.differences, state.method.duals.gradient
+        held, duals = state.method.differences, state.method.duals
+        gradient = duals.rate * duals.gradient
         radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base.x)
         if space.scale is not None:
             gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
@@ -242,7 +252,8 @@ class RowMachine:
 
     def info(self, space: Space, state: RowState, limits: Limits) -> Info:
         now, shape, record = self.record(space, state), self.shape, state.record
-        own, multipliers = jnp.split(state.method.duals.values, [shape.inner or shape.pieces])
+        duals = state.method.duals
+        multipliers = duals.rate * duals.values[self.values - shape.constraints :]
         multipliers = jnp.where(state.method.damping >= 0, multipliers, jnp.nan)
         zero, no = jnp.zeros((), shape.dtype), jnp.array(False)
         return Info(
@@ -255,7 +266,7 @@ class RowMachine:
             stationarity=now.stationarity,
             radius=now.radius,
             violation=jnp.max(record.best.outputs.constraints, initial=0.0),
-            weights=None if shape.inner else jnp.abs(own),
+            weights=duals.weights,
             multipliers=multipliers if shape.constraints else None,
             aux=record.best.outputs.aux,
             gradients=Gradients(record.njev, no) if shape.gradients else None,
@@ -274,6 +285,11 @@ class RowMachine:
         state = machine.init(space, best.x, best.outputs, record.seed, self.scales(space, record))
         gradients = state.gradients and state.gradients._replace(taken=record.njev)
         return state._replace(nit=record.nit, nfev=record.nfev, gradients=gradients)
+
+
+def _penalty(method: rows.State) -> rows.Penalty:
+    """In the units of f."""
+    return method.penalty._replace(weights=method.duals.rate * method.penalty.weights)
 
 
 def _merit(penalty: rows.Penalty, outputs: Outputs) -> Array:

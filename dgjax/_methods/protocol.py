@@ -29,6 +29,7 @@ class Shape(NamedTuple):
     dtype: Any
     inner: int = 0  # entries of a Composite's inner function, if the method `_sees_inner`
     gradients: bool = False  # the objective comes with them
+    read: int = 0  # operands read from the trace, which only the row method sees
 
     @property
     def outputs(self) -> int:
@@ -195,6 +196,7 @@ class Method(abc.ABC):
     name: ClassVar[str]
     _sees_pieces: ClassVar[bool] = False
     _sees_inner: ClassVar[bool] = False
+    _reads: ClassVar[bool] = False  # the objective's rows, from its trace
     # It gets calibrated `lengths`, sweeps along `Probes.paths`, and watches the noise itself.
     _learns_metric: ClassVar[bool] = False
     _keeps_points: ClassVar[bool] = False  # its certificate has `cuts`
@@ -202,7 +204,7 @@ class Method(abc.ABC):
     @property
     def _starts_with_rows(self) -> bool:
         """A run begins with the row method, and comes to this one only if that gives up."""
-        return (self._sees_pieces or self._sees_inner) and not self._keeps_points
+        return (self._sees_pieces or self._sees_inner or self._reads) and not self._keeps_points
 
     @abc.abstractmethod
     def _batch(self, shape: Shape) -> tuple[int, int]:

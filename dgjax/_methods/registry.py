@@ -1,6 +1,9 @@
 """Methods by name, and the choice that "auto" makes."""
 
 from dgjax._methods.bundle.method import (
+    AfterReadMaximum,
+    AfterReadPieces,
+    AfterReadSum,
     Bundle,
     CompositeMethod,
     FiniteMaxMethod,
@@ -71,6 +74,17 @@ def _named(method: str | Method, n: int, suited: str) -> Method:
             "minimize_batch, or outer= for a Solver."
         )
     return _BY_NAME[method]
+
+
+def can_read(chosen: Method, is_max: bool, was_read: bool) -> bool:
+    """Whether rows from the trace may come before this method."""
+    if chosen == _BY_NAME["finite_max"]:
+        return is_max or was_read
+    return chosen == _BY_NAME["bundle"] and not is_max
+
+
+def after_reading(is_max: bool, one_maximum: bool) -> Method:
+    return AfterReadPieces() if is_max else AfterReadMaximum() if one_maximum else AfterReadSum()
 
 
 def to_differentiate(method: Method, n: int) -> Method:

@@ -35,7 +35,7 @@ class Term(NamedTuple):
     q: Any
     size: int
     copies: int = 1
-    top: int = 0  # a group is the mean of so many of its largest rows
+    top: int = 0  # of a group, at most so many of the largest rows count
 
     @staticmethod
     def maximum(slopes: Any, shifts: Any, size: int, copies: int = 1) -> "Term":
@@ -52,24 +52,40 @@ class Term(NamedTuple):
         slopes, shifts, operands = (self.each(v, operand.dtype) for v in (*self[:2], operand))
         return slopes * operands + shifts
 
+    def shares(self, dtype: Any) -> Array:
+        """The multipliers of a group's largest rows, in falling order."""
+        return jnp.clip(1 - self.upper * jnp.arange(self.top, dtype=dtype), 0, self.upper)
+
     def costs(self, operand: Array) -> Array:
         """Numbers whose sum is the term's value."""
         rows = self.rows(operand)
+        if self.top == 1:
+            return rows.max(keepdims=True)
         if self.top:
-            highest = rows.max(keepdims=True) if self.top == 1 else jax.lax.top_k(rows, self.top)[0]
-            return highest / self.top
+            shares = self.shares(rows.dtype)
+            return jnp.where(shares > 0, shares * jax.lax.top_k(rows, self.top)[0], 0)
         lower, upper, q = (self.each(v, rows.dtype) for v in self[2:5])
         u = jnp.clip(divide(rows, q, jnp.where(rows > 0, upper, lower)), lower, upper)
         return jnp.where(u == 0, 0, u * (rows - q * u / 2))
 
 
 class Form(NamedTuple):
-    """A function of a vector v: the `terms` of its `operands(v)`, and a convex `rest(v)`."""
+    """A function of a vector v: a rising `link` of a total.
+
+    That is the sum of the `terms` of its `operands(v)`, a convex `rest(v)`, and an `offset`.
+    """
 
     terms: list[Term]
     operands: Callable[[Array], Array]  # affine; those of all the terms in a row
     rest: Callable[[Array], Array] | None = None
     convex: Any = np.True_  # as far as the terms show
+    offset: Any = 0.0
+    link: Callable[[Array], Array] | None = None
+
+    def costs(self, values: Array) -> Array:
+        """Numbers whose sum is the total, less the offset."""
+        own = costs(self.terms, self.operands(values))
+        return own if self.rest is None else jnp.concatenate([own, self.rest(values)[None]])
 
 
 def split(terms: Sequence[Term], operands: Array) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from dgjax._numerics.autodiff import Autodiff
 from dgjax._space import derivatives, outer
 from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
 from dgjax._space.objective import AUTODIFF, Constraints, Description, Objective, Outputs
+from dgjax._space.reading.loss import Reading
 from dgjax._space.space import Space
-from dgjax._space.tracing import Captured, Graph, trace
+from dgjax._space.tracing import Captured, Graph, staged, trace
 
 
 class Inputs(NamedTuple):
@@ -33,6 +35,7 @@ class Inputs(NamedTuple):
 class Graphs(NamedTuple):
     outputs: Graph
     jac: Graph | str | None = None  # AUTODIFF, or that of `JaxObjective.jacobian`
+    reading: Reading | None = None  # of the outputs
 
 
 def _canonical(leaf: Any) -> Any:
@@ -55,12 +58,16 @@ class JaxObjective:
     args: list[Any]
     description: Description | None = None  # known after the first call
     graph: Graph | None = None  # with its own derivative rules, which a cached one may not share
+    _staged: Callable[[bool], tuple[Graph, Captured]] | None = None
 
     @staticmethod
     def of(objective: Objective, layout: Layout, method: Method, args: Any) -> "JaxObjective":
         numbers = (float, complex, int)
         skeleton, leaves = Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
         return JaxObjective(objective, layout, method, skeleton, list(map(_canonical, leaves)))
+
+    def become(self, method: Method) -> None:
+        self.method, self._staged = method, None
 
     def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
         """Call the user's functions."""
@@ -107,11 +114,11 @@ class JaxObjective:
         arguments = inputs.arguments_at(self.layout, x)
         return jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, arguments)
 
-    def traced(self, space: Space) -> tuple[Graphs, Inputs]:
+    def traced(self, space: Space, inline: bool = False) -> tuple[Graphs, Inputs]:
         """Integers among the args are traced unless they must be known, as a size must."""
         floats = list(map(jax.ShapeDtypeStruct, self.layout.shapes, self.layout.dtypes))
         try:
-            graph, captured = trace(self.outputs, floats, space.rest, self.args)
+            outputs = self._staged or staged(self.outputs, floats, space.rest, self.args)
             jac, captured_by_jac = self.objective.jac, None
             if callable(jac):
                 jac, captured_by_jac = trace(self.jacobian, floats, space.rest, self.args)
@@ -122,8 +129,9 @@ class JaxObjective:
                 self.skeleton.fill(self.args),
                 lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
             )
-            return self.traced(space)
-        self.graph = graph
+            return self.traced(space, inline)
+        graph, captured = outputs(inline)
+        self.graph, self._staged = graph, outputs
         if jac == AUTODIFF:
             graph = graph.to_differentiate(captured, floats, space.rest, self.args)
         inputs = Inputs(self._with_outer(space), self.args, captured, captured_by_jac)

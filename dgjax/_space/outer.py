@@ -11,9 +11,10 @@ from jax import Array
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.terms import Form
 from dgjax._space.objective import Outline, Outputs, concatenate
-from dgjax._space.reading.form import read
-from dgjax._space.reading.structure import structure_of
-from dgjax._space.tracing import Captured, Graph, needs_concrete_values, trace
+from dgjax._space.reading.dependence import Dependence, repeats
+from dgjax._space.reading.form import ADDED, Reader
+from dgjax._space.reading.structure import Finder, Structure, by_scalars
+from dgjax._space.tracing import Captured, Graph, Source, needs_concrete_values, trace
 
 
 def _of_vector(outer: Callable[[Any], Any], outline: Outline) -> Callable[[Array], Array]:
@@ -58,6 +59,13 @@ def _with_value(outputs: Outputs, value: Array, keep: bool) -> Outputs:
     return outputs._replace(pieces=value[None], inner=outputs.pieces if keep else None)
 
 
+@by_scalars
+def _read(graph: Graph, scalars: dict[str, Any]) -> tuple[dict[Source, Source], Structure]:
+    graph = graph.redirected(repeated := repeats(graph, scalars, 1))
+    finder = Finder(Dependence(graph, 1), scalars, affine_only=True)
+    return repeated, finder.scalar(graph.results[0])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedOuter:
@@ -65,7 +73,8 @@ class TracedOuter:
 
     captured: Captured
     graph: Graph = dataclasses.field(metadata={"static": True})
-    seen: bool = dataclasses.field(metadata={"static": True})  # the method gets the inner values
+    # None unless the method gets the inner values.
+    structure: Structure | None = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(outer: Callable[[Any], Any], outline: Outline, dtype: Any, seen: bool) -> "TracedOuter":
@@ -73,16 +82,20 @@ class TracedOuter:
             raise ValueError("Composite needs inner to return at least one number.")
         value, flat = _of_vector(outer, outline), jax.ShapeDtypeStruct((sum(outline.sizes),), dtype)
         graph, captured = trace(value, flat, inline=True)
-        if seen and structure_of(graph).rest:
+        if not seen:
+            return TracedOuter(captured, graph, None)
+        repeated, structure = _read(graph, captured.scalars)
+        graph = graph.redirected(repeated)
+        if structure.rest or structure.total != structure.result:
             _require_subgradient(value, flat)
             graph = graph.to_differentiate(captured, flat)
-        return TracedOuter(captured, graph, seen)
+        return TracedOuter(captured, graph, structure)
 
     def applied(self, outputs: Outputs) -> Outputs:
         """As the function of that name, for many points."""
 
         def at(one: Outputs) -> Outputs:
-            return _with_value(one, self.graph(self.captured, one.pieces), self.seen)
+            return _with_value(one, self.graph(self.captured, one.pieces), bool(self.structure))
 
         return one_matrix_at_a_time(jax.vmap(at))(outputs)
 
@@ -90,4 +103,23 @@ class TracedOuter:
         return jax.grad(lambda values: self.graph(self.captured, values))(inner)
 
     def form(self, inner: Array) -> Form:
-        return read(self.graph, self.captured, inner)
+        found = self.structure
+        assert found is not None
+        reader, vector = (
+            Reader(self.graph, found, self.captured, [inner], inner.dtype),
+            ("argument", 0),
+        )
+        (terms, offset, valid), adds = reader.numbers(), bool(found.affine or not found.terms)
+        adds &= not found.rest
+
+        def beside_terms(values: Array) -> Array:
+            return reader.beside_terms({vector: values})
+
+        def operands(values: Array) -> Array:
+            parts = reader.operands({vector: values}) + (
+                [beside_terms(values)[None]] if adds else []
+            )
+            return jnp.concatenate(parts) if parts else values[:0]
+
+        rest = beside_terms if found.rest else None
+        return Form(terms + [ADDED] * adds, operands, rest, valid, offset, reader.link())

@@ -47,12 +47,28 @@ class Graph:
     results: tuple[Source, ...]
     structure: Any  # of what it returns
     identity: Hashable
-    inputs: tuple[Any, ...] = dataclasses.field(compare=False)  # the types of its arguments
+    inputs: dict[str, list[Any]] = dataclasses.field(compare=False)  # types of arguments and arrays
+    # For each step: what it does, in a form that compares equal; and the calls that it was part of.
+    operations: tuple[Hashable, ...] = dataclasses.field(compare=False)
+    callers: list[tuple[JaxprEqn, ...]] = dataclasses.field(compare=False)
 
     def __call__(self, captured: Captured, *arguments: Any) -> Any:
-        every = range(len(self.steps))
-        results = self._run(every, self.results, {}, captured, arguments)
-        return jax.tree.unflatten(self.structure, results)
+        return self.showing((), captured, *arguments)[0]
+
+    def showing(
+        self, wanted: Sequence[Source], captured: Captured, *arguments: Any
+    ) -> tuple[Any, list[Any]]:
+        """What it returns, and the `wanted` arrays on the way."""
+        every, count = range(len(self.steps)), len(self.results)
+        found = self._run(every, (*self.results, *wanted), {}, captured, arguments)
+        return jax.tree.unflatten(self.structure, found[:count]), found[count:]
+
+    def redirected(self, sources: dict[Source, Source]) -> "Graph":
+        """With these sources in place of the others."""
+        steps = [(e, tuple(sources.get(s, s) for s in operands)) for e, operands in self.steps]
+        results = tuple(sources.get(source, source) for source in self.results)
+        identity = self.identity, tuple(sources.items())
+        return dataclasses.replace(self, steps=steps, results=results, identity=identity)
 
     def part(
         self,
@@ -102,10 +118,11 @@ class Graph:
         return list(map(read, wanted))
 
     def type_of(self, source: Source) -> Any:
-        """Of an argument or a step's result."""
-        if source[0] == "argument":
-            return self.inputs[source[1]]
-        return self.steps[source[1]][0].outvars[source[2]].aval
+        if source[0] == "result":
+            return self.steps[source[1]][0].outvars[source[2]].aval
+        if source[0] in self.inputs:
+            return self.inputs[source[0]][source[1]]
+        return jax.ShapeDtypeStruct((), source[0])
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -153,6 +170,7 @@ class _Recorder:
     def __init__(self, inline: bool) -> None:
         self._inline = inline
         self.steps: list[tuple[JaxprEqn, tuple[Source, ...]]] = []
+        self.callers: list[tuple[JaxprEqn, ...]] = []
         self.arrays: list[Any] = []
         self.scalars: dict[str, list[Any]] = {}
 
@@ -169,17 +187,28 @@ class _Recorder:
         alike.append(value)
         return aval.dtype.name, len(alike) - 1
 
-    def apply(self, equation: JaxprEqn, operands: list[Source]) -> list[Source]:
+    def apply(
+        self, equation: JaxprEqn, operands: list[Source], callers: tuple[JaxprEqn, ...] = ()
+    ) -> list[Source]:
         name = equation.primitive.name
-        if name == "jit" and (self._inline or equation.params["jaxpr"].consts):
-            return interpret(equation.params["jaxpr"], operands, self.apply, self.constant)
-        if name == "custom_jvp_call" and self._inline and _is_piecewise_linear(equation):
-            return interpret(equation.params["call_jaxpr"], operands, self.apply, self.constant)
+        if (body := self._body(equation)) is not None:
+            apply = functools.partial(self.apply, callers=(equation, *callers))
+            return interpret(body, operands, apply, self.constant)
         if name == "pow" and operands[1][0] in self.scalars:  # far quicker with a known exponent
             dtype, index = operands[1]
             operands[1] = "fixed", Static(np.dtype(dtype).type(self.scalars[dtype][index]))
         self.steps.append((equation, tuple(operands)))
+        self.callers.append(callers)
         return [("result", len(self.steps) - 1, i) for i in range(len(equation.outvars))]
+
+    def _body(self, call: JaxprEqn) -> Any:
+        """Of a call whose steps are to be listed in its place."""
+        name = call.primitive.name
+        if name == "custom_jvp_call" and self._inline and _is_piecewise_linear(call):
+            return call.params["call_jaxpr"]
+        if name in ("jit", "remat2", "checkpoint") and self._inline:
+            return call.params["jaxpr"]
+        return call.params["jaxpr"] if name == "jit" and call.params["jaxpr"].consts else None
 
 
 def _is_piecewise_linear(call: JaxprEqn) -> bool:
@@ -193,11 +222,13 @@ def _separate(jaxpr: Any, structure: Any, inline: bool = False) -> tuple[Graph, 
     arguments = [("argument", index) for index in range(len(inputs))]
     results = interpret(jaxpr, arguments, recorder.apply, recorder.constant)
     scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
-    identity = (
-        tuple((e.primitive, _key(e.params), e.ctx, sources) for e, sources in recorder.steps),
-        (*inputs, *map(jax.typeof, recorder.arrays)),
+    operations = tuple((e.primitive, _key(e.params), e.ctx) for e, _ in recorder.steps)
+    types = {"argument": inputs, "array": list(map(jax.typeof, recorder.arrays))}
+    wiring = tuple(sources for _, sources in recorder.steps)
+    identity = operations, wiring, (*inputs, *types["array"])
+    graph = Graph(
+        recorder.steps, tuple(results), structure, identity, types, operations, recorder.callers
     )
-    graph = Graph(recorder.steps, tuple(results), structure, identity, tuple(inputs))
     return graph, Captured(recorder.arrays, scalars)
 
 
@@ -254,6 +285,11 @@ def trace(fun: Callable[..., Any], *arguments: Any, inline: bool = False) -> tup
 
     With `inline`, the steps of the functions that it calls are among its own.
     """
+    return staged(fun, *arguments)(inline)
+
+
+def staged(fun: Callable[..., Any], *arguments: Any) -> Callable[[bool], tuple[Graph, Captured]]:
+    """`trace` as a function of `inline`, which calls `fun` no more."""
     try:
         # A GPU's default of three digits in a matrix product would ruin difference quotients.
         with jax.default_matmul_precision("highest"):
@@ -267,4 +303,4 @@ def trace(fun: Callable[..., Any], *arguments: Any, inline: bool = False) -> tup
             "JAX cannot trace the function: it uses NumPy, pandas, a Python branch or an "
             "assignment on x. Write it with jax.numpy, or use dgjax.minimize with jit=False."
         ) from error
-    return _separate(jaxpr, jax.tree.structure(returned), inline)
+    return functools.partial(_separate, jaxpr, jax.tree.structure(returned))

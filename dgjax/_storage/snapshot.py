@@ -14,6 +14,8 @@ from dgjax._machine.machine import Machine
 INCOMPLETE = "incomplete"
 # In a signature, only where the method sees a Composite's.
 INNER = "inner values"
+# Likewise, only where rows were read from the trace.
+READ = "rows read"
 # In that of many runs: each one's own, by its number.
 PARTS = "parts"
 
@@ -47,6 +49,20 @@ class Snapshot:
 
     def described(self, name: str) -> Any:
         return json.loads(self.signature).get(name, 0)
+
+    @property
+    def _first_run(self) -> dict[str, Any]:
+        """Its signature; empty if none has begun."""
+        runs = self.described(PARTS)
+        return json.loads(self.signature if runs == 0 else next(iter(runs.values()), "{}"))
+
+    @property
+    def method(self) -> str | None:
+        return self._first_run.get("method")
+
+    @property
+    def was_read(self) -> bool | None:
+        return READ in self._first_run if self._first_run else None
 
     def has(self, name: str) -> bool:
         return any(path.split("/")[0] == name for path in self.arrays)
@@ -89,6 +105,7 @@ def signature(machine: Machine, **extra: Any) -> str:
         "bounds": machine.shape.bounded,
     }
     described |= {INNER: machine.shape.inner} if machine.shape.inner else {}
+    described |= {READ: machine.shape.read} if machine.shape.read else {}
     described |= {"jac": True} if machine.shape.gradients else {}
     return json.dumps(described | extra, default=lambda number: number.item())
 

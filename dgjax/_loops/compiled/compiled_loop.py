@@ -126,9 +126,10 @@ def _solution(
 
 def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, state: Any) -> Any:
     """Returns the state of the next phase, if one is due."""
-    space, limits, ticked = rows.own_space(inputs), run.spec.limits, False
+    limits, ticked = run.spec.limits, False
+    space = rows.own_space(inputs, x0 if state is None else state.record.x0)
     if state is None:
-        looked = rows.begin(inputs, x0, seed, limits)
+        looked = rows.begin(inputs, space, x0, seed, limits)
     else:
         looked = rows.steps.look(space, state, limits)
     while True:
@@ -137,8 +138,8 @@ def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, st
         if run.status != Status.RUNNING:
             return None
         if due.hands_over:
-            return rows.steps.hand_over(space, reached.state.record)
-        looked, ticked = rows.tick(inputs, looked, limits), True
+            return rows.steps.hand_over(space._replace(outer=None), reached.state.record)
+        looked, ticked = rows.tick(inputs, space, looked, limits), True
 
 
 def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history: bool) -> None:

@@ -96,9 +96,10 @@ class Program:
         x = jax.ShapeDtypeStruct((n,), key.layout.dtype)
         self.outputs = outputs = jax.eval_shape(self.call, x, inputs)
         sizes = outputs.pieces.size, outputs.constraints.size
-        inner = 0 if outputs.inner is None else outputs.inner.size
+        inner = outputs.inner.size if key.method._sees_inner else 0
         bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
-        shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients)
+        read = 0 if key.graphs.reading is None else key.graphs.reading.size
+        shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients, read)
         self.machine = Machine(key.method, key.layout, shape, key.graphs.outputs.is_pure)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self.call, x, inputs)

@@ -11,7 +11,7 @@ from jax import Array
 
 from dgjax._loops import row_steps, sharding
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
-from dgjax._loops.compiling import solver_code
+from dgjax._loops.compiling import SHORT, solver_code
 from dgjax._loops.row_steps import Due, Looked
 from dgjax._machine.limits import Limits
 from dgjax._machine.phases import StateAndInfo
@@ -21,10 +21,30 @@ from dgjax._methods.rows.state import Stage
 from dgjax._numerics.arrays import select, when
 from dgjax._result import Info, blank_history
 from dgjax._space.jax_objective import Inputs
+from dgjax._space.objective import Outputs
+from dgjax._space.reading.loss import ReadOuter
+from dgjax._space.space import Space
 from dgjax._status import Status
 
 # Traced once for all objectives of one shape.
 _init = jax.jit(RowMachine.init, static_argnums=0, inline=True)
+
+
+class _ReadProgram(Program):
+    """Its outputs have the operands that were read as their inner values."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program.key, program.types[0])
+        self.outer_at = jax.jit(self._outer_at, inline=True)
+        jax.eval_shape(self.outer_at, *self.types[:2])  # so that any failure to read shows now
+
+    def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
+        reading: Any = self.key.graphs.reading
+        return reading.outputs(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+
+    def _outer_at(self, inputs: Inputs, x: Array) -> ReadOuter:
+        reading: Any = self.key.graphs.reading
+        return reading.outer(inputs.captured, *inputs.arguments_at(self.key.layout, x))
 
 
 class RowProgram:
@@ -33,6 +53,8 @@ class RowProgram:
     def __init__(self, program: Program) -> None:
         self.program, self.machine = program, RowMachine(program.machine)
         self.steps = row_steps.steps_for(self.machine)
+        reads = program.key.graphs.reading is not None
+        self.evaluator = solver_code(_ReadProgram)(program) if reads else program
 
     @staticmethod
     def of(program: Program) -> "RowProgram | None":
@@ -42,8 +64,15 @@ class RowProgram:
             program.variants[RowProgram] = RowProgram(program)
         return program.variants[RowProgram]
 
+    def space_at(self, inputs: Inputs, x0: Array) -> Space:
+        """With the terms of a loss that was read, as they are for a run from x0."""
+        if not isinstance(self.evaluator, _ReadProgram):
+            return inputs.space
+        return inputs.space._replace(outer=self.evaluator.outer_at(inputs, x0))
+
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> RowState:
-        return _init(self.machine, inputs.space, x0, self.program.at(inputs, x0), seed)
+        space, outputs = self.space_at(inputs, x0), self.evaluator.at(inputs, x0)
+        return _init(self.machine, space, x0, outputs, seed)
 
     @functools.cached_property
     def blank(self) -> tuple[RowState, Info]:
@@ -57,8 +86,8 @@ class RowProgram:
 
     def _swept(self, inputs: Inputs, centre: Array, ends: Array) -> Any:
         if self.machine.shape.gradients:
-            return self.program.jacobian_at(inputs, centre)
-        return self.program.at_points(inputs, sweep_points(centre, ends))
+            return self.evaluator.jacobian_at(inputs, centre)
+        return self.evaluator.at_points(inputs, sweep_points(centre, ends))
 
     def advance(
         self, inputs: Inputs, state: RowState, limits: Limits, ticks: Array, rows: int
@@ -68,7 +97,7 @@ class RowProgram:
         A trip of the loop takes a trial and then a sweep, each where it is due, so that the lanes
         of a `vmap` all come to the subproblem together.
         """
-        machine, space, first = self.machine, inputs.space, state.nit
+        machine, space, first = self.machine, self.space_at(inputs, state.record.x0), state.nit
         setting = machine.setting(space, state.record, limits.tol)
 
         def goes_on(state: RowState) -> Array:
@@ -81,7 +110,7 @@ class RowProgram:
             return history and jax.tree.map(write, history, machine.record(space, state))
 
         def trial(state: RowState) -> RowState:
-            outputs = self.program.at(inputs, machine.trial_point(space, state))
+            outputs = self.evaluator.at(inputs, machine.trial_point(space, state))
             return machine.tell_trial(space, setting, state, outputs)
 
         def sweep(state: RowState) -> RowState:
@@ -97,7 +126,7 @@ class RowProgram:
             return state, noted(state, history)
 
         def one_tick(carry: tuple[RowState, Any]) -> tuple[RowState, Any]:
-            looked = self.tick(inputs, self.steps.look(space, carry[0], limits), limits)
+            looked = self.tick(inputs, space, self.steps.look(space, carry[0], limits), limits)
             return looked.reached.state, noted(looked.reached.state, carry[1])
 
         history = blank_history(rows, machine.shape.dtype) if rows else None
@@ -146,23 +175,36 @@ class RowProgram:
             return fun(inputs, *points)
         return sharding.fetch(fun(inputs, *sharding.place(points, mesh)))
 
-    def own_space(self, inputs: Inputs) -> Any:
-        return inputs.space if self.program.key.mesh is None else sharding.fetch(inputs.space)
+    @functools.cached_property
+    def _compiled_outer(self) -> Any:
+        outer_at = self.program.replicated(lambda *given: self.space_at(*given).outer)
+        return self.program.compile(outer_at, short=self.machine.values <= SHORT)
 
-    def begin(self, inputs: Inputs, x0: Any, seed: Any, limits: Limits) -> Looked:
-        outputs = self._on_devices(self.program.compiled_at, inputs, x0)
-        return self.steps.start(self.own_space(inputs), x0, outputs, seed, limits)
+    def own_space(self, inputs: Inputs, x0: Any) -> Space:
+        """`space_at`, from the host."""
+        space = inputs.space if self.program.key.mesh is None else sharding.fetch(inputs.space)
+        if self.evaluator is self.program:
+            return space
+        return space._replace(outer=self._on_devices(self._compiled_outer, inputs, x0))
+
+    def holds_at(self, inputs: Inputs, x0: Any) -> bool:
+        """Whether the terms that were read are rows, with these data."""
+        return bool(self.own_space(inputs, x0).outer.valid)
+
+    def begin(self, inputs: Inputs, space: Space, x0: Any, seed: Any, limits: Limits) -> Looked:
+        outputs = self._on_devices(self.evaluator.compiled_at, inputs, x0)
+        return self.steps.start(space, x0, outputs, seed, limits)
 
     @functools.cached_property
     def _nothing_swept(self) -> Any:
-        shape, outputs = self.machine.shape, self.program.outputs
+        shape, outputs = self.machine.shape, self.evaluator.outputs
         if shape.gradients:
-            return jnp.asarray(np.zeros((self.program.machine.jacobian_rows, shape.n), shape.dtype))
+            return jnp.asarray(np.zeros((self.machine.values, shape.n), shape.dtype))
         return jax.tree.map(
             lambda v: jax.device_put(np.zeros((shape.n, *v.shape), v.dtype)), outputs
         )
 
-    def tick(self, inputs: Inputs, looked: Looked, limits: Limits) -> Looked:
+    def tick(self, inputs: Inputs, space: Space, looked: Looked, limits: Limits) -> Looked:
         """From the host."""
         state = looked.reached.state
         if Due(*np.asarray(looked.codes).tolist()).wants_jacobian:
@@ -170,8 +212,8 @@ class RowProgram:
             tried = state.best.outputs
         else:
             swept = self._nothing_swept
-            tried = self._on_devices(self.program.compiled_at, inputs, looked.trial)
-        return self.steps.tell(self.own_space(inputs), state, limits, tried, swept)
+            tried = self._on_devices(self.evaluator.compiled_at, inputs, looked.trial)
+        return self.steps.tell(space, state, limits, tried, swept)
 
 
 def blank_states(program: Program) -> Mapping[type, Any]:

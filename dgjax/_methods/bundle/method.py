@@ -80,6 +80,21 @@ class CompositeMethod(Bundle):
         return MOST_TRIALS
 
 
+class AfterReadSum(Bundle):
+    """The black-box method, where the rows that were read from a loss do not end its run."""
+
+    name: ClassVar[str] = "composite"
+    _reads: ClassVar[bool] = True
+
+
+class AfterReadMaximum(AfterReadSum):
+    name: ClassVar[str] = "finite_max"
+
+
+class AfterReadPieces(FiniteMaxMethod):
+    _reads: ClassVar[bool] = True
+
+
 class Pointed(Bundle):
     """It keeps the point of each cut, for the derivative of a solve."""
 

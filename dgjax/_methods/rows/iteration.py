@@ -4,6 +4,7 @@ The run ends with a certificate, or finds that f is not what the rows describe. 
 say why: another method then takes over from the best point.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +25,8 @@ def begin(setting: Setting, start: Sample, floor: Array, key: Array) -> State:
     x, _, values = start
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     rows = jnp.zeros(model.count_rows(setting, start), x.dtype)
+    blank = jnp.zeros_like(values)
+    weights = blank[: len(values) - setting.constraints] if setting.weighs else None
     return State(
         stage=jnp.int32(Stage.JACOBIAN),
         centre=start,
@@ -34,15 +37,15 @@ def begin(setting: Setting, start: Sample, floor: Array, key: Array) -> State:
         unsigned=jnp.array(setting.form is None),
         penalty=Penalty(zero + _FIRST_BOOST, *jnp.zeros((2, setting.constraints), x.dtype)),
         trial=Trial(x, zero, zero, jnp.zeros_like(values), count, zero),
-        progress=Progress(zero, zero, zero, zero, count, count),
-        duals=Duals(rows, jnp.zeros_like(values), jnp.full_like(x, jnp.inf), zero + jnp.inf),
+        progress=Progress(setting.total(start), zero, zero, zero, zero, count, count),
+        duals=Duals(rows, blank, jnp.full_like(x, jnp.inf), zero + jnp.inf, zero + 1, weights),
     )
 
 
 def _step(setting: Setting, state: State, linear: Model) -> Step:
     def accuracy(decrease: Array) -> Array:
         """A model that has erred deserves no exact solution."""
-        goal = setting.tol * stopping.size_of(setting, state.centre.fun - decrease, linear)
+        goal = setting.tol * stopping.size_of(state, setting.total(state.centre) - decrease, linear)
         goal = jnp.maximum(goal, setting.eps * linear.size) / 4
         goal = jnp.where(state.stage == Stage.STEP, goal, jnp.inf)  # an idle lane of a `vmap`
         return jnp.maximum(goal, 0.01 * jnp.minimum(state.trial.error, 1) * decrease)
@@ -70,13 +73,29 @@ def _duals(setting: Setting, state: State, linear: Model, step: Step) -> Duals:
     count, n = len(linear.values), len(step.move)
     slopes = linear.of_values(setting, step.multipliers)
     slopes += jnp.pad(step.of_rest + 0 * slopes[:count], (0, setting.constraints))
-    if setting.form is None:  # so that a piece without weight has none at all
-        shares = jnp.where(step.binding, step.multipliers, 0)[: 2 * count].reshape(2, -1)
-        slopes = slopes.at[:count].set((shares[0] - shares[1]) / shares.sum())
+    weights = None
+    if setting.weighs:  # a piece without weight has none at all
+        copies = linear.terms[0].copies
+        shares = jnp.where(step.binding, step.multipliers, 0)[: copies * count].reshape(copies, -1)
+        shares /= shares.sum()
+        weights = shares.sum(0)
+        if setting.form is None:
+            slopes = slopes.at[:count].set(shares[0] - shares[1])
     gradient = state.differences.jacobian @ slopes
     if setting.box is not None:
         gradient += jnp.subtract(*step.multipliers[-2 * n :].reshape(2, -1))
-    return Duals(step.multipliers, slopes, gradient, state.duals.gap)
+    return state.duals._replace(
+        rows=step.multipliers, values=slopes, gradient=gradient, weights=weights
+    )
+
+
+def _with_gap(setting: Setting, state: State, duals: Duals, gap: Array) -> Duals:
+    if setting.form is None or (link := setting.form.link) is None:
+        return duals._replace(gap=gap)
+    total = setting.total(state.centre)
+    gap = jnp.maximum(link(total + gap) - link(total), setting.eps * abs(state.centre.fun))
+    rate = jax.jvp(link, (total,), (jnp.ones_like(total),))[1]
+    return duals._replace(gap=gap, rate=jnp.where(jnp.isfinite(rate), rate, duals.rate))
 
 
 def plan(setting: Setting, before: State) -> State:
@@ -133,7 +152,7 @@ def plan(setting: Setting, before: State) -> State:
             size=found.size,
             tests=jnp.where(found.damped, tests + 1, tests),
         ),
-        duals=duals._replace(gap=found.gap),
+        duals=_with_gap(setting, state, duals, found.gap),
     )
     corrected = _corrected(setting, before, target, predicted, duals)
     return select(before.trial.corrections > 0, corrected, planned)

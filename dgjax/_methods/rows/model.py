@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.rows.state import Penalty, Sample, Setting, State
-from dgjax._numerics import terms
 from dgjax._numerics.arrays import divide, largest
 from dgjax._numerics.terms import Form, Rows, Term
 
@@ -38,8 +37,7 @@ def costs(setting: Setting, penalty: Penalty, values: Array, unsigned: Array | b
         signed = jnp.where(unsigned & (own > -jnp.inf), jnp.abs(own), own)
         parts = [signed.max(keepdims=True)]
     else:
-        parts = [terms.costs(setting.form.terms, setting.form.operands(own))]
-        parts += [] if setting.form.rest is None else [setting.form.rest(own)[None]]
+        parts = [setting.form.costs(own)]
     return jnp.concatenate([*parts, penalty.weights * jnp.maximum(constraints, 0)])
 
 

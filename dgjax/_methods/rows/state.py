@@ -28,14 +28,21 @@ class Stage(enum.IntEnum):
 class Setting(NamedTuple):
     """What stays the same during a run."""
 
-    form: Form | None  # of a Composite; None for the maximum of the values
+    form: Form | None  # None for the maximum of the values
     constraints: int  # so many of the values, at their end
     box: Box | None
     origin: Array  # from which the extent of x is measured
-    first_fun: Array
     tol: Array
     eps: float  # of the coarsest variable
     gradients: bool  # Jacobians come with the objective
+    weighs: bool  # the values stand for pieces, whose weights are reported
+
+    def total(self, sample: "Sample") -> Array:
+        """What is minimised: f, or the sum of which f is a rising function."""
+        if self.form is None or self.form.link is None:
+            return sample.fun
+        own = sample.values[: len(sample.values) - self.constraints]
+        return self.form.costs(own).sum() + self.form.offset
 
 
 class Sample(NamedTuple):
@@ -73,6 +80,7 @@ class Trial(NamedTuple):
 
 
 class Progress(NamedTuple):
+    first: Array  # the total at the start
     negligible: Array  # a change in f that `tol` allows or rounding explains
     noise: Array
     size: Array  # what `tol` is relative to
@@ -85,7 +93,9 @@ class Duals(NamedTuple):
     rows: Array  # the multipliers of the latest subproblem
     values: Array  # the same, as the slope of the merit in each value
     gradient: Array  # what they leave of its gradient
-    gap: Array
+    gap: Array  # in f
+    rate: Array  # the slope of f in the total, to which all but the gap refer
+    weights: Array | None  # of the pieces
 
 
 class State(NamedTuple):

@@ -31,19 +31,19 @@ class Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
 
 
-def size_of(setting: Setting, fun: Array, model: Model) -> Array:
+def size_of(state: State, fun: Array, model: Model) -> Array:
     """|f|, or its fall from the start if that is less. So an offset does not loosen the stop."""
-    return jnp.minimum(abs(fun), jnp.maximum(abs(setting.first_fun - fun), model.size))
+    return jnp.minimum(abs(fun), jnp.maximum(abs(state.progress.first - fun), model.size))
 
 
 def _noise(setting: Setting, state: State, model: Model, slopes: Array) -> Array:
     """Of the merit, whose `slopes` in the values are given, and of what the model says of it."""
-    (x, fun, values), extent = state.centre, state.extent(setting)
+    (x, _, values), extent = state.centre, state.extent(setting)
     reach, curvatures = jnp.maximum(abs(x), extent), jnp.diagonal(state.hessian)
     terms = jnp.where(values > -jnp.inf, abs(values), 0) + reach @ abs(state.differences.jacobian)
     # At an exact fit the multipliers may all be zero, and yet every row rounds.
     at_kinks = (model.magnitude + model.influence @ reach) / len(values) ** 0.5
-    rounding = _NOISE_ULPS * norm(slopes * terms) + at_kinks + abs(fun)
+    rounding = _NOISE_ULPS * norm(slopes * terms) + at_kinks + abs(setting.total(state.centre))
     # A sweep cannot place a smooth minimum more finely than its own width.
     width = setting.eps ** (0.5 if setting.gradients else differences.WIDTH) * extent
     return setting.eps * rounding + largest(curvatures * width**2)
@@ -52,8 +52,8 @@ def _noise(setting: Setting, state: State, model: Model, slopes: Array) -> Array
 def examine(
     setting: Setting, state: State, model: Model, step: Step, predicted: Array, slopes: Array
 ) -> Finding:
-    fun, move = state.centre.fun, step.move
-    noise, size = _noise(setting, state, model, slopes), size_of(setting, fun, model)
+    fun, move = setting.total(state.centre), step.move
+    noise, size = _noise(setting, state, model, slopes), size_of(state, fun, model)
     negligible = jnp.maximum(setting.tol * size, noise)
     gap = jnp.maximum(predicted, 0) + step.gap
     gap += subproblem.stretch(move.dtype) * (move @ state.hessian @ move) / 2
@@ -68,7 +68,7 @@ def examine(
     gap = jnp.maximum(gap + held_back, noise)
 
     exact = abs(fun) <= jnp.maximum(3 * gap, _LOST_IN_NOISE * noise)
-    exact &= gap <= LARGEST_GAP * jnp.minimum(abs(setting.first_fun - fun) / 10, model.size)
+    exact &= gap <= LARGEST_GAP * jnp.minimum(abs(state.progress.first - fun) / 10, model.size)
     precise = gap <= jnp.maximum(2 * setting.tol * size, LARGEST_GAP * abs(fun))
     # Rows that have weight and no slope may be steps of a staircase.
     jacobian, dormant = state.differences.jacobian, state.differences.dormant

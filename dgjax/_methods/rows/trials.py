@@ -1,5 +1,6 @@
 """What follows from the values at a trial point: a new centre, a correction or a shorter step."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,19 +17,28 @@ _BOLD_ERROR = 0.1
 _PATIENCE, _MOST_PATIENCE, _SLOW = 30, 150, 1e-4
 
 
-def fall(setting: Setting, state: State, sample: Sample) -> tuple[Array, Array]:
-    """Of the merit from the centre, row by row; and whether f itself belies the rows."""
+def _fall(setting: Setting, state: State, sample: Sample) -> Array:
+    """Of the merit from the centre, row by row."""
     before, after = (
         model.costs(setting, state.penalty, s.values, False) for s in (state.centre, sample)
     )
     finite = (sample.fun < jnp.inf) & jnp.isfinite(after.sum())
-    change = jnp.where(finite, jnp.sum(before - after), -jnp.inf)
-    if setting.form is None:
-        return change, jnp.array(False)
-    own = len(before) - setting.constraints
-    error = jnp.sum((before - after)[:own]) - (state.centre.fun - sample.fun)
-    terms = jnp.sum(abs(before) + abs(after)) + abs(state.centre.fun) + abs(sample.fun)
-    return change, finite & (abs(error) > 100 * (setting.eps * terms + state.progress.noise))
+    return jnp.where(finite, jnp.sum(before - after), -jnp.inf)
+
+
+def belies(setting: Setting, state: State, fun: Array, values: Array) -> Array:
+    """Whether f is not what the rows say of these values. It takes a known noise to tell."""
+    if (form := setting.form) is None:
+        return jnp.array(False)
+    costs = form.costs(values[: len(values) - setting.constraints])
+    total, rate = costs.sum() + form.offset, jnp.ones_like(fun)
+    error = 100 * (setting.eps * (abs(costs).sum() + abs(form.offset)) + state.progress.noise)
+    low, high = total - error, total + error
+    if form.link is not None:
+        low, (high, rate) = form.link(low), jax.jvp(form.link, (high,), (rate,))
+    apart = jnp.maximum(jnp.where(fun < low, low - fun, 0), jnp.where(fun > high, fun - high, 0))
+    wrong = (apart > 100 * setting.eps * abs(fun)) & (state.damping >= 0)
+    return jnp.isfinite(fun) & (wrong | (rate < 0))
 
 
 def _missed(setting: Setting, state: State, sample: Sample) -> Array:
@@ -50,7 +60,7 @@ def _after_check(setting: Setting, state: State, move: Array, missed: Array) -> 
 
 def after_trial(setting: Setting, state: State, sample: Sample) -> State:
     trial, progress, move = state.trial, state.progress, sample.x - state.centre.x
-    (gain, misread), missed = fall(setting, state, sample), _missed(setting, state, sample)
+    gain, missed = _fall(setting, state, sample), _missed(setting, state, sample)
     ratio = gain / trial.predicted
     error, poor = abs(1 - ratio), ~(ratio > damping.POOR)
     accepted = ~poor & ((largest(move / state.extent(setting)) <= 1) | (error <= _BOLD_ERROR))
@@ -84,4 +94,4 @@ def after_trial(setting: Setting, state: State, sample: Sample) -> State:
     if setting.gradients:
         checked = _after_check(setting, state, move, missed)
         tried = select(state.stage == Stage.CHECK, checked, tried)
-    return tried.unsuited_if(misread)
+    return tried.unsuited_if(belies(setting, state, *sample[1:]))

@@ -1,10 +1,12 @@
-"""The numbers of a graph's terms: their weights, slopes and curvatures, found by probing them.
+"""The numbers of a graph's terms: their weights, slopes and curvatures.
 
-A reading is a guess, since a probe can miss a bend. Its user must compare it with the function.
+They come from running parts of the graph, so they may depend on data, and may be traced.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,113 +14,177 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._numerics import curves
 from dgjax._numerics.arrays import divide
-from dgjax._numerics.terms import Form, Term
-from dgjax._space.reading.structure import Bend, Group, Square, structure_of
+from dgjax._numerics.terms import Term
+from dgjax._space.reading.bends import Bend
+from dgjax._space.reading.structure import Entry, Group, Structure
 from dgjax._space.tracing import Captured, Graph, Source
 
-
-class _Shape(NamedTuple):
-    """A bend is `level + rho(operand - centre)`."""
-
-    centre: Array
-    level: Array
-    left: Array  # its slope far from there
-    right: Array
-    curvature: Array
+# The row of whatever is added to the terms.
+ADDED = Term(1.0, 0.0, 1.0, 1.0, 0.0, 1)
 
 
-def _with_slope(fun: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
-    return lambda at: jax.jvp(fun, (at,), (jnp.ones_like(at),))
+class Numbers(NamedTuple):
+    terms: list[Term]
+    offset: Array  # what the terms' own values exceed their rows' costs by
+    valid: Array  # the rows describe the terms, which are convex
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reader:
+def _joined(terms: Sequence[Term], dtype: Any) -> Term:
+    """Of terms with as many copies each."""
+    if len(terms) == 1:
+        return terms[0]
+
+    def field(index: int) -> Array:
+        return jnp.concatenate([t.each(t[index], dtype).reshape(t.copies, -1) for t in terms], 1)
+
+    return Term(1.0, *map(field, range(1, 5)), sum(term.size for term in terms), terms[0].copies)
+
+
+@dataclasses.dataclass
+class Reader:
+    """A graph at some arguments. Its masks stay as they are there."""
+
     graph: Graph
+    structure: Structure
     captured: Captured
-    zeros: Array  # shaped like its argument
+    arguments: Sequence[Any]
+    dtype: Any
+    known: dict[Source, Array] = dataclasses.field(default_factory=dict)
 
-    def at(self, wanted: Any, given: dict[Source, Array], vector: Array | None = None) -> Any:
-        vector = self.zeros if vector is None else vector
-        return self.graph.part(wanted, given, self.captured, vector)
+    def __post_init__(self) -> None:
+        masks = self.structure.masks
+        self.known = self.known | dict(zip(masks, self.at(masks, {}), strict=True))
 
-    def blank(self, source: Source) -> Array:
+    def at(self, wanted: Sequence[Source], given: dict[Source, Array]) -> list[Array]:
+        return self.graph.part(wanted, self.known | given, self.captured, *self.arguments)
+
+    def _blank(self, source: Source) -> Array:
         return jnp.zeros_like(self.graph.type_of(source))
 
-    def shape_of(self, bend: Bend) -> _Shape:
-        def switch(operand: Array) -> Array:
-            first, *second = self.at(bend.switch, {bend.operand: operand})
-            return first - second[0] if second else first
+    def _flat(self, array: Any) -> Array:
+        return jnp.ravel(array).astype(self.dtype)
 
-        def bent(operand: Array) -> Array:
-            return self.at([bend.result], {bend.operand: operand})[0]
+    def operands(self, given: dict[Source, Array]) -> list[Array]:
+        """Those of the rows. Missing data shows as zero, or in a group as minus infinity."""
+        structure = self.structure
+        bases = [bend.base for bend in structure.bends if bend.base is not None]
+        wanted = structure.operands + bases
+        found = dict(zip(wanted, self.at(wanted, given), strict=True))
 
-        zeros = self.blank(bend.operand)
-        info, (offset, slope) = jnp.finfo(zeros.dtype), _with_slope(switch)(zeros)
-        centre = -divide(offset, slope)
-        far, near = float(info.max) ** 0.4, 8 * info.eps * abs(centre) + float(info.tiny) ** 0.4
-        slopes = lambda operand: _with_slope(bent)(operand)[1]  # noqa: E731
-        if not bend.curved:
-            return _Shape(centre, bent(centre), slopes(zeros - far), slopes(zeros + far), zeros)
-        probes = jnp.stack([zeros - far, centre - near, centre + near, zeros + far])
-        (left, below, above, right), bends = jax.vmap(_with_slope(slopes))(probes)
-        curvature = jnp.where(abs(bends[1]) > abs(bends[2]), bends[1], bends[2])
-        slope = jnp.where(abs(bends[1]) > abs(bends[2]), below, above)
-        centre -= divide(slope, curvature)
-        left = jnp.where(bends[0] == 0, left, -jnp.sign(curvature) * jnp.inf)
-        right = jnp.where(bends[3] == 0, right, jnp.sign(curvature) * jnp.inf)
-        return _Shape(centre, zeros, left, right, curvature)
+        def of_bend(bend: Bend) -> Array:
+            operand = found[bend.operand]
+            flat = self._flat(operand if bend.base is None else operand - found[bend.base])
+            return jnp.where(jnp.isfinite(flat), flat, 0)
 
-    def term(self, found: Bend | Square | Group, weight: Array) -> tuple[Term, Array]:
-        """Also returns whether it is convex."""
-        size, weight = self.graph.type_of(found.operand).size, weight.ravel()
-        if isinstance(found, Group):
-            return self._group(found, weight, size)
-        if isinstance(found, Square):
-            zero = jnp.zeros(size, weight.dtype)
-            shape = _Shape(zero, zero, zero - jnp.inf, zero + jnp.inf, zero + 2)
-        else:
-            shape = jax.tree.map(jnp.ravel, self.shape_of(found))
-        lower, upper = (jnp.where(weight == 0, 0, weight * s) for s in (shape.left, shape.right))
-        q = divide(1, weight * shape.curvature)
-        return Term(1.0, -shape.centre, lower, upper, q, size), jnp.all((lower <= upper) & (q >= 0))
+        def of_entry(entry: Entry) -> Array:
+            return (
+                of_bend(entry.bend) if entry.bend else entry.sign * self._flat(found[entry.operand])
+            )
 
-    def _group(self, group: Group, weights: Array, size: int) -> tuple[Term, Array]:
-        total, slopes, shifts = weights.sum(), jnp.ones((1, 1), weights.dtype), weights[:1] * 0
-        convex = group.sign * total >= 0
-        if group.kink is not None:
-            kink = jax.tree.map(jnp.ravel, self.shape_of(group.kink))
-            slopes = jnp.stack([kink.left, kink.right])
-            shifts = kink.level[None] - slopes * kink.centre[None]
-            convex &= jnp.all(group.sign * (kink.right - kink.left) >= 0)
-        term = Term.maximum(total * slopes, total * shifts, size, len(slopes))
+        return [*map(of_bend, structure.bends), *map(of_entry, structure.entries)]
+
+    def _total(self, given: dict[Source, Array]) -> Array:
+        return self._flat(self.at([self.structure.total], given)[0])[0]
+
+    def beside_terms(self, given: dict[Source, Array]) -> Array:
+        """The total without its terms."""
+        structure = self.structure
+        leaves = structure.affine + structure.rest
+        found = dict(zip(leaves, self.at(leaves, given), strict=True))
+        blanks = {term.result: self._blank(term.result) for term in structure.terms}
+        for bend in structure.bends:
+            if bend.base is not None:
+                blanks[bend.result] = jnp.broadcast_to(found[bend.base], blanks[bend.result].shape)
+        return self._total(found | blanks)
+
+    def link(self) -> Callable[[Array], Array] | None:
+        """The result as a function of the total."""
+        result, total = self.structure[:2]
+        if result == total:
+            return None
+        graph, like, moved = self.graph, self.graph.type_of(total), {total}
+        steps = sorted(graph.steps_behind([result], [total, *self.known]))
+        for step in steps:
+            equation, sources = graph.steps[step]
+            if not moved.isdisjoint(sources):
+                moved |= {("result", step, place) for place in range(len(equation.outvars))}
+        fixed = [s for step in steps if ("result", step, 0) in moved for s in graph.steps[step][1]]
+        fixed = [source for source in fixed if source not in moved and source[0] != "fixed"]
+        constants = dict(zip(fixed, self.at(fixed, {}), strict=True))
+
+        def link(value: Array) -> Array:
+            given = constants | {total: value.reshape(like.shape).astype(like.dtype)}
+            return self._flat(self.at([result], given)[0])[0]
+
+        return link
+
+    def _fit(self, bend: Bend, weights: Array) -> curves.Fit:
+        curve = bend.curve(self.graph, self.at)
+        weights = jnp.broadcast_to(weights.ravel().astype(curve.zeros.dtype), curve.zeros.shape)
+        return curves.fit(curve, weights, bend.copies)
+
+    def _lines(self, entry: Entry, weight: Array, many: bool) -> tuple[Array, Array, Array]:
+        """The slopes and shifts of its rows, and whether they hold if `many` rows count."""
+        shift = 0 * weight
+        for result, operand in entry.scalings:
+            step = functools.partial(lambda r, o, v: self.at([r], {o: v})[0], result, operand)
+            zero = self._blank(operand)
+            level, slope = map(self._flat, jax.jvp(step, (zero,), (zero + 1,)))
+            shift, weight = shift + weight * level[0], weight * slope[0]
+        if entry.bend is None:
+            ones = jnp.ones((1, self.graph.type_of(entry.operand).size), self.dtype)
+            return entry.sign * weight * ones, shift * ones, many | (entry.sign * weight >= 0)
+        fitted = self._fit(entry.bend, weight)
+        slopes, shifts = (part.astype(self.dtype) for part in curves.lines(fitted))
+        if not many:
+            return slopes, shifts + shift, fitted.valid & (entry.sign * weight >= 0)
+        # An entry must not count twice, so its lower lines must lie under every entry.
+        level = jnp.all(fitted.level == fitted.level[0]) & jnp.all(slopes[1:-1] == 0)
+        return slopes, shifts, fitted.valid & level & jnp.all((slopes[0] <= 0) & (slopes[-1] >= 0))
+
+    def _group(self, group: Group, weights: Array) -> tuple[Term, Array]:
+        weights = self._flat(weights)
+        total = weights.sum()
+        slopes, shifts, valid = zip(
+            *(self._lines(entry, total, group.top > 1) for entry in group.entries), strict=True
+        )
+        copies = max(map(len, slopes))
+
+        def joined(parts: Sequence[Array], absent: float) -> Array:
+            pads = [((0, copies - len(part)), (0, 0)) for part in parts]
+            padded = map(functools.partial(jnp.pad, constant_values=absent), parts, pads)
+            return jnp.concatenate(list(padded), 1)
+
+        size = sum(part.shape[1] for part in slopes)
+        term = Term.maximum(joined(slopes, 1), joined(shifts, -np.inf), size, copies)
+        convex = jnp.all(jnp.stack(valid)) & (group.sign * total >= 0)
         if group.top == 1:
             return term, convex
-        convex &= jnp.all(weights == weights[0])
-        return term._replace(upper=1 / group.top, top=group.top), convex
+        shares = divide(jnp.where(not group.sign and total > 0, weights[::-1], weights), total)
+        term = term._replace(upper=shares[0], top=group.top)
+        rounding = group.top * jnp.finfo(self.dtype).eps
+        return term, convex & jnp.all(abs(shares - term.shares(self.dtype)) <= rounding)
 
+    def numbers(self, of_maximum: bool = False) -> Numbers:
+        """Of a scalar result, or `of_maximum` of a vector."""
+        structure = self.structure
+        results = [term.result for term in structure.terms]
+        leaves = {leaf: self._blank(leaf) for leaf in structure.affine + structure.rest}
 
-def read(graph: Graph, captured: Captured, like: Array) -> Form:
-    """The form of a scalar function of vectors `like` this one."""
-    found, linear, has_rest = structure_of(graph)
-    reader = _Reader(graph, captured, jnp.zeros_like(like))
-    results = [term.result for term in found]
-    blanks = list(map(reader.blank, results))
+        def total(values: list[Array]) -> Array:
+            return self._total(leaves | dict(zip(results, values, strict=True)))
 
-    def beside_terms(vector: Array, values: list[Array] = blanks) -> Array:
-        given = dict(zip(results, values, strict=True))
-        return reader.at(graph.results, given, vector)[0]
-
-    weights = jax.grad(beside_terms, 1)(reader.zeros, blanks) if found else []
-    pairs = list(map(reader.term, found, weights))
-    terms, linear = [term for term, _ in pairs], (linear or not found) and not has_rest
-
-    def operands(vector: Array) -> Array:
-        parts = reader.at([term.operand for term in found], {}, vector)
-        parts += [beside_terms(vector)] if linear else []
-        flat = [part.ravel().astype(vector.dtype) for part in parts]
-        return jnp.concatenate(flat) if flat else vector[:0]
-
-    terms += [Term(1.0, 0.0, 1.0, 1.0, 0.0, 1)] * linear
-    convex = jnp.all(jnp.array([np.True_, *(convex for _, convex in pairs)]))
-    return Form(terms, operands, beside_terms if has_rest else None, convex)
+        offset, weights = jnp.zeros((), self.dtype), [jnp.ones((), self.dtype)] * len(results)
+        if results and not of_maximum:
+            constant, weights = jax.value_and_grad(total)(list(map(self._blank, results)))
+            weights = [jnp.where(jnp.isnan(weight), 0, weight) for weight in weights]
+            offset = offset if leaves else constant
+        fits = list(map(self._fit, structure.bends, weights))
+        groups = list(map(self._group, structure.groups, weights[len(fits) :]))
+        alike = itertools.groupby((fit.term for fit in fits), lambda term: term.copies)
+        terms = [_joined(list(run), self.dtype) for _, run in alike] + [term for term, _ in groups]
+        valid = [np.True_, *(fit.valid for fit in fits), *(valid for _, valid in groups)]
+        offset = sum((self._flat(fit.level).sum() for fit in fits), offset)
+        return Numbers(terms, offset, jnp.all(jnp.array(valid)))

@@ -1,180 +1,202 @@
-"""Where a graph's terms are. This depends on its operations alone, not on any value.
+"""Where a graph's terms are.
 
-The walk goes back from the result through what is linear. It stops at a bend: an elementwise,
-piecewise quadratic function of one affine array. Or it stops at a group: the largest entries of an
-affine array, or of a kink. Whatever else it meets belongs to the rest.
+The walk goes back from the result through what is linear. It stops at a bend, or at a group: the
+largest entries of some arrays or bends. Whatever else it meets belongs to the rest.
 """
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from dgjax._space.reading import bends
+from dgjax._space.reading.bends import Bend
+from dgjax._space.reading.dependence import REARRANGEMENTS, RESHAPES, Dependence, latest
 from dgjax._space.tracing import Graph, Source
 
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p", "pad", "rev"),
-    *("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "concatenate", "split"),
-    *("stack", "unstack", "tile"),
-}
-# Linear in their first operand, if no other varies.
-_LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice", "convert_element_type"}
-_PRODUCTS = {"mul", "dot_general"}
-_COMPARISONS = {"lt", "le", "gt", "ge"}
-_SWITCHES = {"abs", "sign", "max", "min", *_COMPARISONS}
-_POWERS = {"square", "integer_pow", "pow"}
-_ELEMENTWISE = {"add", "sub", "neg", "mul", "div", "select_n", "convert_element_type"}
-_ELEMENTWISE |= _SWITCHES | _POWERS
-_NOT_QUADRATIC = 3
+_EXTREMA = {"reduce_max": 1, "max": 1, "reduce_min": -1, "min": -1}
 
 
-class Bend(NamedTuple):
-    operand: Source
-    result: Source
-    switch: tuple[Source, ...]  # it bends near where this one is zero, or these two are equal
-    curved: bool
-
-
-class Square(NamedTuple):
-    """A vector's product with itself."""
+class Entry(NamedTuple):
+    """An array whose entries compete in a group."""
 
     operand: Source
-    result: Source
+    bend: Bend | None  # that the operand passes through first
+    sign: int  # -1 if its least entry is taken
+    scalings: tuple[
+        tuple[Source, Source], ...
+    ] = ()  # affine steps from there, as (result, operand)
 
 
 class Group(NamedTuple):
-    operand: Source
+    entries: tuple[Entry, ...]
     result: Source
-    top: int  # how many entries it takes
-    sign: int  # -1 if they are the smallest
-    kink: Bend | None  # between the operand and those entries
+    sign: int  # 0 for a sort, of which either end may be taken
+    top: int = 1  # the length of the result
 
 
 class Structure(NamedTuple):
-    terms: tuple[Bend | Square | Group, ...]
-    linear: bool  # there is an affine part beside them
-    rest: bool  # there is more
+    """The function is a rising function of the `total`, which is linear in all the others."""
+
+    result: Source
+    total: Source
+    bends: tuple[Bend, ...]
+    groups: tuple[Group, ...]
+    affine: tuple[Source, ...]
+    rest: tuple[Source, ...]
+    masks: tuple[Source, ...]
+
+    @property
+    def terms(self) -> tuple[Bend | Group, ...]:
+        return self.bends + self.groups
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [entry for group in self.groups for entry in group.entries]
+
+    @property
+    def operands(self) -> list[Source]:
+        return [part.operand for part in (*self.bends, *self.entries)]
 
 
 @dataclasses.dataclass
-class _Walk:
-    graph: Graph
+class Finder:
+    walk: Dependence
+    scalars: dict[str, Any]
+    affine_only: bool  # or else an operand may be any function of the variables
 
-    def __post_init__(self) -> None:
-        # Of each array that varies, as a piecewise polynomial; and whether it has one piece.
-        self.degrees: dict[Source, int] = {("argument", 0): 1}
-        self.affine: set[Source] = {("argument", 0)}
-        for index, (equation, sources) in enumerate(self.graph.steps):
-            if self.varying(sources):
-                results = [("result", index, i) for i in range(len(equation.outvars))]
-                self.degrees |= dict.fromkeys(results, self._degree(results[0]))
-                if self.is_linear(results[0]) and self.affine >= set(self.varying(sources)):
-                    self.affine |= set(results)
+    def _takes(self, node: Source) -> bool:
+        return not self.affine_only or node in self.walk.affine or node not in self.walk.varies
 
-    def varying(self, sources: Any) -> list[Source]:
-        return [source for source in sources if source in self.degrees]
+    def _bend(self, node: Source) -> Bend | None:
+        bend = bends.find(self.walk, node, self._takes)
+        return bend and bends.with_copies(self.walk.graph, bend, self.scalars)
 
-    def name(self, node: Source) -> str:
-        return self.graph.steps[node[1]][0].primitive.name if node[0] == "result" else ""
+    def _entries(self, node: Source, sign: int, through: set[str]) -> list[Entry] | None:
+        """Of the largest entry of `node`, or the least. It looks `through` these operations."""
+        walk, name = self.walk, self.walk.name(node)
+        if node not in walk.kinked:
+            return [Entry(node, None, sign)] if self._takes(node) else None
+        bend, varying = self._bend(node), walk.varying(walk.operands(node))
+        bend = bend if bend and bend.copies and not bend.curved else None
+        if bend and bend.operand not in walk.kinked:
+            return [Entry(bend.operand, bend, sign)]
+        parts: list[Any] = [None]
+        if name in through and _EXTREMA.get(name, sign) == sign:
+            parts = [self._entries(operand, sign, through) for operand in walk.operands(node)]
+        elif walk.is_linear(node) and [*map(walk.size, [node, *varying])] == [1, 1]:
+            inner = self._entries(varying[0], _EXTREMA.get(walk.name(varying[0]), sign), through)
+            step = (node, varying[0])
+            parts = [inner and [e._replace(scalings=(step, *e.scalings)) for e in inner]]
+        if all(parts):
+            return [entry for part in parts for entry in part]
+        return [Entry(bend.operand, bend, sign)] if bend and walk.size(bend.operand) > 1 else None
 
-    def operands(self, node: Source) -> tuple[Source, ...]:
-        return self.graph.steps[node[1]][1]
-
-    def is_linear(self, node: Source) -> bool:
-        """In those of its operands that vary."""
-        name, operands = self.name(node), self.operands(node)
-        if not jnp.issubdtype(self.graph.type_of(node).dtype, jnp.floating):
-            return False
-        if name in _LINEAR_IN_FIRST:
-            return not self.varying(operands[1:])
-        if name == "select_n":
-            return not self.varying(operands[:1])
-        return name in _LINEAR or (name in _PRODUCTS and len(self.varying(operands)) == 1)
-
-    def _degree(self, node: Source) -> int:
-        name, (equation, operands) = self.name(node), self.graph.steps[node[1]]
-        degrees = [self.degrees[source] for source in self.varying(operands)]
-        if name in _COMPARISONS or name == "sign":
-            return 0
-        if name in _POWERS:
-            exponent = equation.params.get("y", 2)
-            if name == "pow":
-                exponent = operands[1][1].value if operands[1][0] == "fixed" else None
-            return 2 * degrees[0] if exponent == 2 else _NOT_QUADRATIC
-        if name == "mul":
-            return sum(degrees)
-        return _NOT_QUADRATIC if name == "div" and not self.is_linear(node) else max(degrees)
-
-    def bend(self, node: Source) -> Bend | None:
-        """The elementwise steps to `node` from the latest affine array that they share."""
-        shape, frontier, inside = self.graph.type_of(node).shape, {node}, []
-        while len(frontier) > 1 or not frontier <= self.affine:
-            latest = max(frontier, key=lambda source: source[1] if self.name(source) else -1)
-            if self.name(latest) not in _ELEMENTWISE or self.degrees[latest] >= _NOT_QUADRATIC:
-                return None
-            frontier = frontier - {latest} | set(self.varying(self.operands(latest)))
-            if any(self.graph.type_of(source).shape != shape for source in frontier):
-                return None
-            inside.append(latest)
-        switches = [step for step in inside if self.name(step) in _SWITCHES]
-        curved = self.degrees[node] == 2
-        if len(switches) > 1 and not curved:
+    def _group(self, node: Source) -> Group | None:
+        walk, name = self.walk, self.walk.name(node)
+        top, (operand, *others) = walk.size(node), walk.operands(node)
+        if name in _EXTREMA and top == 1:
+            entries = self._entries(node, _EXTREMA[name], {*REARRANGEMENTS, *_EXTREMA})
+            return Group(tuple(entries), node, _EXTREMA[name]) if entries else None
+        if name not in ("top_k", "sort") or others or len(walk.graph.type_of(node).shape) != 1:
             return None
-        operand = frontier.pop()
-        return Bend(operand, node, self.operands(switches[-1]) if switches else (operand,), curved)
-
-    def group(self, node: Source) -> Group | None:
-        name, (equation, (operand, *_)) = self.name(node), self.graph.steps[node[1]]
-        top = equation.params["k"] if name == "top_k" else 1
-        kink = None if operand in self.affine else self.bend(operand)
-        if self.graph.type_of(node).size != top or (
-            kink.curved if kink else operand not in self.affine
-        ):
+        # A quantile picks its entries by number, and is not convex.
+        picks = ("gather", "dynamic_slice")
+        if any(e.primitive.name in picks and node in read for e, read in walk.graph.steps):
             return None
-        if kink and top > 1 and self.name(operand) != "abs":  # or an entry could count twice
+        entries = self._entries(operand, 1, {*RESHAPES, "concatenate"})
+        return Group(tuple(entries), node, int(name == "top_k"), top) if entries else None
+
+    def _term(self, node: Source) -> Bend | Group | None:
+        bend = self._bend(node)
+        if bend and bend.operand not in self.walk.kinked:
+            return bend if bend.copies else None
+        if group := self._group(node):
+            return group
+        # A kink inside a residual is seldom met. One inside a sum usually is.
+        if bend and bend.copies and self.walk.size(bend.operand) > 1:
+            return bend
+        return bends.of_two(self.walk, node, self._takes)
+
+    def _whole_bend(self, node: Source) -> Bend | None:
+        """Of a sum whose parts may not be convex alone, as in Huber's loss."""
+        walk = self.walk
+        if walk.name(node) not in ("add", "sub") or not walk.kinked >= set(walk.operands(node)):
             return None
-        sign = -1 if name == "reduce_min" else 1
-        return Group(kink.operand if kink else operand, node, top, sign, kink)
+        bend = self._bend(node)
+        if not bend or not bend.copies or not bend.switches:
+            return None
+        steps = [walk.graph.steps_behind([part], [bend.operand]) for part in walk.operands(node)]
+        shared = any(walk.bends_sharply(("result", step, 0)) for step in steps[0] & steps[1])
+        return bend if shared or bend.curved or len(bend.switches) <= 2 else None
 
-    def term(self, node: Source) -> Bend | Square | Group | None:
-        name, operands = self.name(node), self.operands(node)
-        if name in ("reduce_max", "reduce_min", "top_k"):
-            return self.group(node)
-        if name == "dot_general" and operands[0] == operands[1] and operands[0] in self.affine:
-            return None if self.graph.type_of(node).shape else Square(operands[0], node)
-        return self.bend(node)
+    def _sum(self, result: Source, total: Source) -> Structure:
+        walk, terms, affine, rest = self.walk, list[Any](), [], []
+        ahead, seen = walk.varying([total]), set()
+        while ahead:
+            if (node := ahead.pop()) in seen:
+                continue
+            seen.add(node)
+            if node in walk.affine:
+                affine.append(node)
+            elif (term := (self._whole_bend if walk.is_linear(node) else self._term)(node)) is None:
+                if walk.is_linear(node):
+                    ahead += walk.varying(walk.operands(node))
+                else:
+                    rest.append(node)
+            else:
+                terms.append(term)
+        bent = sorted((t for t in terms if isinstance(t, Bend)), key=lambda bend: bend.copies)
+        for base in (bend.base for bend in bent if bend.base is not None):
+            (affine if base in walk.affine else rest).append(base)
+        groups = tuple(term for term in terms if isinstance(term, Group))
+        masks = self._masks(result)
+        return Structure(result, total, tuple(bent), groups, tuple(affine), tuple(rest), masks)
 
-    def is_one_bend(self, node: Source) -> bool:
-        """A sum whose parts are not convex alone, as those of Huber's loss may be."""
-        if self.name(node) not in ("add", "sub") or (bend := self.bend(node)) is None:
-            return False
-        return bend.curved and all(self._switches_in(part) for part in self.operands(node))
+    def _masks(self, result: Source) -> tuple[Source, ...]:
+        behind = self.walk.graph.steps_behind([result], ())
+        return tuple(mask for mask in self.walk.masks if mask[1] in behind)
 
-    def _switches_in(self, node: Source) -> bool:
-        if node in self.affine or node not in self.degrees:
-            return False
-        return self.name(node) in _SWITCHES or any(map(self._switches_in, self.operands(node)))
+    def _totals(self, result: Source) -> list[Source]:
+        """The scalars of which the result is a nonlinear function alone."""
+        walk, frontier, found, bent = self.walk, {result}, [], False
+        while operands := walk.varying(walk.operands(step := latest(frontier))):
+            if any(walk.size(operand) != 1 for operand in operands):
+                break
+            frontier, bent = frontier - {step} | set(operands), bent or not walk.is_linear(step)
+            if bent and len(frontier) == 1 and walk.is_real(operands[0]):
+                found, bent = [*found, operands[0]], False
+        return found
+
+    def scalar(self, result: Source) -> Structure:
+        """From the innermost sum of many terms."""
+        for total in reversed(self._totals(result)):
+            found = self._sum(result, total)
+            if sum(map(self.walk.size, found.operands)) > 1:
+                return found
+        return self._sum(result, result)
+
+    def maximum(self, pieces: Source) -> Structure | None:
+        """That of a vector, with an entry of an operand for each piece, in their order."""
+        entries = self._entries(pieces, 1, {*RESHAPES, "concatenate"})
+        joins = (n for n in self.walk.behind([pieces]) if self.walk.name(n) == "concatenate")
+        if not entries or not any(entry.bend for entry in entries):
+            return None
+        if len(entries) > 1 and any(self.walk.equation(n).params["dimension"] for n in joins):
+            return None
+        group = Group(tuple(entries), pieces, 1)
+        return Structure(pieces, pieces, (), (group,), (), (), self._masks(pieces))
 
 
-@functools.lru_cache(256)
-def structure_of(graph: Graph) -> Structure:
-    """Of a scalar function of one array."""
-    walk = _Walk(graph)
-    terms, linear, rest = [], False, []
-    ahead, seen = walk.varying(graph.results), set()
-    while ahead:
-        if (node := ahead.pop()) in seen:
-            continue
-        seen.add(node)
-        if node in walk.affine:
-            linear = True
-        elif walk.is_linear(node) and not walk.is_one_bend(node):
-            ahead += walk.varying(walk.operands(node))
-        elif (term := walk.term(node)) is not None:
-            terms.append(term)
-        else:
-            rest.append(node)
-    # A term that the rest reads cannot be taken out of it.
-    shared = graph.steps_behind(rest, {})
-    return Structure(tuple(t for t in terms if t.result[1] not in shared), linear, bool(rest))
+def by_scalars(find: Any) -> Any:
+    """Caches `find(graph, scalars, *more)`, which may depend on the values of the scalars."""
+
+    @functools.lru_cache(256)
+    def cached(graph: Graph, held: tuple[tuple[str, bytes], ...], *more: Any) -> Any:
+        return find(graph, {dtype: np.frombuffer(data, dtype) for dtype, data in held}, *more)
+
+    def keyed(graph: Graph, scalars: dict[str, Any], *more: Any) -> Any:
+        return cached(graph, tuple((dtype, v.tobytes()) for dtype, v in scalars.items()), *more)
+
+    return keyed
