@@ -41,7 +41,8 @@ _PROGRAMS: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
 
 def _batch(name: str, A: Any, b: Any) -> dgjax.Result:
     x0 = start(A.shape[-1]).astype(A.dtype)
-    return dgjax.minimize_batch(OBJECTIVES[name], x0, (A, b), in_axes=(None, 0, 0))
+    options = {"in_axes": (None, 0, 0), "method": timing.method_for(name)}
+    return dgjax.minimize_batch(OBJECTIVES[name], x0, (A, b), **options)
 
 
 def _loop_of_highs(program: str, count: int) -> tuple[float, list[float]]:
@@ -93,6 +94,30 @@ def quantile_batch() -> None:
     _report_against_highs("`Composite` quantile", "primal")
 
 
+def _one_by_one(name: str, count: int) -> tuple[float, None]:
+    data = list(zip(*fits(count, 10, 200), strict=True))
+    solve = partial(dgjax.minimize, OBJECTIVES[name], start(10))
+    return timed(lambda: [solve(args).fun for args in data])[0], None
+
+
+def plain_losses() -> None:
+    data = fits(1000, 10, 200)
+    for plain, given, program in (
+        ("plain Chebyshev", "`FiniteMax`", "Chebyshev"),
+        ("plain quantile", "`Composite` quantile", "dual"),
+    ):
+        timers = (partial(warm, partial(_batch, name, *data), 1) for name in (plain, given))
+        (ours, _), (theirs, _) = in_turns(*timers, rounds=7)
+        report(f"1,000 {plain} fits against {given}", f"{ours / theirs:.2f}x the time")
+        _one_by_one(plain, 1)
+        peer = partial(timing.in_new_process, _loop_of_highs, program, 100)
+        (ours, _), (theirs, _) = in_turns(partial(_one_by_one, plain, 100), peer)
+        report(
+            f"one warm {plain} fit against HiGHS ({program})",
+            f"{ours / theirs:.2f}x the time ({10 * ours:.1f} ms against {10 * theirs:.1f} ms)",
+        )
+
+
 def _time_and_memory(count: int) -> tuple[float, float]:
     A, b = fits(count, 10, 200)
     _batch("`FiniteMax`", A[:1000], b[:1000])
@@ -119,10 +144,10 @@ def scaling() -> None:
 def wide() -> None:
     """The program that a GPU would run, against the CPU's own schedule."""
     data = fits(kernels.LANES, kernels.N, kernels.M)
-    for name, objective in OBJECTIVES.items():
+    for name in ("`FiniteMax`", "`Composite` quantile", "black-box"):
         (batched, _), (seconds, _) = in_turns(
             partial(warm, partial(_batch, name, *data), 1),
-            partial(warm, partial(kernels.vmapped(objective), *jax.device_put(data)), 1),
+            partial(warm, partial(kernels.vmapped(name), *jax.device_put(data)), 1),
         )
         report(
             f"`jit(vmap(minimize))` against `minimize_batch`, {kernels.LANES} {name} fits",

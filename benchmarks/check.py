@@ -39,6 +39,8 @@ SAMPLES = (
     Sample("composite", "nist", 5),
     Sample("composite", "nist_l1", 5),
     Sample("composite", "more_wild_l1", 6),
+    Sample("plain", "nist_l1", 11),
+    Sample("plain", "applied", 6),
     Sample("bundle", "real", 9),
     Sample("bundle", "scalable", 2, 10),
     Sample("bundle", "raw", 9),
@@ -82,7 +84,7 @@ def _kernels(name: str) -> str:
 
 
 def _rows() -> Iterator[tuple[str, Callable[[], str]]]:
-    for name in timing.OBJECTIVES:
+    for name in ("`FiniteMax`", "`Composite` quantile", "black-box"):
         program = "dual" if "quantile" in name else "Chebyshev"
         batch = partial(timing.in_new_process, _batch, name, program)
         yield f"500 {name} fits against HiGHS", batch

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import partial
 from unittest import mock
 
 import jax
@@ -33,7 +34,8 @@ def optimistix_seconds() -> float:
 
 def seconds(name: str) -> float:
     data = _data()
-    return timed(lambda: dgjax.minimize(OBJECTIVES[name], start(N), data))[0]
+    loss, method = OBJECTIVES[name], timing.method_for(name)
+    return timed(lambda: dgjax.minimize(loss, start(N), data, method=method))[0]
 
 
 def against_optimistix(name: str) -> tuple[float, float]:
@@ -48,9 +50,9 @@ def against_optimistix(name: str) -> tuple[float, float]:
 
 def _first_and_next() -> tuple[float, float]:
     """A Chebyshev fit, and then an L1 fit of the same size."""
-    data = _data()
-    first, _ = timed(lambda: dgjax.minimize(worst_residual, start(N), data))
-    return first, timed(lambda: dgjax.minimize(lambda *a: residuals(*a).sum(), start(N), data))[0]
+    solve = partial(dgjax.minimize, x0=start(N), args=_data(), method="bundle")
+    first, _ = timed(partial(solve, worst_residual))
+    return first, timed(partial(solve, lambda *given: residuals(*given).sum()))[0]
 
 
 def _one_round() -> tuple[float, ...]:

@@ -33,7 +33,9 @@ def _level(fit: Fit, optimum: float, q: float) -> float:
 
 
 def _dgjax(fit: Fit, **options: Any) -> dgjax.Result:
-    return dgjax.minimize(fit.fun, np.zeros(fit.n), fit.args, progress=False, **options)
+    """As a black box, unless the options name a method."""
+    options = {"method": "bundle" if fit.n <= 1000 else "auto", "progress": False} | options
+    return dgjax.minimize(fit.fun, np.zeros(fit.n), fit.args, **options)
 
 
 def _scipy(name: str, method: str, target: float) -> float | None:
@@ -130,6 +132,19 @@ def race() -> None:
         )
 
 
+def by_rows() -> None:
+    """With no option at all, and compilation included."""
+    for name, make in tall.FITS.items():
+        fit = _on_device(make())
+        assert fit.optimum is not None
+        optimum, figures = fit.optimum(), []
+        for jac in (None, "autodiff"):
+            seconds, result = timed(functools.partial(_dgjax, fit, method="auto", jac=jac))
+            q = (result.fun - optimum) / (_level(fit, optimum, 1) - optimum)
+            figures.append(f"{seconds:.3g} s, {result.status.name}, q = {q:.0e}")
+        report(f"{name}, from values and by autodiff", " | ".join(figures))
+
+
 def against_values() -> None:
     fit = _on_device(tall.l1_fit(20_000, 100))
     assert fit.optimum is not None
@@ -176,11 +191,12 @@ def wide(budgets: list[float]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gradients", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["race", "values", "wide"])
+    parser.add_argument("--parts", nargs="+", choices=["race", "rows", "values", "wide"])
     parser.add_argument("--seconds", nargs="+", type=float, default=[3.0, 10.0], help="for wide")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    parts = {"race": race, "values": against_values, "wide": lambda: wide(options.seconds)}
+    parts = {"race": race, "rows": by_rows, "values": against_values}
+    parts["wide"] = lambda: wide(options.seconds)
     for name in options.parts or parts:
         parts[name]()
 

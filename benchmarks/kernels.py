@@ -14,14 +14,15 @@ from typing import Any
 import jax
 
 import dgjax
-from benchmarks.timing import OBJECTIVES, fits, report, start
+from benchmarks.timing import OBJECTIVES, fits, method_for, report, start
 
 LANES, N, M = 256, 10, 200
 
 
-def vmapped(objective: Any) -> Any:
+def vmapped(name: str) -> Any:
     """A function of the stacked data, which returns each lane's ticks."""
-    return jax.vmap(lambda A, b: dgjax.minimize(objective, start(N), (A, b)).nit)
+    loss, method = OBJECTIVES[name], method_for(name)
+    return jax.vmap(lambda A, b: dgjax.minimize(loss, start(N), (A, b), method=method).nit)
 
 
 def compiled(fun: Any, *arguments: Any) -> Any:
@@ -56,7 +57,7 @@ def kernels_and_trips(program: Any, *arguments: Any) -> tuple[int, int]:
 def whole_solve(name: str) -> tuple[int, int]:
     """The kernels and loop trips of one vmapped solve of that objective."""
     data = jax.device_put(fits(LANES, N, M))
-    return kernels_and_trips(compiled(vmapped(OBJECTIVES[name]), *data), *data)
+    return kernels_and_trips(compiled(vmapped(name), *data), *data)
 
 
 def main() -> None:

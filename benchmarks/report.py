@@ -30,6 +30,7 @@ LABELS = {
     BASELINE: "dgjax",
     "finite_max": "dgjax, FiniteMax",
     "composite": "dgjax, Composite",
+    "plain": "dgjax, plain loss",
     "matcsg": "dgjax, matcsg",
     "cg": "dgjax, cg",
     "steepest": "dgjax, steepest",

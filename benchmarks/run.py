@@ -26,8 +26,8 @@ from dgjax import problems
 from dgjax._status import Status
 from dgjax.problems import Problem
 
-# "autodiff" is "bundle" with jac="autodiff".
-METHODS = ("bundle", "autodiff", "finite_max", "composite", "matcsg", "cg", "steepest")
+# "autodiff" is "bundle" with jac="autodiff", and "plain" is "auto" on a loss that JAX can trace.
+METHODS = ("bundle", "autodiff", "plain", "finite_max", "composite", "matcsg", "cg", "steepest")
 SETS: dict[str, Callable[[], Iterable[Problem]]] = {
     "real": problems.real,
     "synthetic": problems.synthetic,
@@ -74,6 +74,8 @@ def _solve_with_dgjax(method: str, task: Task, jit: bool) -> Outcome:
     fun, options = task.pieces if method == "finite_max" else task.fun, {}
     if method == "autodiff":
         method, options = "bundle", {"jac": "autodiff"}
+    elif method == "plain":
+        method = "auto"
     elif task.outside:
         options = {"jit": False, "bounds": task.outside.bounds}
         if task.outside.constraints:
@@ -147,6 +149,10 @@ def applies(solver: str, problem: Problem) -> bool:
         return problem.pieces is not None
     if solver == "autodiff":  # of the outside suites, only `raw` can be traced
         return not is_outside or problem.residuals is raw.residuals
+    if solver == "plain":
+        return (
+            not is_outside or problem.residuals is raw.residuals or nist.is_model(problem.residuals)
+        )
     if solver == "composite":
         return is_outside and problem.residuals is not None
     if is_outside and problem.constraints:

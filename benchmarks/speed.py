@@ -67,7 +67,9 @@ def versus_evosax() -> None:
         for seed, data in enumerate(zip(*fits(count, n, 200), strict=True)):
             args, x0 = jax.device_put(data), start(n)
             target = _target(worst_residual, x0, args, highs(*data).fun)
-            seconds, result = warm(partial(dgjax.minimize, worst_residual, x0, args, target=target))
+            seconds, result = warm(
+                partial(dgjax.minimize, worst_residual, x0, args, method="bundle", target=target)
+            )
             assert result.status == dgjax.Status.TARGET_REACHED
             ours, left = ours + seconds, budget("synthetic", n)
             for size in peers.doubling_populations(n):
@@ -105,7 +107,11 @@ def _pycma_on_real() -> list[float]:
 def versus_pycma() -> None:
     """Both evaluate the objective with JAX."""
     ours = [
-        warm(partial(dgjax.minimize, task.fun, task.x0, task.args, target=task.target))[0]
+        warm(
+            partial(
+                dgjax.minimize, task.fun, task.x0, task.args, method="bundle", target=task.target
+            )
+        )[0]
         for task in _real_tasks()
     ]
     ratios = np.divide(timing.in_new_process(_pycma_on_real), ours)
@@ -185,7 +191,9 @@ def calls() -> None:
         "peak memory of the process, n = 1000",
         f"{timing.in_new_process(_first_call, 1000, 'bundle')[1]:.0f} MB",
     )
-    solve = partial(dgjax.minimize, worst_residual, start(10), _one_fit(10, 200), max_evals=1)
+    solve = partial(
+        dgjax.minimize, worst_residual, start(10), _one_fit(10, 200), method="bundle", max_evals=1
+    )
     report("a warm call that runs no tick", f"{1e3 * warm(solve, 200)[0]:.2f} ms")
 
 
@@ -247,6 +255,7 @@ PARTS = {
         versus_pycma,
         batches.chebyshev_batch,
         batches.quantile_batch,
+        batches.plain_losses,
         batches.scaling,
         batches.wide,
         batches.on_a_gpu,

@@ -84,7 +84,17 @@ def pinball(residuals: jax.Array) -> jax.Array:
 
 PIECES = dgjax.FiniteMax(residuals)
 QUANTILE = dgjax.Composite(signed_residuals, pinball)
-OBJECTIVES = {"`FiniteMax`": PIECES, "`Composite` quantile": QUANTILE, "black-box": worst_residual}
+OBJECTIVES: dict[str, Callable[..., jax.Array]] = {
+    "`FiniteMax`": PIECES,
+    "plain Chebyshev": worst_residual,
+    "`Composite` quantile": QUANTILE,
+    "plain quantile": lambda x, A, b: pinball(b - A @ x),
+    "black-box": worst_residual,
+}
+
+
+def method_for(name: str) -> str:
+    return "bundle" if name == "black-box" else "auto"
 
 
 def start(n: int) -> np.ndarray:

@@ -3,16 +3,23 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import exp
 
 from benchmarks.suites import outside
 from benchmarks.suites.outside import OutsideProblem
 from dgjax.problems._table import decode
 
-Model = Callable[..., np.ndarray]
+Model = Callable[..., np.ndarray]  # of NumPy's arrays, or of JAX's
+
+
+def _xp(array: Any) -> Any:
+    return array.__array_namespace__()
+
+
+def exp(array: np.ndarray) -> np.ndarray:
+    return _xp(array).exp(array)
 
 
 def _saturation(b: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -24,12 +31,12 @@ def _damped_ratio(b: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _rational(b: np.ndarray, x: np.ndarray) -> np.ndarray:
-    above, below = np.split(b, [len(b) // 2 + 1])
-    return np.polyval(above[::-1], x) / (1 + x * np.polyval(below[::-1], x))
+    above, below = _xp(b).split(b, [len(b) // 2 + 1])
+    return _xp(b).polyval(above[::-1], x) / (1 + x * _xp(b).polyval(below[::-1], x))
 
 
 def _decays(b: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return exp(-np.outer(x, b[1::2])) @ b[::2]
+    return exp(-_xp(b).outer(x, b[1::2])) @ b[::2]
 
 
 def _peaks(b: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -37,8 +44,8 @@ def _peaks(b: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _cycles(b: np.ndarray, x: np.ndarray) -> np.ndarray:
-    phases = 2 * np.pi * x[:, None] / np.array([12, b[3], b[6]], b.dtype)
-    return b[0] + np.cos(phases) @ b[1::3] + np.sin(phases) @ b[2::3]
+    phases = 2 * np.pi * x[:, None] / _xp(b).array([12, b[3], b[6]], b.dtype)
+    return b[0] + _xp(b).cos(phases) @ b[1::3] + _xp(b).sin(phases) @ b[2::3]
 
 
 MODELS: dict[str, Model] = {
@@ -67,7 +74,7 @@ MODELS: dict[str, Model] = {
     "Nelson": lambda b, x1, x2: b[0] - b[1] * x1 * exp(-b[2] * x2),  # of log y
     "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
     "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
-    "Roszman1": lambda b, x: b[0] - b[1] * x - np.arctan(b[2] / (x - b[3])) / np.pi,
+    "Roszman1": lambda b, x: b[0] - b[1] * x - _xp(b).arctan(b[2] / (x - b[3])) / np.pi,
     "Thurber": _rational,
 }
 
@@ -93,6 +100,10 @@ def read(name: str) -> Regression:
         raise ValueError(f"{path} is not as NIST publishes it: {error}") from None
     y = np.log(y) if name == "Nelson" else y
     return Regression(parameters.T[:2], parameters.T[2], float(least), (y, *predictors))
+
+
+def is_model(residuals: Any) -> bool:
+    return getattr(residuals, "func", None) is _residuals
 
 
 def _residuals(model: Model, b: np.ndarray, y: np.ndarray, *predictors: np.ndarray) -> np.ndarray:
