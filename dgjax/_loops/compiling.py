@@ -13,7 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_LEAN: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_LEAN: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 _THREADING, _PAIRWISE_SUMS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 # A sum of so many terms rounds little more in one pass than pairwise.
 SHORT = 4096
@@ -60,8 +63,8 @@ class compiled:
 
     `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
     the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
-    emitter, whose scatters are slow. Code whose vectors are all `short` needs neither pairwise sums
-    nor the costlier optimisations, and both compiles and runs faster without.
+    emitter, whose scatters are slow. Code whose vectors are all `short` needs neither pairwise sums,
+    kernels side by side, nor the costlier optimisations, and compiles and runs faster without.
     """
 
     def __init__(

@@ -93,8 +93,8 @@ class Preparation:
             rows = RowProgram.of(program)
         except Exception as error:  # a newer JAX may trace what no rule here expects
             return Obstacle(f"the reader met a {type(error).__name__}")
-        known = not (self.in_trace or self.mesh or is_traced(inputs) or under_jit())
-        if checked and self.alone and known and rows and not rows.holds_at(inputs, self.x0):
+        known = not (self.in_trace or self.mesh or is_traced(inputs))
+        if checked and self.alone and known and rows and rows.is_refuted(inputs, self.x0):
             return Obstacle("with these data, one of its terms is not convex or has a third bend")
         return Prepared(program, inputs)
 

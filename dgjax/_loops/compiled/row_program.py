@@ -21,6 +21,7 @@ from dgjax._methods.rows.state import Stage
 from dgjax._numerics.arrays import select, when
 from dgjax._result import Info, blank_history
 from dgjax._space.jax_objective import Inputs
+from dgjax._space.layout import is_traced
 from dgjax._space.objective import Outputs
 from dgjax._space.reading.loss import ReadOuter
 from dgjax._space.space import Space
@@ -187,9 +188,10 @@ class RowProgram:
             return space
         return space._replace(outer=self._on_devices(self._compiled_outer, inputs, x0))
 
-    def holds_at(self, inputs: Inputs, x0: Any) -> bool:
-        """Whether the terms that were read are rows, with these data."""
-        return bool(self.own_space(inputs, x0).outer.valid)
+    def is_refuted(self, inputs: Inputs, x0: Any) -> bool:
+        """Whether the terms that were read are known to be no rows, with these data."""
+        valid = self.own_space(inputs, x0).outer.valid
+        return not is_traced(valid) and not np.asarray(valid)
 
     def begin(self, inputs: Inputs, space: Space, x0: Any, seed: Any, limits: Limits) -> Looked:
         outputs = self._on_devices(self.evaluator.compiled_at, inputs, x0)
