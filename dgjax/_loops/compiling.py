@@ -63,8 +63,8 @@ class compiled:
 
     `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
     the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
-    emitter, whose scatters are slow. Code whose vectors are all `short` needs neither pairwise sums,
-    kernels side by side, nor the costlier optimisations, and compiles and runs faster without.
+    emitter, whose scatters are slow. Code whose vectors are all `short` needs no pairwise sums,
+    kernels side by side or costlier optimisations, and compiles and runs faster without.
     """
 
     def __init__(

@@ -124,7 +124,7 @@ class RowMachine:
         setting, floor = self.setting(space, record, 0.0), self._scales(space, record).floor
         sample = Sample(x0, start.fun, _values(start.outputs))
         method = iteration.begin(setting, sample, floor, record.seed)
-        convex = np.True_ if setting.form is None else setting.form.convex
+        convex: Any = np.True_ if setting.form is None else setting.form.convex
         return RowState(record, method.unsuited_if(~convex))
 
     def ends(self, space: Space, state: RowState) -> Array:

@@ -125,16 +125,12 @@ def fit(curve: Curve, weights: Array, copies: int) -> Fit:
     if not curve.switches:
         return _parabola(curve, weights)
     breaks = _breaks(curve)
-    if len(breaks) == 1 and not curve.curved:
-        lower, upper = _weighed(weights, jax.vmap(_slope(curve.value))(_probes(breaks)))
-        term = Term(1.0, -breaks[0], lower, upper, 0.0, len(weights))
-        return Fit(term, _weighed(weights, curve.value(breaks[0])), jnp.all(lower <= upper))
-
-    term, points = (
-        _ramps(curve, weights, breaks, copies),
-        jnp.concatenate([breaks, _probes(breaks)]),
-    )
+    points = jnp.concatenate([breaks, _probes(breaks)])
     values, slopes = _weighed(weights, jnp.stack(jax.vmap(_with_slope(curve.value))(points)))
+    if len(breaks) == 1 and not curve.curved:
+        term = Term(1.0, -breaks[0], slopes[1], slopes[2], 0.0, len(weights))
+    else:
+        term = _ramps(curve, weights, breaks, copies)
     levels = values - jax.vmap(term.costs)(points).reshape(len(points), copies, -1).sum(1)
     sizes = abs(values) + abs(values[:1]) + largest(slopes, 0)[None] * abs(points)
     wrong = abs(levels - levels[:1]) > _ROUNDING_ULPS * jnp.finfo(points.dtype).eps * sizes

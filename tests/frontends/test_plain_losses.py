@@ -84,12 +84,15 @@ def test_a_function_that_stops_rising_is_found_out():
     assert not by_rows(result) and result.fun == pytest.approx(1, abs=1e-7)
 
 
-def test_a_jump_at_the_kink_is_found_out():
-    def stepped(x):
-        return jnp.where(x > 0, x, 5 - 2 * x).sum() + ((x + 3) ** 2).sum()
+def test_a_row_that_drops_out_on_the_way_is_found_out():
+    """Past x = 3 the last term is NaN, so it no longer counts."""
 
-    result = dgjax.minimize(stepped, np.ones(2), max_evals=300)
-    assert not by_rows(result) and result.fun == pytest.approx(float(stepped(result.x)))
+    def loss(x):
+        return jnp.nansum(abs(jnp.stack([3 * (x - 5), 9 + 0 * jnp.sqrt(3 - x)]))) + 1
+
+    result = dgjax.minimize(loss, 0.0)
+    assert result.method == "composite" and not by_rows(result)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-6)
 
 
 def test_a_negative_weight_gives_the_black_boxs_run():

@@ -130,8 +130,8 @@ def test_a_staircase_in_the_inner_function_earns_none():
     assert not result.success and result.fun < absolute(A @ START - b) / 2
 
 
-def test_a_reading_that_misses_a_bend_is_found_out():
-    """Probes see a square, which in truth turns straight for a while."""
+def test_an_outer_function_that_only_looks_like_rows():
+    """Near zero and far out it is a square, which in truth turns straight for a while."""
 
     def outer(r):
         below = jnp.where(r < -0.02, jnp.where(r > -50, -0.02 * r, r * r), r * r)

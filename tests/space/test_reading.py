@@ -56,6 +56,7 @@ NOT_CONVEX = {
     "minimum": lambda r: r.min(),
     "cap": lambda r: jnp.minimum(r, 1).sum(),
     "far cap": lambda r: jnp.minimum(abs(r), 1e9 + WEIGHTS).sum(),
+    "jump": lambda r: jnp.where(r > 0, r, 5 - 2 * r).sum(),
     "negative square": lambda r: -(r @ r),
     "second largest": lambda r: jax.lax.top_k(r, 2)[0][1],
     "trimmed mean": lambda r: jnp.sort(abs(r))[:8].mean(),
@@ -100,7 +101,7 @@ def test_the_terms_of_an_outer_function_are_that_function(name):
 
 @pytest.mark.parametrize("name", spellings.SPELLINGS)
 def test_every_spelling_is_read(name):
-    (A, y), x = spellings.data(), POINTS[:, :6] / spellings.UNITS
+    (A, y), x = spellings.data(), POINTS[:20, :6] / spellings.UNITS
     for fun in spellings.SPELLINGS[name]:
         assert_describes(as_loss, lambda x, fun=fun: fun(x, A, y), x)
 

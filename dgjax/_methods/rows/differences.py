@@ -108,6 +108,7 @@ def _follow_pieces(
 ) -> tuple[State, Array]:
     """Over their own kinks: where an absolute value has turned, or a hinge has gone flat."""
     held, (x, _, values), duals = state.differences, state.centre, state.duals
+    assert held.heights is not None
     count, old = len(values) - setting.constraints, held.jacobian
     is_piece, heights = jnp.arange(len(values)) < count, held.heights + (x - held.base.x) @ old
     dormant = is_piece & jnp.all(jacobian == 0, 0) & jnp.any(old != 0, 0) & (heights < values)

@@ -118,7 +118,7 @@ class State(NamedTuple):
     def heights(self) -> Array:
         """Of the tangents at the centre, with any correction."""
         held, (x, _, values) = self.differences, self.centre
-        if held.dormant is not None:
+        if held.dormant is not None and held.heights is not None:
             values = jnp.where(
                 held.dormant, held.heights + (x - held.base.x) @ held.jacobian, values
             )

@@ -129,7 +129,7 @@ def latest(nodes: Iterable[Source]) -> Source:
 
 def repeats(graph: Graph, scalars: dict[str, Any], variables: int) -> dict[Source, Source]:
     """For each expression in the variables that is written again, its first occurrence."""
-    varies = {("argument", index) for index in range(variables)}
+    varies: set[Source] = {("argument", index) for index in range(variables)}
     names: dict[Any, Any] = {
         (dtype, index): (dtype, value.tobytes())
         for dtype, values in scalars.items()

@@ -39,7 +39,8 @@ def _joined(terms: Sequence[Term], dtype: Any) -> Term:
     def field(index: int) -> Array:
         return jnp.concatenate([t.each(t[index], dtype).reshape(t.copies, -1) for t in terms], 1)
 
-    return Term(1.0, *map(field, range(1, 5)), sum(term.size for term in terms), terms[0].copies)
+    shifts, lower, upper, q = map(field, range(1, 5))
+    return Term(1.0, shifts, lower, upper, q, sum(term.size for term in terms), terms[0].copies)
 
 
 @dataclasses.dataclass

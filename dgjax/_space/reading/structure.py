@@ -57,7 +57,7 @@ class Structure(NamedTuple):
 
     @property
     def operands(self) -> list[Source]:
-        return [part.operand for part in (*self.bends, *self.entries)]
+        return [bend.operand for bend in self.bends] + [entry.operand for entry in self.entries]
 
 
 @dataclasses.dataclass
@@ -160,7 +160,7 @@ class Finder:
 
     def _totals(self, result: Source) -> list[Source]:
         """The scalars of which the result is a nonlinear function alone."""
-        walk, frontier, found, bent = self.walk, {result}, [], False
+        walk, frontier, found, bent = self.walk, {result}, list[Source](), False
         while operands := walk.varying(walk.operands(step := latest(frontier))):
             if any(walk.size(operand) != 1 for operand in operands):
                 break
@@ -170,12 +170,10 @@ class Finder:
         return found
 
     def scalar(self, result: Source) -> Structure:
-        """From the innermost sum of many terms."""
-        for total in reversed(self._totals(result)):
-            found = self._sum(result, total)
-            if sum(map(self.walk.size, found.operands)) > 1:
-                return found
-        return self._sum(result, result)
+        """From the outermost sum that holds a group, or else the innermost of many terms."""
+        sums = [self._sum(result, total) for total in (result, *self._totals(result))]
+        many = [found for found in sums if sum(map(self.walk.size, found.operands)) > 1]
+        return [*(found for found in many if found.groups), *reversed(many), sums[0]][0]
 
     def maximum(self, pieces: Source) -> Structure | None:
         """That of a vector, with an entry of an operand for each piece, in their order."""
