@@ -20,18 +20,15 @@ import dgjax
 LEVEL = 0.9
 
 
-def residuals(coefficients: Array, A: Array, b: Array, counts: Array) -> Array:
-    return counts * (b - A @ coefficients)
-
-
-def pinball(residuals: Array) -> Array:
-    return jnp.maximum(LEVEL * residuals, (LEVEL - 1) * residuals).sum()
+def pinball(coefficients: Array, A: Array, b: Array, counts: Array) -> Array:
+    residuals = b - A @ coefficients
+    return jnp.sum(counts * jnp.maximum(LEVEL * residuals, (LEVEL - 1) * residuals))
 
 
 def bootstrap(A: np.ndarray, b: np.ndarray, counts: np.ndarray) -> dgjax.Result:
-    fit, start = dgjax.Composite(residuals, pinball), np.zeros(A.shape[1])
+    start = np.zeros(A.shape[1])
     with jax.enable_x64(True):
-        return dgjax.minimize_batch(fit, start, (A, b, counts), in_axes=(None, None, None, 0))
+        return dgjax.minimize_batch(pinball, start, (A, b, counts), in_axes=(None, None, None, 0))
 
 
 def exact_optimum(A: np.ndarray, b: np.ndarray, counts: np.ndarray) -> float:

@@ -60,7 +60,8 @@ def minimize(
     (True, 3.0)
 
     Args:
-        fun: Returns a scalar, or is a `FiniteMax` or a `Composite`.
+        fun: Returns a scalar, or is a `FiniteMax` or a `Composite`. With "auto", its kinks and
+            squares are read from its trace; see `explain`.
         x0: An array or pytree. Its float leaves are optimised and keep their dtypes.
         args: Further arguments of `fun` and the constraints. New values compile nothing.
         method: "auto", "bundle", "finite_max", "composite", "limited_memory", "subspace",

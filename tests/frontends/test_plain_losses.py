@@ -88,7 +88,7 @@ def test_a_row_that_drops_out_on_the_way_is_found_out():
     """Past x = 3 the last term is NaN, so it no longer counts."""
 
     def loss(x):
-        return jnp.nansum(abs(jnp.stack([3 * (x - 5), 9 + 0 * jnp.sqrt(3 - x)]))) + 1
+        return jnp.nanmean(abs(jnp.stack([3 * (x - 5), 9 + 0 * jnp.sqrt(3 - x)]))) + 1
 
     result = dgjax.minimize(loss, 0.0)
     assert result.method == "composite" and not by_rows(result)
