@@ -1,7 +1,7 @@
 """Fit a linear model whose worst error is least, and compare it with the exact optimum.
 
 The data is the diabetes set that scikit-learn ships (Efron, Hastie, Johnstone and Tibshirani,
-2004), in its raw units. dgjax sees only the values of the loss; the linear program sees the matrix.
+2004), in its raw units. dgjax only evaluates the residuals; the linear program sees the matrix.
 
 Run: python examples/chebyshev_fit.py
 """

@@ -30,7 +30,7 @@ FEATURES = {
         "multistart",
         "python_multistart",
     ),
-    "method": (*DISTINCT_METHODS, "composite"),
+    "method": (*DISTINCT_METHODS, "composite", "auto"),
     "dtype": ("float64", "float32"),
     "chunk_size": (None, 2),
     "schedule": (None, "map", "vmap"),
@@ -85,6 +85,7 @@ class Case(NamedTuple):
         scheduled = (self.schedule is not None) == (self.entry in ("batch", "traced"))
         offered = (self.entry, self.method) != ("optax", "composite")
         offered &= not self.jac or self.method not in ("matcsg", "subspace")
+        offered &= self.method != "auto" or not (self.outside or self.entry == "optax")
         return (
             scheduled
             and offered
@@ -127,16 +128,21 @@ class Case(NamedTuple):
     def visible(self, x, shift):
         """What the objective shows of itself, and the aux."""
         values = (self.offsets if self.method == "composite" else self.pieces)(x, shift)
+        if self.method == "auto":  # a plain loss, which is read
+            sizes = abs(self.offsets(x, shift))
+            values = 1 + sizes.mean() + sizes.max()
         return (values, x) if self.aux else values
 
     def objective(self, visible):
         if self.method == "composite":
             return dgjax.Composite(visible, largest_piece)
-        return dgjax.FiniteMax(visible)
+        return visible if self.method == "auto" else dgjax.FiniteMax(visible)
 
     @property
     def derivative(self):
         """Of what the method sees."""
+        if self.method == "auto":
+            return "autodiff"
         seen = {"finite_max": self.pieces, "composite": self.offsets}.get(self.method)
         function = jax.jacobian(seen or (lambda x, shift: self.pieces(x, shift).max()))
         return jax.jit(function) if self.outside or self.aux else "autodiff"

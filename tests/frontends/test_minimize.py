@@ -26,9 +26,10 @@ OPTIMUM = chebyshev_optimum(*DATA)
 PIECES = dgjax.FiniteMax(residuals)
 
 
-def test_ticked_fused_and_traced_runs_agree():
+@pytest.mark.parametrize(("asked", "named"), [("bundle", "bundle"), ("auto", "finite_max")])
+def test_ticked_fused_and_traced_runs_agree(asked, named):
     def solve(A, b, **options):
-        return dgjax.minimize(worst_residual, START, (A, b), **options)
+        return dgjax.minimize(worst_residual, START, (A, b), method=asked, **options)
 
     fused, ticked, traced = (
         solve(*DATA),
@@ -38,7 +39,7 @@ def test_ticked_fused_and_traced_runs_agree():
     assert_same_run(fused, ticked)
     assert fused.success
     assert traced.success
-    assert fused.method == traced.method == "bundle"
+    assert fused.method == traced.method == named
     np.testing.assert_allclose([fused.fun, traced.fun], OPTIMUM, atol=1e-6)
 
 
@@ -110,7 +111,7 @@ def test_count_and_aux_match_an_outside_record(chunk_size):
 
 
 def test_history():
-    result = dgjax.minimize(worst_residual, START, DATA, history=True)
+    result = dgjax.minimize(worst_residual, START, DATA, method="bundle", history=True)
     history = result.history
     assert len(history.fun) == result.nit
     assert np.all(np.diff(history.fun) <= 0)
@@ -130,7 +131,10 @@ def test_target_is_reached_beyond_the_default_tolerance():
 
 
 def test_a_looser_tolerance_stops_sooner():
-    loose, tight = (dgjax.minimize(worst_residual, START, DATA, tol=tol) for tol in (1e-2, 1e-10))
+    loose, tight = (
+        dgjax.minimize(worst_residual, START, DATA, method="bundle", tol=tol)
+        for tol in (1e-2, 1e-10)
+    )
     assert loose.success
     assert loose.nfev < tight.nfev
     assert tight.fun == pytest.approx(OPTIMUM, abs=1e-9)
@@ -145,19 +149,20 @@ def test_time_limit_and_resuming():
     assert_same_run(resumed, dgjax.minimize(worst_residual, START, DATA))
 
 
-def test_interrupt():
+@pytest.mark.parametrize("method", ["auto", "bundle"])
+def test_interrupt(method):
     def callback(result):
-        if result.nit == 5:
+        if result.nit == 2:
             raise KeyboardInterrupt
 
-    result = dgjax.minimize(worst_residual, START, DATA, callback=callback)
-    assert (result.status, result.nit) == (Status.INTERRUPTED, 5)
+    result = dgjax.minimize(worst_residual, START, DATA, method=method, callback=callback)
+    assert (result.status, result.nit) == (Status.INTERRUPTED, 2)
     assert result.fun < worst_residual(START, *DATA)
 
 
 def test_seeds():
     first, again, other, keyed = (
-        dgjax.minimize(worst_residual, START, DATA, seed=seed)
+        dgjax.minimize(worst_residual, START, DATA, method="bundle", seed=seed)
         for seed in (1, 1, 2, jax.random.key(2))
     )
     assert_same_run(first, again)
@@ -173,9 +178,11 @@ def test_progress_bar_only_when_asked(capsys):
 
 
 @pytest.mark.parametrize("factor", [1, 1e-18, 1e12])
-def test_float32(factor):
+@pytest.mark.parametrize("method", ["auto", "bundle"])
+def test_float32(method, factor):
     with jax.enable_x64(False):
-        result = dgjax.minimize(worst_residual, START, tuple(factor * array for array in DATA))
+        args = tuple(factor * array for array in DATA)
+        result = dgjax.minimize(worst_residual, START, args, method=method)
     assert result.success
     assert result.x.dtype == np.float32
     assert result.fun / factor == pytest.approx(OPTIMUM, abs=1e-4)
@@ -183,7 +190,7 @@ def test_float32(factor):
 
 
 def test_result_prints_readably():
-    text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=30))
+    text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=5))
     assert "status: MAX_EVALS" in text
     assert "resume=result" in text
     assert len(text.splitlines()) < 12

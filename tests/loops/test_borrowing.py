@@ -52,6 +52,7 @@ def soft_errors(x, shift):
     ids=["black box", "bounds", "gradients"],
 )
 def test_borrowed_and_own_runs_are_the_same(first, second, options, monkeypatch):
+    options = options | {"method": "bundle"}
     dgjax.minimize(first, START, (A, b), **options)
     with solver_compilations() as compiled:
         borrowed = dgjax.minimize(second, START, (0.1,), **options)
@@ -73,7 +74,7 @@ def test_a_new_objective_compiles_no_rows():
 
 
 def test_a_borrower_evaluates_nothing_beyond_its_budget():
-    dgjax.minimize(worst_residual, START, (A, b))
+    dgjax.minimize(worst_residual, START, (A, b), method="bundle")
     seen = []
 
     def fun(x):

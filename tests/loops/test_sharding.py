@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -47,12 +48,12 @@ def test_a_batch_of_any_size_with_no_collective(schedule, fun, monkeypatch):
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
 
 
-def test_the_probes_of_one_problem(tmp_path):
+@pytest.mark.parametrize(("method", "budget"), [("bundle", 40), ("auto", 6)])
+def test_the_probes_of_one_problem(method, budget, tmp_path):
     for mesh in meshes():
         A, b = jax.device_put(FITS[0], NamedSharding(mesh, PartitionSpec("a")))
-        dgjax.minimize(
-            worst_residual, START, (A, b), mesh=mesh, max_evals=40, checkpoint=tmp_path / "run"
-        )
-        result = dgjax.minimize(worst_residual, START, (A, b), mesh=mesh, resume=tmp_path / "run")
+        solve = partial(dgjax.minimize, worst_residual, START, (A, b), method=method, mesh=mesh)
+        solve(max_evals=budget, checkpoint=tmp_path / "run")
+        result = solve(resume=tmp_path / "run")
         assert result.success
         assert worst_residual(result.x, *FITS[0]) == pytest.approx(OPTIMA[0], abs=1e-6)

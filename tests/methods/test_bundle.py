@@ -261,4 +261,5 @@ def test_a_shallow_valley_is_followed_to_its_end(name):
     target = problem.optimum + 1e-6 * float(
         problem.fun(problem.x0, *problem.args) - problem.optimum
     )
-    assert dgjax.minimize(problem.fun, problem.x0, problem.args, target=target).fun <= target
+    result = dgjax.minimize(problem.fun, problem.x0, problem.args, method="bundle", target=target)
+    assert result.fun <= target

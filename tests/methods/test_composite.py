@@ -180,6 +180,6 @@ def test_an_unusable_outer_function_is_named(loss, error, text, jit):
 
 def test_the_method_needs_both_parts():
     with pytest.raises(ValueError, match=r"needs a dgjax\.Composite"):
-        dgjax.minimize(LOSSES["squares"], START, method="composite")
+        dgjax.minimize(LOSSES["squares"], START, method="composite", jit=False)
     with pytest.raises(TypeError, match="function as outer"):
         Composite(abs, 2.0)

@@ -34,7 +34,7 @@ def test_resuming_with_a_larger_budget_is_exact(method, tmp_path):
 
 def test_compiled_runs_resume_and_a_tighter_tolerance_goes_on(tmp_path):
     def solve(**options):
-        return dgjax.minimize(worst_residual, START, chebyshev_data(0), **options)
+        return dgjax.minimize(worst_residual, START, chebyshev_data(0), method="bundle", **options)
 
     solve(max_evals=70, checkpoint=tmp_path / "run")
     assert_same_run(solve(resume=tmp_path / "run"), solve())

@@ -155,8 +155,13 @@ class Steps:
             return solver_code(jax.eval_shape)(self._machine.initial, space, x0, outputs, seed)
         first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=np.int32(0))
         like = solver_code(jax.eval_shape)(self._rows.machine.init, space, x0, first, seed)
-        duals = stored.restore("rows", like).method.duals
-        return like._replace(method=like.method._replace(duals=duals))
+        method = like.method
+        if outputs.inner is not None:  # which, without its outer, has been taken for a maximum
+            method = method._replace(
+                differences=method.differences._replace(dormant=None, heights=None)
+            )
+        duals = stored.restore("rows", like._replace(method=method)).method.duals
+        return like._replace(method=method._replace(duals=duals))
 
     def widened(self, space: Space, state: Any, lengths: np.ndarray | None) -> Any:
         if lengths is not None and isinstance(state, RowState) and self._rows is not None:
