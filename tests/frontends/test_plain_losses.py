@@ -176,6 +176,7 @@ def test_explain_lists_the_terms():
         ("reduce_max", lambda r: r.reshape(2, -1).max(axis=0)),
         ("round", lambda r: abs(jnp.round(r))),
         ("log1p", jax.jit(lambda r: jnp.log1p(abs(r)))),
+        ("sqrt", lambda r: abs(r).sum() + jnp.linalg.norm(r[:2])),
         ("min", lambda r: jnp.minimum(abs(r), 1)),
     ],
 )
@@ -183,6 +184,12 @@ def test_explain_names_the_operation_and_the_line_in_the_way(name, culprit):
     text = dgjax.explain(lambda x: culprit(A @ x - B).sum(), START)
     line = inspect.unwrap(culprit).__code__.co_firstlineno
     assert text.startswith('method "bundle"') and f"`{name}` at {__file__}:{line}" in text
+
+
+def test_constraints_that_gather_kinks_are_left_to_the_bundle_method():
+    for constraint, name in (lambda x: abs(x).sum() - 1, "bundle"), (lambda x: abs(x) - 1, "comp"):
+        text = dgjax.explain(lambda x: pinball(x, A, B), START, constraints=constraint)
+        assert text.startswith(f'method "{name}')
 
 
 @pytest.mark.slow

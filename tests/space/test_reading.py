@@ -43,7 +43,7 @@ ROWS = {
 }
 SMOOTH_REST = {
     "softplus": lambda r: jax.nn.softplus(r[:8]).sum() + abs(r[8:]).sum(),
-    "norm": lambda r: jnp.linalg.norm(r) + abs(r).max(),
+    "norm": lambda r: jnp.linalg.norm(jnp.r_[r, 1]) + abs(r).max(),
 }
 # These may be the outer function of a Composite.
 KINKED_REST = {

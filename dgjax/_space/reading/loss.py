@@ -86,7 +86,25 @@ class Reading:
         return ReadOuter(arrays, valid, skeleton)
 
 
-def _obstacle(walk: Dependence, found: Structure) -> Obstacle | None:
+def _is_reduction(walk: Dependence, node: Source) -> bool:
+    return walk.name(node).startswith(("reduce", "dot_general"))
+
+
+def _is_short_norm(walk: Dependence, node: Source, variables: int) -> bool:
+    """With no more entries than there are variables, it is apt to end at zero."""
+    if walk.name(node) != "sqrt" or not _is_reduction(walk, total := walk.operands(node)[0]):
+        return False
+    free = sum(walk.size(("argument", index)) for index in range(variables))
+    return walk.size(walk.operands(total)[0]) <= free * walk.size(total)
+
+
+def _obstacle(walk: Dependence, found: Structure, variables: int) -> Obstacle | None:
+    for node in walk.behind(walk.graph.results[1:2]):
+        if node in walk.kinked and _is_reduction(walk, node):
+            return Obstacle("{} gathers kinks in a constraint; list its pieces instead", (node,))
+    for node in walk.behind(found.rest):
+        if _is_short_norm(walk, node, variables):
+            return Obstacle("{} makes a norm, which has a kink at zero", (node,))
     for node in found.rest:
         if node in walk.kinked:
             kink = next(filter(walk.bends_sharply, walk.behind([node])))
@@ -115,6 +133,7 @@ def read(graph: Graph, scalars: dict[str, Any], variables: int, of_pieces: bool)
         return Obstacle("the loss does not depend smoothly on x")
     finder = Finder(walk, scalars, affine_only=False)
     found = finder.maximum(result) if of_pieces else finder.scalar(result)
-    if found is None:
+    if found is None or (of_pieces and len(found.operands) > _MOST_TERMS):
         return Obstacle("the pieces show no kinks of their own")
-    return _obstacle(walk, found) or Reading(graph, found, of_pieces)
+    obstacle = None if of_pieces else _obstacle(walk, found, variables)
+    return obstacle or Reading(graph, found, of_pieces)
