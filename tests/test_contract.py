@@ -51,6 +51,7 @@ LACKS = {
 ROTATION = np.linalg.qr(np.cos(np.arange(9.0) ** 2).reshape(3, 3))[0]
 SHIFTS = np.array([0.0, 0.25, 0.5])
 FIRST_BUDGET = 16
+FIRST_BUDGET_OF_ROWS = 6
 COSTS = {"subspace": 0.4, "matcsg": 0.8, "finite_max": 1.3, "composite": 2}
 
 
@@ -282,8 +283,10 @@ def test_solvers(case, tmp_path):
     budget = {"max_evals": 5000} if case.method == "subspace" and case.entry != "traced" else {}
     result = solve(case, **budget)
     if case.resume:
-        first = solve(case, max_evals=FIRST_BUDGET, checkpoint=tmp_path / "run")
-        assert np.all(first.nfev <= FIRST_BUDGET) and not np.any(first.success)
+        by_rows = case.method in ("auto", "composite", "finite_max") and solve is not multistart
+        most = (2 if case.jac else FIRST_BUDGET_OF_ROWS) if by_rows else FIRST_BUDGET
+        first = solve(case, max_evals=most, checkpoint=tmp_path / "run")
+        assert np.all(first.nfev <= most) and not np.any(first.success)
         resumed = solve(case, resume=tmp_path / "run", **budget)
         if solve is multistart:  # which plans for the budget that it has
             result = resumed

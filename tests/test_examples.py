@@ -32,7 +32,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     names = {"__name__": "page"}
     blocks = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
     for block, output in re.findall(blocks, page.read_text(), re.DOTALL):
-        exec(block, names)
+        exec(compile(block, "fit.py", "exec"), names)
         assert output in capsys.readouterr().out
         assert np.all(getattr(names.get("result"), "success", True)), block
 

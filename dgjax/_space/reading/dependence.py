@@ -113,14 +113,13 @@ class Dependence:
             for inner in _within(self.equation(node))
         )
 
-    def behind(self, nodes: Sequence[Source]) -> list[Source]:
+    def behind(self, nodes: Sequence[Source], until: Sequence[Source] = ()) -> list[Source]:
         """The varying steps that lead to these, latest first."""
-        steps = sorted(self.graph.steps_behind(nodes, ()), reverse=True)
+        steps = sorted(self.graph.steps_behind(nodes, until), reverse=True)
         return self.varying(("result", step, 0) for step in steps)
 
-    def jump_behind(self, nodes: Sequence[Source]) -> Source | None:
-        jumps = (n for n in self.behind(nodes) if any(map(_may_jump, _within(self.equation(n)))))
-        return next(jumps, None)
+    def may_jump(self, node: Source) -> bool:
+        return any(map(_may_jump, _within(self.equation(node))))
 
 
 def latest(nodes: Iterable[Source]) -> Source:

@@ -111,7 +111,9 @@ def _obstacle(walk: Dependence, found: Structure, variables: int) -> Obstacle | 
             if kink == node:
                 return Obstacle("{} makes no convex term that the row method has", (node,))
             return Obstacle("{} is not linear, and hides the kink of {}", (node, kink))
-    if jump := walk.jump_behind([*found.operands, *found.rest, *found.masks]):
+    unread = walk.behind([found.result], [found.total])
+    unread += walk.behind([*found.operands, *found.rest, *found.masks])
+    if jump := next(filter(walk.may_jump, unread), None):
         return Obstacle("{} may make the loss jump", (jump,))
     if not found.terms and found.rest:
         return Obstacle("{} is smooth, and is no square", found.rest[:1])
