@@ -44,7 +44,7 @@ def main(steps: int = 30) -> dict[str, float]:
 
     with jax.enable_x64(True):
         log_penalty, adam = (
-            jnp.log(2.0),
+            jnp.log(1.5),
             optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5),
         )
         state, losses = adam.init(log_penalty), []

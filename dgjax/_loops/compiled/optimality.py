@@ -20,6 +20,8 @@ from dgjax._space.jax_objective import Inputs
 
 # A rise in f counts from this many times the errors in the pieces' values.
 _SIGNIFICANT = 10
+# x is known no better along a smooth direction, so a step this short may cross a weightless kink.
+_HARMLESS = 1e-5
 
 
 class Tangent(NamedTuple):
@@ -143,7 +145,8 @@ def from_cuts(program: Program, state: State, tangent: Tangent) -> tuple[Array, 
     harm = (program.call(meeting, inputs).pieces.max() - state.best.fun) / gain
     harm += (~is_piece * weights) @ rows.at(meeting - x, inputs, 1.0)
     eps = jnp.finfo(x.dtype).eps
-    right = harm <= _SIGNIFICANT * (kinks.depth + eps * state.scales.magnitude / gain) + eps**0.5
+    errors = kinks.depth + eps * state.scales.magnitude / gain
+    right = harm <= _SIGNIFICANT * errors + max(eps**0.5, _HARMLESS)
 
     rises, tilt = tangent.of(rows.continued, zero, pushed), tangent.of(slopes, zero, pushed)
     return pushed + jnp.where(right, lengths, jnp.nan) * move(tilt, rises), gain * (weights @ rises)
