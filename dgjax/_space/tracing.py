@@ -122,6 +122,8 @@ class Graph:
             return self.steps[source[1]][0].outvars[source[2]].aval
         if source[0] in self.inputs:
             return self.inputs[source[0]][source[1]]
+        if source[0] == "fixed":
+            return jax.typeof(source[1].value)
         return jax.ShapeDtypeStruct((), source[0])
 
     @functools.cached_property

@@ -67,6 +67,22 @@ def test_a_maximum_is_named_so_and_its_pieces_have_the_programs_weights():
     np.testing.assert_array_equal(pieces.active, shares > 0)
 
 
+@pytest.mark.parametrize(
+    ("shape", "least", "most_sweeps"),
+    [
+        (lambda r: jnp.sqrt(abs(r) ** 3 + 1), lambda t: (t**3 + 1) ** 0.5, 5),
+        (lambda r: jax.nn.softplus(jnp.r_[r, -r]), lambda t: np.logaddexp(0, t), 5),
+        (lambda r: -jnp.log(50 - jnp.r_[r, -r]), lambda t: -np.log(50 - t), 30),
+    ],
+    ids=["of a kink", "smooth", "falling"],
+)
+def test_pieces_that_are_one_function_of_their_levels(shape, least, most_sweeps):
+    result = dgjax.minimize(dgjax.FiniteMax(lambda x: shape(A @ x - B)), START)
+    assert result.success and by_rows(result) and result.nfev <= most_sweeps * SWEEP
+    assert result.fun == pytest.approx(least(chebyshev_program(A, B).fun), rel=1e-7)
+    assert result.active.sum() == SWEEP
+
+
 def test_a_rising_function_reports_its_own_value_gap_and_multiplier():
     """The nearest point to (3, 4) with x0 + x1 <= 1 is (0, 1), and the distance falls as 2^-0.5."""
 

@@ -14,9 +14,9 @@ from dgjax._space.reading.dependence import COMPARISONS, Dependence, latest
 from dgjax._space.tracing import Captured, Graph, Source
 
 _SWITCHES = {"abs", "sign", "max", "min", "clamp", *COMPARISONS}
-_POWERS = {"square", "integer_pow", "pow"}
+POWERS = {"square", "integer_pow", "pow"}
 _ELEMENTWISE = {"add", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
-_ELEMENTWISE |= {"and", "or", "not", *_SWITCHES, *_POWERS}
+_ELEMENTWISE |= {"and", "or", "not", *_SWITCHES, *POWERS}
 # Each doubles the number of places at which a bend is probed.
 _MOST_SWITCHES = 4
 
@@ -57,7 +57,7 @@ def _degree(walk: Dependence, node: Source, degrees: dict[Source, float]) -> flo
         return math.inf
     if name in COMPARISONS or name == "sign" or not max(own):
         return 0
-    if name in _POWERS:
+    if name in POWERS:
         exponent = walk.equation(node).params.get("y", 2)
         if name == "pow":
             exponent = operands[1][1].value if operands[1][0] == "fixed" else math.inf

@@ -101,7 +101,7 @@ class Reader:
         return self._total(found | blanks)
 
     def link(self) -> Callable[[Array], Array] | None:
-        """The result as a function of the total."""
+        """The result as a function of the total; of vectors, the largest entry of each."""
         result, total = self.structure[:2]
         if result == total:
             return None
@@ -116,7 +116,7 @@ class Reader:
         constants = dict(zip(fixed, self.at(fixed, {}), strict=True))
 
         def link(value: Array) -> Array:
-            given = constants | {total: value.reshape(like.shape).astype(like.dtype)}
+            given = constants | {total: jnp.full(like.shape, value, like.dtype)}
             return self._flat(self.at([result], given)[0])[0]
 
         return link

@@ -80,6 +80,12 @@ class Reading:
     def outer(self, captured: Captured, *arguments: Any) -> ReadOuter:
         reader = self._reader(captured, arguments, {})
         (terms, offset, valid), link = reader.numbers(self.of_pieces), reader.link()
+        if link is not None and self.of_pieces:  # which have a row method of their own to go to
+            pieces, levels = (
+                v.max().astype(offset.dtype) for v in reader.at(self.structure[:2], {})
+            )
+            value, rate = jax.jvp(link, (levels,), (jnp.ones_like(levels),))
+            valid &= jnp.isclose(value, pieces, atol=0) & ~(rate < 0)
         traced = (None, None) if link is None else trace(link, abstract(offset))
         tree = terms + [ADDED] * self.adds, offset, *traced
         skeleton, arrays = Skeleton.of(tree, lambda leaf: hasattr(leaf, "dtype"))

@@ -158,11 +158,23 @@ class Finder:
         behind = self.walk.graph.steps_behind([result], ())
         return tuple(mask for mask in self.walk.masks if mask[1] in behind)
 
+    def _treats_entries_alike(self, step: Source) -> bool:
+        walk = self.walk
+
+        def fits(operand: Source) -> bool:
+            if operand in walk.varies:
+                return walk.size(operand) == walk.size(step)
+            spread = walk.name(operand) == "broadcast_in_dim"
+            return walk.size(walk.operands(operand)[0] if spread else operand) == 1
+
+        operands = walk.operands(step)
+        return all(map(fits, walk.varying(operands) if walk.size(step) == 1 else operands))
+
     def _totals(self, result: Source) -> list[Source]:
-        """The scalars of which the result is a nonlinear function alone."""
+        """The arrays of which the result is one nonlinear function, entry by entry."""
         walk, frontier, found, bent = self.walk, {result}, list[Source](), False
         while operands := walk.varying(walk.operands(step := latest(frontier))):
-            if any(walk.size(operand) != 1 for operand in operands):
+            if not self._treats_entries_alike(step):
                 break
             frontier, bent = frontier - {step} | set(operands), bent or not walk.is_linear(step)
             if bent and len(frontier) == 1 and walk.is_real(operands[0]):
@@ -176,15 +188,28 @@ class Finder:
         return [*(found for found in many if found.groups), *reversed(many), sums[0]][0]
 
     def maximum(self, pieces: Source) -> Structure | None:
-        """That of a vector, with an entry of an operand for each piece, in their order."""
-        entries = self._entries(pieces, 1, {*RESHAPES, "concatenate"})
+        """That of a vector, with an entry of an operand for each piece, in their order.
+
+        The largest of a rising function of some levels is that function of the largest level.
+        """
+        walk, through = self.walk, {*RESHAPES, "concatenate"}
+        levels = [pieces, *self._totals(pieces)]
+        for total in levels:
+            entries = self._entries(total, 1, through)
+            if entries and any(entry.bend for entry in entries):
+                break
+        else:
+            # A square falls on one side, and without a bend under it both sides are met.
+            above = walk.behind([pieces], [total])
+            if total == pieces or any(walk.name(step) in bends.POWERS for step in above):
+                return None
         joins = (n for n in self.walk.behind([pieces]) if self.walk.name(n) == "concatenate")
-        if not entries or not any(entry.bend for entry in entries):
+        if not entries:
             return None
         if len(entries) > 1 and any(self.walk.equation(n).params["dimension"] for n in joins):
             return None
-        group = Group(tuple(entries), pieces, 1)
-        return Structure(pieces, pieces, (), (group,), (), (), self._masks(pieces))
+        group = Group(tuple(entries), total, 1)
+        return Structure(pieces, total, (), (group,), (), (), self._masks(pieces))
 
 
 def by_scalars(find: Any) -> Any:
