@@ -36,7 +36,8 @@ _MESSAGES = {
         "start from a feasible x0."
     ),
     Status.NONFINITE_VALUE: (
-        "f, or a constraint, is NaN or +inf at x0. Start from a point where it is finite."
+        "f, or a constraint, is NaN or +inf at x0. Check the data for NaN, and start from a point "
+        "where f is finite."
     ),
     Status.NONFINITE_START: "x0 holds NaN or an infinity. Start from a finite point.",
     Status.INVALID_INPUT: "A lower bound exceeds its upper bound, or a scale is not positive.",
@@ -51,6 +52,10 @@ _ENDS_OF_PRECISION = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED)
 _MORE_DIGITS = (
     " This run used float32; for more digits use a float64 x0, after "
     "jax.config.update('jax_enable_x64', True)."
+)
+NAN_IN_DATA = (
+    "f is NaN at x0, and {}. Drop such entries, or skip them with jnp.nansum, jnp.nanmean or "
+    "sum(where=...)."
 )
 BEST_OF_MANY = (
     "This is the best of many runs; `minima` lists {}, and f may still be lower elsewhere."
@@ -85,7 +90,7 @@ def _sentences(
     code: int, terrain: Terrain, float32: bool, wording: Mapping[Status, str]
 ) -> tuple[str, ...]:
     status = Status(code)
-    first = wording.get(status, _MESSAGES[status])
+    first = wording.get(status, _MESSAGES[status]).replace("{", "{{").replace("}", "}}")
     if terrain.random:
         first = _SETTLED if status == Status.STALLED else first
         return first, _RANDOM, _AVERAGED if terrain.samples else _LUCKIEST

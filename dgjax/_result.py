@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dgjax._messages import BEST_OF_MANY, Terrain, message
+from dgjax._messages import BEST_OF_MANY, NAN_IN_DATA, Terrain, message
 from dgjax._status import Status
 
 
@@ -94,6 +94,7 @@ class Result:
     minima: list[Minimum] | None = dataclasses.field(default=None, kw_only=True)
     _jac_failed: Any = dataclasses.field(default=False, kw_only=True)
     _terrain: Terrain = dataclasses.field(default=Terrain(), kw_only=True)
+    _nan_in_data: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
 
     @property
     def success(self) -> Any:
@@ -114,6 +115,8 @@ class Result:
         return self._message({})
 
     def _message(self, wording: Mapping[Status, str]) -> str:
+        if self._nan_in_data:
+            wording = {**wording, Status.NONFINITE_VALUE: NAN_IN_DATA.format(self._nan_in_data)}
         text = message(self.status, self._terrain, self._jac_failed, self._float32, wording)
         return text if self.minima is None else f"{text} {BEST_OF_MANY.format(len(self.minima))}"
 

@@ -87,7 +87,7 @@ def minimize_batch(
         callback: Gets the result so far after each round of ticks.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args)
+    args = options.read_args(args, jit)
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     schedule = options.read_schedule(schedule)
@@ -102,7 +102,8 @@ def minimize_batch(
     if jit and not in_trace and not under_jit():
         job = _compile(objective, batch, method, bounds, scale, stopping, seeds, monitor.resumed)
         if not is_traced(job.inputs):  # fun may close over the values of a `vmap`
-            return Scheduler(job, monitor, schedule, chunk_size, bool(history)).run()
+            result = Scheduler(job, monitor, schedule, chunk_size, bool(history)).run()
+            return options.blaming_nan(result, batch.args_of, job.inputs.captured.arrays)
 
     if jit or in_trace:
         monitor.require_traceable()
@@ -133,7 +134,7 @@ def minimize_batch(
         layout, space, start = read(index)
         return layout.unflatten(space.expand(start), space.rest)
 
-    chosen = options.method_for(objective, method, read(0), batch.problem(0)[1], jit)
+    chosen = options.method_for(objective, method, read(0), batch.args_of(0), jit)
     with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
 
         def solve(index: int, part: Monitor) -> Result:
@@ -151,9 +152,10 @@ def minimize_batch(
                 objective.outer,
                 jac is not None,
             )
-            return python_loop.solve(ask_tell, evaluator_for(batch.problem(index)[1]))
+            return python_loop.solve(ask_tell, evaluator_for(batch.args_of(index)))
 
-        return PythonBatch(batch.size, monitor, solve, start_of).run()
+        result = PythonBatch(batch.size, monitor, solve, start_of).run()
+    return options.blaming_nan(result, batch.args_of)
 
 
 def _compile(

@@ -21,6 +21,7 @@ from dgjax._numerics import random
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.probes import Probes
 from dgjax._space.layout import Layout
+from dgjax._space.missing import refuse_masked
 from dgjax._space.objective import Objective
 
 # Up to here "auto" sweeps every coordinate; beyond, a gradient costs what it does at this size.
@@ -147,6 +148,8 @@ def value_and_discrete_grad(
 
     @functools.wraps(fun, updated=())
     def value_and_grad(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        refuse_masked("args", args)
+        refuse_masked("kwargs", kwargs)
         positions = _positions(numbers, len(args))
         chosen = tuple(args[i] for i in positions)
         warn_of_settings("An argument in argnums", chosen)

@@ -92,7 +92,7 @@ def minimize(
         resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args)
+    args = options.read_args(args, jit)
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (
@@ -110,9 +110,10 @@ def minimize(
             functions, method, space, start, monitor.resumed, chunk_size, mesh, in_trace
         ).prepared()
         spec = compiled_loop.spec_for(program, functions, space, stopping)
-        return compiled_loop.solve(
+        result = compiled_loop.solve(
             program, functions.graph, inputs, start, seed, spec, monitor, bool(history)
         )
+        return options.blaming_nan(result, lambda _: args, inputs.captured.arrays)
 
     if in_trace:
         raise ValueError(
@@ -134,4 +135,5 @@ def minimize(
         jac is not None,
     )
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
-        return python_loop.solve(ask_tell, evaluator_for(args))
+        result = python_loop.solve(ask_tell, evaluator_for(args))
+    return options.blaming_nan(result, lambda _: args)

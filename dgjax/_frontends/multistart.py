@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
+from dgjax._loops import memory
 from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
@@ -29,11 +30,14 @@ from dgjax._result import Result
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.labels import is_labelled
 from dgjax._space.layout import Layout, as_array_if_numbers, is_traced, under_jit
+from dgjax._space.missing import refuse_masked
 from dgjax._space.objective import Objective
 from dgjax._space.space import read_space
 
 # The default budget, in those of a single run.
 _RUNS_WORTH = 4
+# In the plan of a search and in the results of its first runs.
+_COPIES_OF_A_START = 20
 _IN_A_TRACE = (
     "multistart plans its runs in Python, so it cannot be used under jit, vmap, scan or grad. "
     "minimize_batch can, with in_axes=(0, None, ...) over the starts."
@@ -88,7 +92,7 @@ def multistart(
         callback: Gets the result so far after each round of runs; `history` has a row for each.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args)
+    args = options.read_args(args, jit)
     warn_of_settings("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     schedule, seed = options.read_schedule(schedule), read_seed(seed)
@@ -104,11 +108,12 @@ def multistart(
     chosen = options.method_for(objective, method, (layout, space, start), args, jit)
     each = Stopping(tol, target)
 
-    def search(driver: Driver) -> Result:
+    def search(driver: Driver, read: Any = ()) -> Result:
         budget = int(whole.limits(len(start), driver.machine.tick_size, layout.dtype).max_evals)
         budget *= _RUNS_WORTH if max_evals is None else 1
         region = Region(start, layout, space, int(seed))
-        return Search(driver, region, monitor, budget, whole.patient, starts, bool(history)).run()
+        result = Search(driver, region, monitor, budget, whole.patient, starts, bool(history)).run()
+        return options.blaming_nan(result, lambda _: args, read)
 
     if jit:
         functions = JaxObjective.of(objective, layout, chosen, args)
@@ -119,7 +124,8 @@ def multistart(
             raise ValueError(_IN_A_TRACE)
         width = len(starts) + 2 if isinstance(starts, np.ndarray) else (starts or 0) + 1
         spec, width = spec_for(program, functions, space, each), max(width, race.MOST_STARTS + 1)
-        return search(CompiledDriver(program, inputs, spec, schedule, chunk_size, width))
+        driver = CompiledDriver(program, inputs, spec, schedule, chunk_size, width)
+        return search(driver, inputs.captured.arrays)
     quiet, sloped = Monitor(np.inf, None, False, None, None), jac is not None
     unstarted = AskTell(
         chosen, layout, space, start, seed, each, quiet, False, objective.outer, sloped
@@ -134,7 +140,10 @@ def _read_starts(starts: Any, layout: Layout) -> int | np.ndarray | None:
         return None
     if isinstance(starts, int | float | np.number):
         require_count("starts, if not points,", starts)
+        needed = _COPIES_OF_A_START * int(starts) * (layout.size + 1) * np.dtype(float).itemsize
+        memory.require_bytes(needed, f"starts={starts:,}", "Pass fewer starts.")
         return int(starts)
+    refuse_masked("starts", starts)
     starts = as_array_if_numbers(starts)
     try:
         if (

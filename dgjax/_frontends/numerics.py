@@ -91,10 +91,12 @@ def sweep_gradients(
     units = divide(directions, largest(directions, axis=1)[:, None])
     units = (units / norm(units)[:, None]).astype(x.dtype)
     bases = x[None] + offset * units
-    probes = Probes(bases, sweep_ends(bases, jnp.copysign(step, units), eps), x[None])
+    ends = sweep_ends(bases, jnp.copysign(step, units), eps)
+    # With x a constant, XLA would rewrite (x + step) - x as step, which is not the step taken.
+    probes = Probes(*jax.lax.optimization_barrier((bases, ends, x[None])))
     values = values_at(probes)
     swept, at_x = probes.split(values)
-    return with_secant(probes.quotients(values), bases - x[None], swept[:, 0] - at_x)
+    return with_secant(probes.quotients(values), probes.bases - probes.trials, swept[:, 0] - at_x)
 
 
 def min_norm_point(vectors: ArrayLike, solver: str = DEFAULT_SOLVER) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from dgjax._methods.protocol import Method, Shape, require_count
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace
 from dgjax._space.layout import Layout
+from dgjax._space.missing import refuse_masked
 from dgjax._space.space import Space, read_space
 
 if TYPE_CHECKING:
@@ -201,6 +202,7 @@ def optimizer(
         online, space, x = read(params)
         with _explaining_masks(params):
             keywords = accepted_keywords(value_fn, params, extras)
+            refuse_masked("loss_kwargs", keywords)
 
             def value(x: Array) -> Any:
                 return value_fn(online.layout.unflatten(space.expand(x), space.rest), **keywords)

@@ -1,30 +1,39 @@
 """Checks shared by the entry points."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from dgjax._loops.batch.group import SCHEDULES
+from dgjax._loops.devices import on_cpu
 from dgjax._loops.python import workers as worker_pools
 from dgjax._loops.python.python_loop import Evaluator
 from dgjax._methods.protocol import Method, require_count
 from dgjax._methods.registry import choose
+from dgjax._result import Result
 from dgjax._space.derivatives import is_jacobian
-from dgjax._space.layout import Layout
+from dgjax._space.layout import Layout, is_traced
+from dgjax._space.missing import first_nan, refuse_masked
 from dgjax._space.objective import AUTODIFF, Objective
 from dgjax._space.space import Space
+from dgjax._status import Status
 
 
-def read_args(args: Any) -> tuple[Any, ...]:
+def read_args(args: Any, jit: bool = True) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is a single argument."""
-    return args if isinstance(args, tuple) else (args,)
+    args = args if isinstance(args, tuple) else (args,)
+    if jit:
+        refuse_masked("args", args)
+    return args
 
 
 def read_schedule(schedule: Any) -> str:
     if schedule is None:
-        return "map" if jax.default_backend() == "cpu" else "vmap"
+        return "map" if on_cpu() else "vmap"
     if schedule not in SCHEDULES:
         raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
     return schedule
@@ -62,6 +71,22 @@ def method_for(
     if method == "composite" and jit and objective.suited_method == "bundle":
         method = "bundle"  # which follows the rows that are read
     return choose(method, len(x0), suited, jac is not None, objective.constraints is not None)
+
+
+def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -> Result:
+    """With the place of any NaN in the data of the first problem that could not start.
+
+    `read` holds the arrays that the functions read from outside their arguments.
+    """
+    if is_traced(result.status) or not np.any(failed := result.status == Status.NONFINITE_VALUE):
+        return result
+    problem, cause = int(np.argmax(failed)), ""
+    if found := first_nan(args_of(problem)):
+        whose = f" of problem {problem}" * np.ndim(failed)
+        cause = f"args{found[0]}{whose} holds NaN" + f" at {found[1]}" * bool(found[1])
+    elif found := first_nan(read):
+        cause = f"an array that fun reads holds NaN at {found[1]}"
+    return dataclasses.replace(result, _nan_in_data=cause)
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ import numpy as np
 from dgjax._frontends.minimize import minimize
 from dgjax._result import Result
 from dgjax._space.derivatives import Differentiable
+from dgjax._space.objective import as_real
 from dgjax._status import Status
 
 _PASSED_ON = (
@@ -38,7 +39,7 @@ class _Range(NamedTuple):
     jac: Any  # a function, if it has one
 
     def excess(self, x: np.ndarray) -> np.ndarray:
-        value = np.ravel(self.fun(x.copy(), *self.args))
+        value = np.ravel(as_real("a constraint's fun", self.fun(x.copy(), *self.args), np))
         lower, upper = (np.broadcast_to(side, value.shape) for side in (self.lower, self.upper))
         below, above = np.isfinite(lower), np.isfinite(upper)
         return np.concatenate([lower[below] - value[below], value[above] - upper[above]])

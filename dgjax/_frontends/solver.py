@@ -14,7 +14,7 @@ from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
-from dgjax._space.objective import Constraints, Description, Outline, Outputs, concatenate
+from dgjax._space.objective import Constraints, Description, Outline, Outputs, as_real, concatenate
 from dgjax._space.space import read_space
 from dgjax._status import Status
 
@@ -155,6 +155,8 @@ class Solver:
             raise ValueError(
                 f"tell() needs {name} for the {count} points of ask(), got {len(array)}."
             )
+        kind = "pieces" if name == "values" and array.ndim > 1 else name
+        array = as_real(kind, array, np)
         return array.reshape(count, -1 if array.size else 0).astype(self._ask_tell.layout.dtype)
 
     def _constraint_rows(self, *told: Any) -> list[np.ndarray]:

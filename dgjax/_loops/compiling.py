@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from dgjax._loops import code_cache
+from dgjax._loops.devices import on_cpu
 from dgjax._loops.flags import without_flags
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -75,20 +76,22 @@ class compiled:
         short: bool = False,
         **jit_options: Any,
     ) -> None:
-        fun = _after_making_room(solver_code(fun))
-        self.plain = self._tuned = jax.jit(fun, **jit_options)
-        if jax.default_backend() == "cpu":
-            optimised = not jax.config.read("jax_disable_most_optimizations")
-            wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
-            if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short:
-                wanted["xla_disable_hlo_passes"] = ",".join(passes)
-            options = {name: value for name, value in wanted.items() if _is_known(name, value)}
-            self._tuned = jax.jit(fun, compiler_options=options, **jit_options)
+        self._jit = functools.partial(jax.jit, _after_making_room(solver_code(fun)), **jit_options)
+        optimised = not jax.config.read("jax_disable_most_optimizations")
+        self._wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
+        if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short:
+            self._wanted["xla_disable_hlo_passes"] = ",".join(passes)
+        self.plain = self._jit()
+
+    @functools.cached_property
+    def _tuned(self) -> Any:
+        options = {name: value for name, value in self._wanted.items() if _is_known(name, value)}
+        return self._jit(compiler_options=options)
 
     def __call__(self, *args: Any) -> Any:
         with without_flags():
             try:
-                return self._tuned(*args)
+                return (self._tuned if on_cpu() else self.plain)(*args)
             except ValueError as error:
                 if "compiler_options" not in str(error):  # which only an outermost jit may have
                     raise

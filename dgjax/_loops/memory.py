@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from dgjax._loops.devices import default_device
 from dgjax._machine.machine import Machine
 from dgjax._numerics.jaxprs import equations
 
@@ -36,9 +37,13 @@ def default_chunk_size(point_bytes: int) -> int:
     return max(1, _CHUNK_BYTES // max(point_bytes, 1))
 
 
-@functools.cache
 def available_bytes() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return _bytes_of(default_device())
+
+
+@functools.cache
+def _bytes_of(device: Any) -> float:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
     if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return limit or math.inf

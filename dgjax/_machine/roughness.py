@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from dgjax._machine.opening import Outcome
 from dgjax._machine.state import State
 from dgjax._numerics.arrays import largest, select
+from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._space.objective import Outputs
 
-# Batches of other shapes round differently, by up to this many ulps of the terms of f.
-_ULPS = 30.0
 # A calibration's probes change f by about this share of those terms.
 _CHANGE_OF_TERMS = 0.05
 # Noise under this share of a calibration's gain leaves a method room for an episode of its own.
@@ -22,7 +21,7 @@ def note_repeat(state: State, outputs: Outputs) -> State:
     changes = outputs.values - before[None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     terms = jnp.abs(before) + largest(changes, axis=0) / _CHANGE_OF_TERMS
-    differs = jnp.abs(changes[0]) > _ULPS * jnp.finfo(terms.dtype).eps * terms
+    differs = jnp.abs(changes[0]) > REORDERING_ULPS * jnp.finfo(terms.dtype).eps * terms
     again = state.opening.active & jnp.all(state.probes.point(jnp.int32(0)) == state.centre.x)
     seen = state.penalty.size(jnp.where(differs, changes[0], 0))
     scatter = jnp.where(again & (seen > 0), seen, state.roughness.scatter)

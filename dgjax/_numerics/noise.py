@@ -11,6 +11,8 @@ from dgjax._numerics.probes import Probes
 
 # Errors up to this, relative to the terms of f, are what float32 arithmetic can produce.
 ROUNDING_LIMIT = 30 * float(np.finfo(np.float32).eps)
+# A sum that is taken in another order, as on a GPU, differs by up to this many ulps of its terms.
+REORDERING_ULPS = 30.0
 _MOST_INNER_POINTS = 6
 # Noise leaves at least this share of its changes off a parabola.
 _LEAST_RESIDUAL = 1e-3

@@ -8,6 +8,7 @@ import numpy as np
 
 from dgjax._space.labels import is_labelled, unlabelled
 from dgjax._space.layout import Layout, as_array_if_numbers, is_array
+from dgjax._space.missing import refuse_masked
 
 
 def _leading(leaf: Any, axis: int) -> Any:
@@ -22,7 +23,7 @@ def _leading(leaf: Any, axis: int) -> Any:
     if isinstance(leaf, jax.Array):
         order = axis % leaf.ndim, *np.delete(np.arange(leaf.ndim), axis)
         return leaf.transpose(order) if order[0] else leaf
-    return np.moveaxis(np.asarray(leaf), axis, 0)
+    return np.moveaxis(np.asanyarray(leaf), axis, 0)
 
 
 def _entry(leaf: Any, index: int) -> Any:
@@ -40,6 +41,7 @@ class BatchInputs:
 
     @staticmethod
     def of(x0: Any, args: tuple[Any, ...], in_axes: Any) -> "BatchInputs":
+        refuse_masked("x0", x0)
         inputs = (as_array_if_numbers(x0), *args)
         in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         axes, outline = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
@@ -87,6 +89,9 @@ class BatchInputs:
 
     def problem(self, index: int) -> tuple[Any, tuple[Any, ...]]:
         return self.with_own([_entry(leaf, index) for leaf in self.own()])
+
+    def args_of(self, index: int) -> tuple[Any, ...]:
+        return self.problem(index)[1]
 
     def starts(self, layout: Layout) -> np.ndarray:
         """Every problem's flat x0, as rows."""

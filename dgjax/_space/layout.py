@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._space.labels import Labels, is_labelled, unlabelled
+from dgjax._space.missing import refuse_masked
 
 
 def is_array(leaf: object) -> bool:
@@ -128,6 +129,7 @@ class Layout:
     @staticmethod
     def of(x0: Any) -> tuple["Layout", Any, list[Any]]:
         """The layout, the flat start, and the array leaves that pass through."""
+        refuse_masked("x0", x0)
         given, structure = jax.tree.flatten(as_array_if_numbers(x0))
         leaves = jax.tree.leaves(_promote(jax.tree.unflatten(structure, map(unlabelled, given))))
         labels = [Labels.of(v) for v, leaf in zip(given, leaves, strict=True) if _is_float(leaf)]
@@ -208,6 +210,7 @@ class Layout:
 
     def broadcast(self, name: str, tree: Any, default: float) -> list[Any]:
         """Spread a scalar or a prefix of x0's tree over the float leaves; None means `default`."""
+        refuse_masked(name, tree)
         structure = self.skeleton.structure
         if isinstance(tree, np.ndarray) and (tree.dtype == object or not any(self.shapes)):
             tree = tree.tolist()  # it holds None, or an entry for each of x0's scalars

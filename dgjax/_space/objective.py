@@ -12,8 +12,14 @@ import numpy as np
 from dgjax._methods.protocol import Method
 from dgjax._space.labels import is_labelled
 from dgjax._space.layout import is_array, is_traced
+from dgjax._space.missing import unmasked
 
 AUTODIFF = "autodiff"
+_AS_NUMBERS = {
+    "constraints": "For x.sum() <= 1, return x.sum() - 1.",
+    "equalities": "For x.sum() == 1, return x.sum() - 1.",
+    "a constraint's fun": "For x.sum() <= 1, return 1 - x.sum() with the type 'ineq'.",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,8 +119,10 @@ class Outline(NamedTuple):
         )
 
 
-def _as_real(name: str, value: Any, xp: Any) -> Any:
+def as_real(name: str, value: Any, xp: Any) -> Any:
+    """What the user's function of this `name` returned, as an array."""
     array: Any
+    value = unmasked(name, value)
     if is_labelled(value) and xp is jnp and is_traced(entries := value.to_numpy().tolist()):
         array = jnp.array(entries)
     elif isinstance(value, jax.Array) and xp is jnp:
@@ -125,13 +133,15 @@ def _as_real(name: str, value: Any, xp: Any) -> Any:
         array = np.asarray(value)
     if array.dtype.kind in "OSUMmc":
         raise TypeError(f"{name} must return real numbers, but returned {value!r:.80}.")
+    if array.dtype == bool and name in _AS_NUMBERS:
+        raise TypeError(f"{name} must return numbers, not True or False. {_AS_NUMBERS[name]}")
     return array
 
 
 def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
     """All numbers of a pytree as one vector."""
     leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
-    parts = [xp.asarray(_as_real(name, leaf, xp), dtype).reshape(-1) for leaf in leaves]
+    parts = [xp.asarray(as_real(name, leaf, xp), dtype).reshape(-1) for leaf in leaves]
     return parts[0] if len(parts) == 1 and xp is jnp else xp.concatenate(parts)
 
 

@@ -1,6 +1,7 @@
 """The outer function of a Composite, traced so that the solver can call it on a flat vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._numerics.jaxprs import equations
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.terms import Form
 from dgjax._space.objective import Outline, Outputs, concatenate
@@ -51,11 +53,23 @@ def _require_subgradient(value: Callable[[Array], Array], flat: jax.ShapeDtypeSt
 
 def applied(outer: Callable[[Any], Any], outline: Outline, outputs: Outputs, keep: bool) -> Outputs:
     """From one point's inner values in place of its pieces, which it may `keep`."""
-    return _with_value(outputs, _of_vector(outer, outline)(outputs.pieces), keep)
+    value = _of_vector(outer, outline)
+    return _with_value(outputs, value(outputs.pieces), _skips_nan(value, outputs.pieces), keep)
 
 
-def _with_value(outputs: Outputs, value: Array, keep: bool) -> Outputs:
-    value = jnp.where(jnp.all(jnp.isfinite(outputs.pieces)), value, jnp.inf)
+def _skips_nan(value: Callable[[Array], Array], inner: Any) -> bool:
+    """Whether it tests for NaN, as `nansum` does. A `where` may also swallow one, by accident."""
+    return any(
+        equation.primitive.name == "is_finite"
+        or (equation.primitive.name in ("eq", "ne") and equation.invars[0] is equation.invars[1])
+        for equation in equations(jax.make_jaxpr(value)(inner))
+    )
+
+
+def _with_value(outputs: Outputs, value: Array, skips_nan: bool, keep: bool) -> Outputs:
+    finite = jnp.isfinite(outputs.pieces)
+    usable = jnp.any(finite) & jnp.all(finite | (skips_nan & jnp.isnan(outputs.pieces)))
+    value = jnp.where(usable, value, jnp.inf)
     return outputs._replace(pieces=value[None], inner=outputs.pieces if keep else None)
 
 
@@ -95,7 +109,9 @@ class TracedOuter:
         """As the function of that name, for many points."""
 
         def at(one: Outputs) -> Outputs:
-            return _with_value(one, self.graph(self.captured, one.pieces), bool(self.structure))
+            value = functools.partial(self.graph, self.captured)
+            skips_nan = _skips_nan(value, one.pieces)
+            return _with_value(one, value(one.pieces), skips_nan, bool(self.structure))
 
         return one_matrix_at_a_time(jax.vmap(at))(outputs)
 

@@ -67,6 +67,7 @@ class Space(NamedTuple):
             valid &= jnp.all(jnp.isfinite(self.scale) & (self.scale > 0))
         if self.box is not None:
             valid &= jnp.all(self.box.lower <= self.box.upper)
+            valid &= jnp.all((self.box.lower < jnp.inf) & (self.box.upper > -jnp.inf))
         return valid
 
     def is_pinned(self) -> Any:
@@ -149,6 +150,11 @@ def _read_bounds(layout: Layout, bounds: Any) -> Box:
         raise ValueError(
             f"bounds: lower exceeds upper, or one is NaN, at flat index {np.argmin(ordered)}. "
             f"Pass bounds=(lower, upper). {_PAIRS}"
+        )
+    if xp is np and np.any(beyond := (box.lower == np.inf) | (box.upper == -np.inf)):
+        raise ValueError(
+            f"bounds leave no finite {layout.dtype} at flat index {np.argmax(beyond)}. For no "
+            "lower bound pass -inf or None, and for no upper bound inf or None."
         )
     if xp is np:
         _warn_of_pairs(bounds, box)

@@ -76,7 +76,8 @@ class Scheduler:
         self._later = dataclasses.replace(group, smooths=smooths)
         self._first = self._later if rows is None else dataclasses.replace(group, rows=True)
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
-        self._x64, self._stop = x64_enabled(), Status.RUNNING
+        self._x64, self._device = x64_enabled(), jax.config.jax_default_device
+        self._stop = Status.RUNNING
         self._seconds_per_tick: dict[tuple[Group, int], float] = {}  # by width, in the latest round
 
         space = job.inputs.space
@@ -198,7 +199,7 @@ class Scheduler:
 
     def _compute(self, wave: Wave, ticks: int) -> tuple[Wave, float]:
         started = time.perf_counter()
-        with jax.enable_x64(self._x64):  # a thread does not inherit it
+        with jax.enable_x64(self._x64), jax.default_device(self._device):  # a thread inherits none
             wave = wave.advanced(self._job.program, self._shared, ticks)
         return wave, time.perf_counter() - started
 

@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-import jax
-
 from dgjax._loops import memory
+from dgjax._loops.devices import on_cpu
 from dgjax._loops.python.workers import cpu_count
 
 # Slots on each core of a CPU, and the memory that they may take. A map needs only enough to hide
@@ -26,14 +25,14 @@ class Room(NamedTuple):
 
     @property
     def threads(self) -> int:
-        threaded = self.devices is None and jax.default_backend() == "cpu"
+        threaded = self.devices is None and on_cpu()
         return min(cpu_count(), self.size, self.chunk_size or self.size) if threaded else 1
 
     def widths(self, slot_bytes: int) -> list[int]:
         """The numbers of slots that a thread may hold on each device, widest first."""
         places = self.threads * (self.devices or 1)
         slots = min(_MOST_SLOTS[self.schedule], _MOST_BYTES[self.schedule] // slot_bytes)
-        if self.schedule == "vmap" and jax.default_backend() != "cpu":
+        if self.schedule == "vmap" and not on_cpu():
             slots = int(
                 min(_MOST_ON_DEVICE, _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes)
             )

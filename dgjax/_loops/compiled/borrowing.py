@@ -18,6 +18,7 @@ import numpy as np
 from dgjax._loops import memory
 from dgjax._loops.compiled.program import Measured, Program, Supplied
 from dgjax._loops.compiling import solver_code, x64_enabled
+from dgjax._loops.devices import on_cpu
 from dgjax._machine.limits import Limits
 from dgjax._machine.phases import StateAndInfo
 from dgjax._machine.state import State
@@ -80,7 +81,7 @@ class _Account:
 def takes_part(program: Program) -> bool:
     """Other methods take thousands of ticks, and an accelerator must not wait for the host."""
     machine = program.machine
-    on_one_cpu = program.key.mesh is None and jax.default_backend() == "cpu"
+    on_one_cpu = program.key.mesh is None and on_cpu()
     suited = machine.method._learns_metric and machine.prelude is None and machine.repeatable
     small = program.state_bytes <= _MOST_BYTES_OF_ZEROS
     return on_one_cpu and suited and small and not program.runs_in_python

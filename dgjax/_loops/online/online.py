@@ -24,6 +24,7 @@ from dgjax._methods.subspace.metric import Metric
 from dgjax._methods.subspace.walk import Walk, root_mean_square
 from dgjax._numerics import random
 from dgjax._numerics.arrays import select
+from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._space.layout import Layout, is_traced
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
@@ -180,7 +181,11 @@ class Online:
         """Also returns the loss at x, and whether a steady spell begins."""
         detector, walk = state.detector, state.walk
         values, row = jnp.where(jnp.isnan(values), jnp.inf, values), detector.newest
-        changed = (values[row] != detector.values[row]) | (fingerprint != detector.fingerprint)
+        now, before = values[row], detector.values[row]
+        terms = jnp.minimum(abs(now), abs(before))
+        terms += 0 if state.machine is None else state.machine.scales.descent
+        changed = abs(now - before) > REORDERING_ULPS * np.max(self.layout.spacing()) * terms
+        changed |= (jnp.isinf(terms) & (now != before)) | (fingerprint != detector.fingerprint)
         magnitude = jnp.abs(x) + jnp.abs(recent[row])
         shift = x - detector.expected
         moved = jnp.any(jnp.abs(shift) > _ROUNDING * self.layout.spacing() * magnitude)

@@ -23,7 +23,7 @@ def _split_rows(name: str, tree: Any, count: int) -> list[Any]:
     if isinstance(tree, list) and tree and np.isscalar(tree[0]):
         tree = np.asarray(tree)
     leaves, structure = jax.tree.flatten(tree)
-    leaves = [np.asarray(leaf) for leaf in leaves]
+    leaves = [np.asanyarray(leaf) for leaf in leaves]
     if any(leaf.shape[:1] != (count,) for leaf in leaves):
         raise ValueError(
             f"With vectorized=True, {name} gets {count} points along the first axis and must "

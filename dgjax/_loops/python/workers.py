@@ -41,6 +41,8 @@ Mapper = Callable[[list[Any]], Iterable[tuple[Any, Any]]]
 
 
 def _prepare_worker() -> None:
+    # A fun that calls JAX would otherwise take most of a GPU's memory in each worker.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
