@@ -21,7 +21,8 @@ _MESSAGES = {
     ),
     Status.IMPRECISE: (
         "Rounding errors in f ended the run, and fun may still be far above the minimum; see "
-        "`gap`. Centre and rescale the data, so that no large terms cancel in f."
+        "`gap`. Take any huge constant or outlier out of f. Centre the data, so that no large "
+        "terms cancel."
     ),
     Status.FLAT: (
         "f is flat around x0: even wide probes found no lower value. Check that f depends on x and "

@@ -8,6 +8,8 @@ curvature c, and the length l solves
 where the gain is the largest fall that one variable has brought. The slope counts for little, since
 it depends on where x happens to be. Where pieces or constraints are visible, one probe is enough:
 l is the length that changes a typical one by the gain.
+
+Steps grow or shrink ever faster until they are near that, so the first may be off by any factor.
 """
 
 from typing import NamedTuple
@@ -17,16 +19,21 @@ import numpy as np
 from jax import Array
 
 from dgjax._numerics import random
-from dgjax._numerics.arrays import divide, safe_norm
+from dgjax._numerics.arrays import divide, safe_norm, select
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
+from dgjax._numerics.widening import wider
 from dgjax._space.objective import Outputs
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
 _FIRST_STEP = 0.05
 _SLOPE_WEIGHT = 0.1
-# A step is rescaled by at most this in a round, and a parabola is trusted this far from its probes.
+# A step is rescaled by at most this in a round, or by the square of what it was in the last one.
+# A parabola is trusted this far from its probes.
 _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
-_MOST_ROUNDS = 7
+# A round counts for only one part while some step is still on its way through the dtype's range.
+_PARTS, _MOST_ROUNDS = 4, 7
+# The gain is at least so many ulps of f, and this share of f if that has shown no bend.
+_LEAST_ULPS, _LEAST_LINEAR_GAIN = 3000.0, 1e-4
 # Variables in like units get lengths whose logarithms scatter by about this much.
 _SCATTER = 1.2
 # How much likelier, as a logarithm, equal lengths must be than lengths in proportion to x.
@@ -37,10 +44,10 @@ _RESTRAINT = 3.0
 
 
 class Calibration(NamedTuple):
-    rounds_left: Array  # probing goes on while this is positive
+    rounds_left: Array  # in parts; probing goes on while this is positive
     x: Array
     sizes: Array  # of the variables before any probe; zero where x gives no hint
-    steps: Array  # of the next round
+    steps: Array  # of the next round; zero for a variable without influence
     last_steps: Array
     last_changes: Array  # in f
     best_fall: Array
@@ -56,12 +63,25 @@ def begin(x: Array, sizes: Array, key: Array) -> Calibration:
     steps = _FIRST_STEP * _or_one(sizes) * random.signs(key, x.shape, x.dtype)
     zeros = jnp.zeros_like(x)
     return Calibration(
-        jnp.int32(_MOST_ROUNDS), x, sizes, steps, zeros, zeros, zeros[0], zeros[0], abs(steps)
+        jnp.int32(_PARTS * _MOST_ROUNDS),
+        x,
+        sizes,
+        steps,
+        zeros,
+        zeros,
+        zeros[0],
+        zeros[0],
+        abs(steps),
     )
 
 
-def probes(calibration: Calibration, batch: tuple[int, int], box: Box | None) -> Probes:
-    """Each variable's step alone. The trials move all at once, to the side that looks lower."""
+def probes(
+    calibration: Calibration, batch: tuple[int, int], box: Box | None, guess: Array | None = None
+) -> Probes:
+    """Each variable's step alone. The trials move all at once, to the side that looks lower.
+
+    A `guess` other than x takes the place of the last.
+    """
     (sweeps, trials), x = batch, calibration.x
     ends = step_inside(x, calibration.steps, box)
     # A bound can turn a step back onto the last one, and a parabola needs two.
@@ -69,10 +89,13 @@ def probes(calibration: Calibration, batch: tuple[int, int], box: Box | None) ->
     downhill = jnp.where(calibration.last_changes < 0, calibration.last_steps, ends - x)
     shares = np.arange(1, trials + 1) / trials / len(x) ** 0.5
     star = jnp.where(np.eye(len(x), dtype=bool), ends[None], x[None])
+    points = clip(x[None] + jnp.asarray(shares, x.dtype)[:, None] * downhill[None], box)
+    if guess is not None:
+        points = points.at[-1].set(jnp.where(jnp.all(guess == x), points[-1], guess))
     return Probes(
         jnp.broadcast_to(x, (sweeps, len(x))),
         jnp.broadcast_to(ends, (sweeps, len(x))),
-        clip(x[None] + jnp.asarray(shares, x.dtype)[:, None] * downhill[None], box),
+        points,
         jnp.broadcast_to(star, (sweeps, *star.shape)),
     )
 
@@ -119,55 +142,112 @@ def _with_constraints(changes: Array, constraints: Array) -> Array:
     return _root_mean_square(jnp.stack([changes, typical], axis=1))
 
 
-def _joint_gain(seen: _Round, fall: Array) -> Array:
+def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
     """A guess at what the variables can gain together, for a kink where none gains alone.
 
-    A probe may have risen by any amount, so f limits the guess, unless f is as good as zero.
+    A probe may have risen by any amount, so f limits the guess, unless f is as good as zero. Only
+    variables that x has `sized` can show that.
     """
     typical = _SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
     guess, whole = jnp.where(seen.lead > 0, seen.lead / _RESTRAINT, typical), abs(seen.value) + fall
-    least = jnp.min(jnp.where(seen.responds, seen.response, jnp.inf))
-    is_zero = whole <= least * jnp.finfo(whole.dtype).eps ** 0.5
+    least = jnp.min(jnp.where(seen.responds & sized, seen.response, jnp.inf))
+    is_zero = whole <= jnp.where(least < jnp.inf, least, 0) * jnp.finfo(whole.dtype).eps ** 0.5
     return jnp.where(is_zero, guess, jnp.minimum(guess, whole))
 
 
+def _least_gain(calibration: Calibration, seen: _Round, steps: Array) -> Array:
+    """Enough to stand clear of rounding, and more while f is linear over all the probes."""
+    last = divide(calibration.last_changes * steps, calibration.last_steps, jnp.inf)
+    straight = abs(seen.changes - last) <= abs(seen.changes) / 10
+    linear = jnp.all(straight | ~seen.responds) & jnp.all(seen.finite)
+    wanted = jnp.minimum(_LEAST_LINEAR_GAIN * abs(seen.value), _MOST_RESCALING * calibration.gain)
+    rounding = _LEAST_ULPS * jnp.finfo(steps.dtype).eps * abs(seen.value)
+    return jnp.maximum(rounding, jnp.where(linear, wanted, 0))
+
+
+def _searched(calibration: Calibration, seen: _Round, taken: Array, size: Array) -> Array:
+    """The next steps of variables that have been moved further than they are large, in vain.
+
+    One that then changes f by far more than its last step allows has met a distant kink or
+    overflowed, and has no influence here.
+    """
+    last, value = abs(calibration.last_steps), abs(seen.value)
+    blur = 10 * jnp.finfo(value.dtype).eps * value
+    change = jnp.minimum(abs(seen.changes), jnp.sqrt(abs(seen.changes)) * jnp.sqrt(value))
+    was_silent = (last > size) & (taken > last) & (abs(calibration.last_changes) <= blur)
+    distant = was_silent & ~(change * (last / taken) <= _MOST_RESCALING * blur)
+    silent = ~seen.responds & seen.finite & (taken > size)
+    return jnp.where(distant, 0, jnp.where(silent, wider(taken, size, value), jnp.nan))
+
+
 def advance(
-    calibration: Calibration, probed: Probes, outputs: Outputs, spacing: Array, fall: Array
+    calibration: Calibration,
+    probed: Probes,
+    outputs: Outputs,
+    spacing: Array,
+    fall: Array,
+    lowest: Array | None = None,
 ) -> Calibration:
-    """Take in one round of `probes`. `fall` is that of f since x0."""
+    """Take in one round of `probes`. `fall` is that of f since x0, to the `lowest` point.
+
+    Without that point, no variable is moved further than a thousand times its size.
+    """
     pieces, constraints = (probed.split(values)[0][0] for values in outputs[:2])
     seen, steps = _read(calibration, pieces, constraints), probed.ends[0] - probed.bases[0]
-    visible = pieces.shape[1] + constraints.shape[1] > 1
-    first, taken = calibration.rounds_left == _MOST_ROUNDS, jnp.abs(steps)
-    best_fall, guess = jnp.maximum(calibration.best_fall, seen.fall), _joint_gain(seen, fall)
+    visible, last = pieces.shape[1] + constraints.shape[1] > 1, calibration.last_steps
+    first, taken = jnp.all(last == 0), jnp.abs(steps)
+    best_fall = jnp.maximum(calibration.best_fall, seen.fall)
+    guess = _joint_gain(seen, fall, calibration.sizes > 0)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
+    gain = jnp.maximum(gain, _least_gain(calibration, seen, steps))
     if visible:
         rescaling = jnp.nan_to_num(gain / seen.changes)
     else:
-        last = calibration.last_changes / gain, calibration.last_steps / steps
-        rescaling = jnp.where(first, 1, _due_length(seen.changes / gain, *last))
+        before = calibration.last_changes / gain, last / steps
+        rescaling = jnp.where(first, 1, jnp.nan_to_num(_due_length(seen.changes / gain, *before)))
     # Visible outputs get no second round, and a cap would leave lengths in proportion to x.
     most = jnp.where(visible & seen.responds, _MOST_RESCALING**2, _MOST_RESCALING)
-    rescaling = jnp.clip(rescaling, 1 / _MOST_RESCALING, most)
+    pace = divide(steps, last, 1.0) ** 2
+    least = jnp.clip(pace, jnp.finfo(gain.dtype).eps ** 4, 1 / _MOST_RESCALING)
+    most = jnp.maximum(most, jnp.where(seen.responds, pace, 0))
+    far = (rescaling < least) | (rescaling > most)
+    rescaling = jnp.clip(rescaling, least, most)
     due = jnp.maximum(taken * rescaling, 8 * spacing * jnp.abs(calibration.x))
 
-    # A variable without influence is given up once it has been moved further than it is large.
     size = jnp.maximum(calibration.sizes, 1)
-    idle = ~seen.responds & seen.finite & (taken > size)
-    held_by_bounds = (steps == 0) | ((rescaling > 1) & (taken < jnp.abs(calibration.steps) / 3))
+    searched = _searched(calibration, seen, taken, size)
+    searching = ~jnp.isnan(searched)
+    due = jnp.where(searching, 0 if lowest is None else searched, due)
+    idle = (due == 0) | (steps == 0)
+    held_by_bounds = (rescaling > 1) & (taken < jnp.abs(calibration.steps) / 3)
     near = jnp.abs(jnp.log(due / taken)) < jnp.log(_MOST_EXTRAPOLATION)
     near |= visible & seen.responds & (rescaling > 1)
-    settled = (visible | ~first) & jnp.all(near | idle | held_by_bounds)
-    due = jnp.where(idle | held_by_bounds, taken, due)
-    return calibration._replace(
-        rounds_left=jnp.where(settled, 0, calibration.rounds_left - 1),
+    unsettled = ~(near | idle | held_by_bounds)
+    due = jnp.where(idle, 0, jnp.where(held_by_bounds, taken, due))
+    judged, left = visible | ~first, calibration.rounds_left
+    advanced = calibration._replace(
+        rounds_left=jnp.where(
+            judged & ~unsettled.any(), 0, left - jnp.where(jnp.any(unsettled & far), 1, _PARTS)
+        ),
         steps=-jnp.sign(steps) * due,
         last_steps=steps,
         last_changes=seen.changes,
         best_fall=best_fall,
         gain=gain,
-        lengths=jnp.where(idle | (due == 0), _FIRST_STEP * size, due),
+        lengths=jnp.where(idle | (searching & ~held_by_bounds), _FIRST_STEP * size, due),
     )
+    if lowest is None:
+        return advanced
+    # A rate has no influence until its amplitude has left zero, so a search begins from there.
+    early = left >= _PARTS * (_MOST_ROUNDS - (not visible))
+    moves = early & judged & jnp.any(unsettled & ~seen.responds & seen.finite) & (seen.fall > 0)
+    moved = advanced._replace(
+        x=lowest,
+        steps=jnp.where(seen.responds, advanced.steps, -steps),
+        last_steps=0 * steps,
+        last_changes=0 * steps,
+    )
+    return select(moves & jnp.any((calibration.sizes == 0) & seen.responds), moved, advanced)
 
 
 def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:

@@ -7,7 +7,7 @@ from dgjax._machine.penalty import outside
 from dgjax._machine.state import State
 from dgjax._methods.protocol import Given, Report, Shape, Tick, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import divide, norm, select
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Step
@@ -42,6 +42,7 @@ def tick(
     if space.box is not None and state.probes.paths is None:
         distance = outside(state.probes, space.box, state.extent)
         readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
+    unchanged = jnp.minimum(abs(divide(state.value, state.episode.start, 1.0)), 1)
     return Tick(
         probes=state.probes,
         readings=readings,
@@ -50,12 +51,15 @@ def tick(
         best_x=state.centre.x,
         best=state.penalty.readings(state.centre.outputs, scales.unit),
         box=space.box,
+        origin=scales.origin,
         extent=state.extent,
         lengths=lengths,
         gain=gain / scales.unit,
-        fall=scales.fall / scales.unit,
         descent=scales.descent / scales.unit,
+        collapsed=(abs(state.value) <= tol * scales.descent)
+        & scales.collapsed(state.centre.x).all(),
         noise=scales.noise_model(spacing),
+        hidden=jnp.where(scales.rounding_only, scales.noise, 0) / scales.unit * unchanged,
         tol=tol,
         unit=scales.unit,
         key=random.fold(state.key, state.nit),

@@ -22,7 +22,7 @@ from dgjax._machine.smoothing import SmoothingEpisode
 from dgjax._machine.state import Episode, Gradients, Roughness, Scales, State
 from dgjax._machine.verdict import judge
 from dgjax._methods.protocol import (
-    Certificate,
+    Aggregate,
     Method,
     Shape,
     Verdict,
@@ -33,7 +33,7 @@ from dgjax._methods.smoothing.stencil import Stencil
 from dgjax._methods.smoothing.walking import Walking
 from dgjax._methods.subspace.method import Subspace
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select, when
+from dgjax._numerics.arrays import safe_norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._result import History, Info, Terrain
 from dgjax._space.layout import Layout
@@ -156,7 +156,7 @@ class Machine:
             skipped=Skipped.nothing(self.batch[1]) if self.scouts or self.takes_jacobians else None,
             centre=start,
             best=start,
-            certificate=Certificate(x0, x0, infinity, weights, multipliers, cuts).void(),
+            certificate=Aggregate(x0, x0, infinity, weights, multipliers, cuts).void(),
             penalty=penalty,
             scales=scales,
             opening=self.opener.new_opening(),
@@ -289,11 +289,11 @@ class Machine:
     def record(self, space: Space, state: State) -> History:
         """Where the run stands, in the user's units."""
         centre, gradient, radius, *_ = state.certificate
-        radius = radius + norm(state.best.x - centre)
+        radius = radius + safe_norm(state.best.x - centre)
         if space.scale is not None:
             gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
-        stationarity = state.scales.unit * norm(gradient / state.scales.unit)
-        radius = jnp.where(jnp.isnan(radius), jnp.inf, radius)
+        stationarity = safe_norm(gradient)
+        radius, stationarity = (jnp.where(jnp.isnan(v), jnp.inf, v) for v in (radius, stationarity))
         return History(state.best.fun, state.nfev, state.step, radius, stationarity)
 
     def info(self, space: Space, state: State, limits: Limits) -> Info:

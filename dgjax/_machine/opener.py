@@ -25,6 +25,8 @@ _TIGHTEST_FEASIBILITY = 1e-9
 _FEASIBILITY_ULPS = 10
 # Of the extent, where no calibration has found better.
 _WIDE = 0.05
+# A variable near zero is taken to be no larger than so many of its lengths.
+_MOST_FLOOR = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,11 @@ class Opener:
         probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key, repeats)
         if state.calibration is None:
             return probes, None
-        calibrating = calibration.probes(state.calibration, self.batch, space.box)
+        # If f vanishes with x, no run would ever arrive there by its own steps.
+        origin = jnp.where(
+            state.scales.collapsed(state.calibration.x), state.scales.origin, state.calibration.x
+        )
+        calibrating = calibration.probes(state.calibration, self.batch, space.box, origin)
         skipped = state.skipped and Skipped(
             jnp.array(False), jnp.broadcast_to(state.calibrating, self.batch[1])
         )
@@ -142,7 +148,10 @@ class Opener:
         held, probes, scales = state.calibration, state.probes, state.scales
         if held is None:
             return state
-        probed = calibration.advance(held, probes, outputs, self.spacing(space), scales.fall)
+        lowest = state.centre.x if space.sized is None else None
+        probed = calibration.advance(
+            held, probes, outputs, self.spacing(space), scales.fall, lowest
+        )
         weights = (state.penalty.weights / state.penalty.boost)[None]
         values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
         limited = calibration.limited_by(held, probes.quotients(values)[0])
@@ -150,4 +159,8 @@ class Opener:
         box = space.box if self.shape.pieces > 1 else None
         limited = limited._replace(lengths=calibration.pooled_lengths(limited, box))
         held = select(held.active, probed, select(outcome.resolved, limited, held))
-        return state._replace(calibration=held)
+        scales = scales.reaching(jnp.max(held.lengths))
+        if space.sized is None:
+            floor = jnp.minimum(scales.floor, _MOST_FLOOR * held.lengths)
+            scales = scales._replace(floor=jnp.where(outcome.resolved, floor, scales.floor))
+        return state._replace(calibration=held, scales=scales)

@@ -43,6 +43,7 @@ class Record(NamedTuple):
     step: Array
     x0: Array
     first_fun: Array
+    size: Array  # of the largest variable, as far as sweeps have shown
     best: Point
 
 
@@ -114,16 +115,19 @@ class RowMachine:
             raise ValueError("resume: the checkpoint is from another problem; outer has changed.")
 
     def _scales(self, space: Space, record: Record) -> Scales:
-        return Scales.at(record.x0, space.box, space.sized is not None)
+        return Scales.at(record.x0, space.box, space.sized is not None).reaching(record.size)
 
     def init(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> RowState:
         """The state after one evaluation, at x0."""
         start, zero = Point(x0, clean(outputs)), jnp.int32(0)
         status, step = first_status(space, start), jnp.int32(Step.OPENING)
-        record = Record(status, zero, zero + 1, zero, jnp.uint32(seed), step, x0, start.fun, start)
+        counts = zero, zero + 1, zero
+        record = Record(
+            status, *counts, jnp.uint32(seed), step, x0, start.fun, jnp.zeros_like(x0[0]), start
+        )
         setting, floor = self.setting(space, record, 0.0), self._scales(space, record).floor
         sample = Sample(x0, start.fun, _values(start.outputs))
-        method = iteration.begin(setting, sample, floor, record.seed)
+        method = iteration.begin(setting, sample, floor, space.sized is not None, record.seed)
         convex: Any = np.True_ if setting.form is None else setting.form.convex
         return RowState(record, method.unsuited_if(~convex))
 
@@ -157,6 +161,8 @@ class RowMachine:
         x, _, at_centre = state.method.centre
         values, funs = _values(outputs), outputs.pieces.max(axis=1)
         changes = values - jnp.concatenate([at_centre[None], values[:-1]])
+        # Rounding flips a value now and then, which would pass for a steep slope.
+        changes = jnp.where(abs(changes) < 2 * setting.eps * abs(values), 0, changes)
         jacobian = divide(changes, (ends - x)[:, None])
         method = differences.take_in(setting, state.method, jacobian, ends - x)
         belies = functools.partial(trials.belies, setting, state.method)
@@ -182,8 +188,14 @@ class RowMachine:
         self, space: Space, state: RowState, method: rows.State, point: Point, step: Array
     ) -> RowState:
         record = state.record
+        # Where a constant or an outlier rounds f, its rows know better which point is lower.
+        blur = jnp.finfo(point.x.dtype).eps * abs(record.best.fun)
+        tie = jnp.where(
+            (blur > method.duals.rate * method.progress.noise) & method.planned, 4 * blur, 0
+        )
+        biased = point.outputs.pieces + jnp.where(jnp.all(point.x == method.centre.x), -tie, tie)
         both = jax.tree.map(
-            lambda *pair: jnp.stack(pair), record.best.outputs[:2], point.outputs[:2]
+            lambda *pair: jnp.stack(pair), record.best.outputs[:2], (biased, point.outputs[1])
         )
         best = select(
             _leader(_penalty(method), Outputs(both[0], both[1], None)) == 1, point, record.best
@@ -192,6 +204,7 @@ class RowMachine:
             nit=record.nit + 1,
             nfev=record.nfev + self.cost(state),
             step=jnp.where(record.nit == 0, record.step, step),
+            size=jnp.max(method.sizes.guess),
             best=best,
         )
         diverged = self._scales(space, record).diverged(best.x, best.fun)
@@ -244,7 +257,7 @@ class RowMachine:
         radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base.x)
         if space.scale is not None:
             gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
-        planned = state.method.damping >= 0
+        planned = state.method.planned
         radius, stationarity = (
             jnp.where(planned, v, jnp.inf) for v in (radius, safe_norm(gradient))
         )
@@ -254,7 +267,7 @@ class RowMachine:
         now, shape, record = self.record(space, state), self.shape, state.record
         duals = state.method.duals
         multipliers = duals.rate * duals.values[self.values - shape.constraints :]
-        multipliers = jnp.where(state.method.damping >= 0, multipliers, jnp.nan)
+        multipliers = jnp.where(state.method.planned, multipliers, jnp.nan)
         zero, no = jnp.zeros((), shape.dtype), jnp.array(False)
         return Info(
             status=self.status(state, limits),

@@ -11,7 +11,7 @@ from dgjax._machine.estimate import Estimate
 from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.limited import iteration as limited
-from dgjax._methods.protocol import Certificate
+from dgjax._methods.protocol import Aggregate
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
@@ -19,13 +19,14 @@ from dgjax._status import Status
 
 # A mean may be off by this many.
 STANDARD_ERRORS = 3.0
+_COLLAPSED = 0.01
 
 
 class Scales(NamedTuple):
     """The sizes that stand in for absolute constants, in the units of f and of the solver's x."""
 
     origin: Array  # from which the extent of x is measured
-    floor: Array  # least extent of each variable: that of the start, or 1 if that is less
+    floor: Array  # least extent of each variable: the least of the start, 1, and what f shows
     horizon: Array  # beyond this size of x, the run is heading for infinity
     fall: Array  # in merit since x0
     descent: Array  # the same, forgotten as `lagging` is dragged along
@@ -37,14 +38,23 @@ class Scales(NamedTuple):
     @staticmethod
     def at(x0: Array, box: Box | None, sized: bool) -> "Scales":
         """`sized` says that the user gave the scale, which is then the extent whatever x is."""
-        size, info, zero = largest(x0), jnp.finfo(x0.dtype), jnp.zeros((), x0.dtype)
-        origin = x0 if sized else clip(jnp.zeros_like(x0), box)
-        floor, tiny = jnp.abs(x0 - origin), float(info.tiny) ** 0.25
+        origin, zero = x0 if sized else clip(jnp.zeros_like(x0), box), jnp.zeros((), x0.dtype)
+        floor, tiny = jnp.abs(x0 - origin), float(jnp.finfo(x0.dtype).tiny) ** 0.25
         floor = jnp.where(floor > tiny, floor, jnp.where(largest(floor) > tiny, largest(floor), 1))
-        horizon = jnp.minimum(jnp.maximum(size, 1) / float(info.eps) ** 2, float(info.max) / 1e3)
-        return Scales(
-            origin, jnp.minimum(floor, 1), horizon, zero, zero, x0, zero + 1, zero, zero + 1
+        scales = Scales(
+            origin, jnp.minimum(floor, 1), zero, zero, zero, x0, zero + 1, zero, zero + 1
         )
+        return scales.reaching(jnp.maximum(largest(x0), 1))
+
+    def reaching(self, size: Array) -> "Scales":
+        """With room for a variable of this size."""
+        info = jnp.finfo(size.dtype)
+        horizon = jnp.minimum(size / float(info.eps) ** 2, float(info.max) / 1e3)
+        return self._replace(horizon=jnp.maximum(self.horizon, horizon))
+
+    def collapsed(self, x: Array) -> Array:
+        """The variables that may be on their way to the origin."""
+        return jnp.abs(x - self.origin) <= _COLLAPSED * self.floor
 
     def diverged(self, x: Array, value: Array) -> Array:
         info = jnp.finfo(value.dtype)
@@ -130,7 +140,7 @@ class State(NamedTuple):
     skipped: Skipped | None
     centre: Point
     best: Point
-    certificate: Certificate
+    certificate: Aggregate
     penalty: Penalty
     scales: Scales
     opening: Opening

@@ -83,12 +83,14 @@ class Tick(NamedTuple):
     best_x: Array  # the point of least value so far, this batch included; inside the box
     best: Readings
     box: Box | None
+    origin: Array  # from which the extent is measured
     extent: Array  # (n,) typical size of each variable
     lengths: Array  # (n,) over which each changes the value by about `gain`
     gain: Array
-    fall: Array  # of the value since x0
-    descent: Array  # the part of it within about `extent` of `best_x`
+    descent: Array  # the fall of the value within about `extent` of `best_x`
+    collapsed: Array  # f has all but vanished, and x with it
     noise: Noise
+    hidden: Array  # the rounding that the opening measured, as far as f is still as it was there
     tol: Array
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
@@ -149,7 +151,7 @@ class WeightedCuts(NamedTuple):
         return WeightedCuts(points, owners, first.astype(x.dtype), 0 * ones, ones, ones[0])
 
 
-class Certificate(NamedTuple):
+class Aggregate(NamedTuple):
     """A convex combination of discrete gradients, all taken within `radius` of `centre`."""
 
     centre: Array
@@ -159,7 +161,7 @@ class Certificate(NamedTuple):
     multipliers: Array | None = None  # of each constraint, from a method that `_learns_metric`
     cuts: WeightedCuts | None = None
 
-    def void(self) -> "Certificate":
+    def void(self) -> "Aggregate":
         """One of the same shapes that says nothing."""
         return self._replace(
             gradient=jnp.full_like(self.gradient, jnp.inf),
@@ -180,7 +182,7 @@ class Report(NamedTuple):
     probes: Probes  # what to evaluate next; the machine clips them to the box
     step: Array  # a `Step`, int32
     verdict: Array  # a `Verdict`, int32
-    certificate: Certificate
+    certificate: Aggregate
     gap: Array  # how far the value may lie above the minimum; +inf without a verdict that says
     skipped: Skipped | None = None  # from a method that `_scouts`
     reweighting: Reweighting | None = None

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import divide, norm, select
 from dgjax._numerics.lapack import factor, solve_with
 from dgjax._numerics.terms import Rows, split
 
@@ -220,6 +220,7 @@ def solve(problem: Problem, guess: Array | None, accuracy: Callable[[Array], Arr
         _imbalance(problem, at)
         <= 2 * infeasibility + jnp.finfo(dtype).eps ** (1 / 3) * problem.size
     )
-    binding = at.slacks[0] * problem.size >= at.duals[0] * problem.units**2 * count
+    shares = divide(at.slacks[0], problem.units, jnp.inf)
+    binding = shares * problem.size >= at.duals[0] * problem.units * count
     found = jnp.where(balanced, gap(at, infeasibility), jnp.inf)
     return Solution(at.y[:n], at.u, binding, found, steps)

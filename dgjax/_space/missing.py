@@ -33,7 +33,13 @@ def unmasked(name: str, returned: Any) -> Any:
 def first_nan(tree: Any) -> tuple[str, list[int]] | None:
     """The path of the first leaf that holds NaN, and the index of that entry."""
     for path, leaf in jax.tree.leaves_with_path(tree):
-        array = leaf.to_numpy() if is_labelled(leaf) else np.float64(leaf) if type(leaf) is float else leaf
+        array = (
+            leaf.to_numpy()
+            if is_labelled(leaf)
+            else np.float64(leaf)
+            if type(leaf) is float
+            else leaf
+        )
         if isinstance(array, np.ndarray | np.generic | jax.Array) and array.dtype.kind == "f":
             found = np.argwhere(np.isnan(array))
             if len(found):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dgjax._methods.accuracy import LARGEST_GAP
+from dgjax._methods.certificate import LARGEST_GAP
 from dgjax._status import Status
 
 

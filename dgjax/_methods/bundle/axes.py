@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import norm, safe_norm
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import Probes
 
@@ -44,7 +44,7 @@ def of_metric(root: Array, at_bound: Array | None) -> Axes:
     triangle, identity = triangle[::-1, ::-1], np.eye(len(root), dtype=root.dtype)
     coupled = at_bound[order][:, None] & at_bound[order][None]
     # Rows are scaled first, since the variables' units may differ by any amount.
-    block = jnp.where(coupled, triangle / norm(triangle, axis=0)[None], identity)
+    block = jnp.where(coupled, triangle / safe_norm(triangle, axis=0)[None], identity)
     mixing = solve_triangular(block, identity, lower=True)
     mixing /= norm(mixing)[:, None]
     directions = jnp.where(coupled & (identity == 0), 0, mixing @ triangle)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import Shape
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import safe_norm
 
 
 class Cuts(NamedTuple):
@@ -28,7 +28,7 @@ class Cuts(NamedTuple):
     def moved(self, move: Array, distance: Array) -> "Cuts":
         return self._replace(
             changes=self.changes + self.gradients @ move,
-            radii=self.radii + norm(move),
+            radii=self.radii + safe_norm(move),
             distances=jnp.hypot(self.distances, distance),
         )
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods import accuracy
-from dgjax._methods.accuracy import Bounds
+from dgjax._methods import certificate as certifying
 from dgjax._methods.bundle import (
     balance,
     errors,
@@ -25,8 +24,9 @@ from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._methods.protocol import Certificate, Report, Tick, Verdict, first_of
-from dgjax._numerics.arrays import largest, norm, select, when
+from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
+from dgjax._methods.protocol import Aggregate, Report, Tick, Verdict, first_of
+from dgjax._numerics.arrays import largest, norm, safe_norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._numerics.qp import active_set
 from dgjax._status import Step
@@ -44,6 +44,16 @@ def _noise(state: State, tick: Tick) -> Array:
     return jnp.maximum(jnp.maximum(modelled, state.checks.noise), eps**2 * tick.gain)
 
 
+def _certificate(state: State, tick: Tick) -> Certificate:
+    cuts, support, slopes = state.model.cuts, state.support, state.plan.slopes
+    weights = jnp.where(support.rows < len(cuts.values), support.weights, 0)
+    # What the nudge of a variable near zero explains is no rounding.
+    nudged = norm(tick.noise.spacing * slopes * jnp.minimum(tick.lengths, tick.extent))
+    hidden = jnp.maximum(jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.hidden)
+    gradients = active_set.gather(cuts.gradients, support)
+    return certifying.from_cuts(tick, gradients, weights, slopes, hidden)
+
+
 def _within_trust_region(aim: Aim, root: Array, radii: Array) -> tuple[Aim, Array]:
     """The step, shortened until no variable moves by more than its radius, and whether it was."""
     excess = jnp.maximum(largest(root @ aim.step / radii), 1)
@@ -58,6 +68,7 @@ class Stock(NamedTuple):
     tick: Tick  # as seen from the centre
     step: Array  # a `Step`
     goal: Goal
+    certificate: Certificate
     errors: Array  # of the cuts, for the subproblem
     extra: Array  # what a certificate adds to them
 
@@ -84,9 +95,10 @@ def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[Sta
 
 
 def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
-    size = accuracy.size_of_f(tick, state.plan.slopes)
-    noise = _noise(state, tick)
-    digitless = accuracy.is_lost_in(noise, tick.best.value)
+    certificate, noise = _certificate(state, tick), _noise(state, tick)
+    # A value that shrinks with x keeps its digits for ever. The next episode tries the origin.
+    size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
+    digitless = abs(tick.best.value) <= LOST_IN_ROUNDING * noise
     goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
@@ -99,14 +111,14 @@ def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     if state.search is not None and len(tick.best.pieces) == 1:
         used = scouting.trusted_errors(state, used)
     extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
-    return Stock(state, tick, step, goal, used, extra)
+    return Stock(state, tick, step, goal, certificate, used, extra)
 
 
 def _conclude(
     stock: Stock, answer: Answer, style: Style, sees_pieces: bool
 ) -> tuple[State, Report]:
     """Weigh the constraints, test the centre if that is due, and place the next batch."""
-    state, tick, step, goal, _, extra = stock
+    state, tick, step, goal, _, _, extra = stock
     swept, factors = step != Step.SEARCH, None
     if len(tick.best.constraints):
         factors = weighting.from_multipliers(tick, state, answer)
@@ -115,7 +127,7 @@ def _conclude(
         predicted = jnp.where(swept, weighting.prediction(answer, tick, factors), answer.predicted)
         answer = answer._replace(predicted=predicted)
 
-    state, aim, (gap, play), tested = _test(state, tick, answer, extra, goal, swept)
+    state, aim, gap, tested = _test(state, tick, answer, extra, goal, swept)
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
@@ -128,11 +140,11 @@ def _conclude(
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
-    verdict = _verdict(tick, goal, state.progress, Bounds(gap, play), state.plan.slopes)
-    certificate = _certificate(state, tick, answer, sees_pieces)._replace(cuts=enclosing)
+    verdict = _verdict(stock, state.progress, gap)
+    aggregate = _aggregate(state, tick, answer, sees_pieces)._replace(cuts=enclosing)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
-    report = Report(probes, step, verdict, certificate, gap, skipped, factors, retested)
+    report = Report(probes, step, verdict, aggregate, gap, skipped, factors, retested)
     report = report._replace(negligible=SIGNIFICANT * goal.negligible, jump=state.checks.jump)
     if (audit := state.audit) is None:
         return state, report
@@ -144,33 +156,31 @@ def _conclude(
 
 def _test(
     state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, testable: Array
-) -> tuple[State, Aim, Bounds, Array]:
-    """The stopping test, if it is due. Also returns the step, its findings, and whether it was."""
+) -> tuple[State, Aim, Array, Array]:
+    """The stopping test, if it is due. Also returns the step, the gap, and whether it was."""
     (cuts, root, _), progress = state.model, state.progress
 
-    def test(held: tuple[Model, Aim, Progress, Bounds]) -> tuple[Model, Aim, Progress, Bounds]:
+    def test(held: tuple[Model, Aim, Progress, Array]) -> tuple[Model, Aim, Progress, Array]:
         far = root / tick.sizes[:, None]
         found = stopping.enclose(answer, extra, cuts.slope_errors, far, progress, goal)
-        bounds = Bounds(found.gap, jnp.max(found.widths * tick.sizes / tick.extent))
-        return *_transformed(held[0], answer, found, len(state.ages)), found.progress, bounds
+        return *_transformed(held[0], answer, found, len(state.ages)), found.progress, found.gap
 
     due = progress.is_settled(answer, goal)
     if len(tick.best.pieces) > 1:
         due |= _rests_on_errors(answer, cuts) & (progress.testing == 0)
     aim = Aim(answer.step, answer.predicted, answer.steepness)
-    unknown = jnp.full_like(goal.noise, jnp.inf)
-    untested = state.model, aim, progress, Bounds(unknown, unknown)
-    model, aim, progress, bounds = when(due & testable, test, untested)
+    untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
+    model, aim, progress, gap = when(due & testable, test, untested)
     if state.search is None:  # not before the `challenge` has been evaluated
-        bounds = bounds._replace(gap=jnp.where(state.progress.testing > 0, bounds.gap, jnp.inf))
-    return state._replace(model=model, progress=progress), aim, bounds, due & testable
+        gap = jnp.where(state.progress.testing > 0, gap, jnp.inf)
+    return state._replace(model=model, progress=progress), aim, gap, due & testable
 
 
 def _place(
     stock: Stock, style: Style, answer: Answer, aim: Aim, tested: Array
 ) -> tuple[State, Probes, Skipped | None]:
     """Choose the next batch, and note what will be needed to read it."""
-    state, tick, _, goal, errors, _ = stock
+    state, tick, _, goal, _, errors, _ = stock
     (cuts, root, _), search, progress = state.model, state.search, state.progress
     # A search has its trust region in the subproblem, but a test changes the step after that.
     radius = (
@@ -206,9 +216,9 @@ def _place(
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
 
-def _certificate(state: State, tick: Tick, answer: Answer, sees_pieces: bool) -> Certificate:
+def _aggregate(state: State, tick: Tick, answer: Answer, sees_pieces: bool) -> Aggregate:
     radii, pieces = active_set.gather(state.model.cuts.radii, answer.active), len(tick.best.pieces)
-    return Certificate(
+    return Aggregate(
         centre=tick.best_x,
         gradient=state.plan.aggregate + answer.reaction,
         radius=jnp.max(jnp.where(answer.active.weights > 0, radii, 0)),
@@ -252,14 +262,14 @@ def _plan(
         truncated=truncated,
         aggregate=active.weights @ gradients,
         shares=answer.shares,
-        slopes=jnp.sqrt(active.weights @ gradients**2),
+        slopes=safe_norm(jnp.sqrt(active.weights)[:, None] * gradients, axis=0),
     )
 
 
-def _verdict(tick: Tick, goal: Goal, progress: Progress, bounds: Bounds, slopes: Array) -> Array:
-    stuck = progress.is_stuck(len(slopes))
+def _verdict(stock: Stock, progress: Progress, gap: Array) -> Array:
+    goal, stuck = stock.goal, progress.is_stuck(len(stock.tick.best_x))
     return first_of(
-        (bounds.gap < jnp.inf, accuracy.judge_gap(tick, bounds, slopes, goal.noise)),
+        (gap < jnp.inf, stock.certificate.verdict(gap)),
         (stuck & (goal.negligible <= SIGNIFICANT * goal.noise), Verdict.LIMITED),
         (stuck, Verdict.STUCK),
         otherwise=Verdict.CONTINUE,

@@ -13,7 +13,7 @@ from dgjax._methods.bundle.errors import MEMORY, SIGNIFICANT
 from dgjax._methods.bundle.sampling import NUDGE_ULPS, Sample
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import norm, when
+from dgjax._numerics.arrays import norm, safe_norm, when
 
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
@@ -45,7 +45,7 @@ def _gradients(
 
     def measure() -> tuple[Array, Array]:
         assert probes.paths is not None
-        longest = jnp.max(norm(probes.paths - probes.bases[:, None]), axis=1)
+        longest = jnp.max(safe_norm(probes.paths - probes.bases[:, None]), axis=1)
         return axes.gradients(probes, tick.readings.outputs, sample.order), longest
 
     if given is None:
@@ -83,7 +83,10 @@ def read(
         return shares @ jnp.where(jnp.isfinite(per_output), jnp.abs(per_output), 0)
 
     gradients, longest, comparison = _gradients(tick, sample, style.check_slot, mean_size)
-    valid = jnp.isfinite(jnp.sum(gradients**2, axis=2)) & tick.finite_sweeps[:, None]
+    valid = (
+        jnp.isfinite(jnp.sum((gradients * tick.lengths[None, None]) ** 2, axis=2))
+        & tick.finite_sweeps[:, None]
+    )
     gradients, ways = jnp.where(valid[..., None], gradients, 0), tick.best_x[None] - probes.bases
 
     # A few ulps from the centre, f differs by a few times its rounding.
@@ -118,7 +121,7 @@ def read(
         values=jnp.where(valid, swept[:, 0], -jnp.inf),
         owners=jnp.broadcast_to(jnp.arange(len(shares), dtype=jnp.int32), valid.shape),
         changes=jnp.sum(gradients * ways[:, None], axis=2),
-        radii=per_output(norm(ways) + longest),
+        radii=per_output(safe_norm(ways) + longest),
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
         least_errors=jnp.zeros_like(swept[:, 0]),

@@ -19,7 +19,7 @@ from dgjax._methods.bundle import axes as axes_of
 from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
-from dgjax._numerics.arrays import divide, norm, when
+from dgjax._numerics.arrays import divide, norm, safe_norm, when
 from dgjax._numerics.probes import Probes, clip, step_inside
 
 _POWER = 0.4
@@ -90,7 +90,7 @@ def next_probes(
     axes = None
     if tick.box is not None:
         below, above = x + outward * way - tick.box.lower, tick.box.upper - x - outward * way
-        at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * norm(root)
+        at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * safe_norm(root)
         axes = axes_of.of_metric(root, at_bound)
         assert axes.in_metric is not None
         held = axes.by_axis(at_bound)

@@ -122,7 +122,6 @@ class Enclosure(NamedTuple):
     unreliable: Array  # for each cut: its errors could fake an enclosure
     progress: Progress
     gap: Array  # +inf unless the test was passed
-    widths: Array  # of the ellipsoid along each row of `far`
 
 
 def enclose(
@@ -172,5 +171,4 @@ def enclose(
             testing=jnp.maximum(progress.testing, settled.astype(jnp.int32)), growth=growth
         ),
         gap=jnp.where(passed, error + goal.noise + jnp.where(closed, bound, level), jnp.inf),
-        widths=jnp.sqrt(level) * norm(far @ axes.T / firmness[None]),
     )

@@ -17,7 +17,7 @@ from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Shape, Tick
-from dgjax._numerics.arrays import divide, norm
+from dgjax._numerics.arrays import divide, norm, safe_norm
 from dgjax._numerics.qp import active_set, interior_point
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
@@ -147,7 +147,7 @@ def solve(
     if carried is None:
         quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
         if boxed:
-            scale, room = divide(length, norm(root), 1.0), _room(tick)
+            scale, room = divide(length, safe_norm(root), 1.0), _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])
             quadratic = _with_box(quadratic, scale[:, None] * root, scale[None] * allowed)
         large = radii is not None and 2 * len(tick.outputs) >= n >= _SMALLEST_FOR_INTERIOR

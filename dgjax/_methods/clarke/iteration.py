@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods import accuracy
+from dgjax._methods import certificate as certifying
 from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
 from dgjax._methods.clarke.direction import Memory
 from dgjax._methods.clarke.hull import Hull
@@ -17,7 +17,7 @@ from dgjax._methods.clarke.line_search import Exit, Search
 from dgjax._methods.clarke.sampling import Samples
 from dgjax._methods.clarke.scales import Scales, measure
 from dgjax._methods.clarke.schedule import Evidence, Stage
-from dgjax._methods.protocol import Certificate, Report, Shape, Tick, Verdict, first_of
+from dgjax._methods.protocol import Aggregate, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.noise import survey
@@ -44,7 +44,7 @@ class State(NamedTuple):
     search: Search
     memory: Memory
     stage: Stage
-    certificate: Certificate  # from the last bundle that was not empty; its gradient is v
+    certificate: Aggregate  # from the last bundle that was not empty; its gradient is v
 
 
 class Events(NamedTuple):
@@ -71,7 +71,7 @@ def blank(shape: Shape, directions: int, solver: str) -> State:
         search=line_search.begin(vector, zero, zero + 1, zero, zero + 1),
         memory=direction.blank(n, dtype),
         stage=schedule.blank(dtype),
-        certificate=Certificate(vector, vector + jnp.inf, zero + jnp.inf),
+        certificate=Aggregate(vector, vector + jnp.inf, zero + jnp.inf),
     )
 
 
@@ -166,7 +166,7 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
             state.steepest,
             tick.unit * jnp.where(tick.opening | (state.stage.number > 0), 0, certain),
         ),
-        certificate=select(filled, Certificate(state.x, v, bundle.radius), kept),
+        certificate=select(filled, Aggregate(state.x, v, bundle.radius), kept),
     )
 
 
@@ -194,8 +194,8 @@ def _follow_schedule(
     verdict = schedule.judge(stage, over, evidence, scales, tick)
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
     gap = 2 * shown.variation + _NOISE_MARGIN * scales.noise
-    bounds = accuracy.Bounds(gap, play=radius / jnp.min(tick.extent))
-    precise = accuracy.judge_gap(tick, bounds, state.slopes, scales.noise)
+    held = state.hull.gradients, state.hull.weights
+    precise = certifying.from_cuts(tick, *held, state.slopes, scales.noise).verdict(gap)
     verdict = jnp.where((verdict == Verdict.LIMITED) & enclosed, precise, verdict)
     gap = jnp.where(
         (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED)), gap, jnp.inf

@@ -9,9 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import damping, differences, model, stopping, subproblem
+from dgjax._methods.rows import damping, differences, model, sizing, stopping, subproblem
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Duals, Penalty, Progress, Sample, Setting, Stage, State, Trial
+from dgjax._methods.rows.state import (
+    Curvature,
+    Duals,
+    Penalty,
+    Progress,
+    Sample,
+    Setting,
+    Stage,
+    State,
+    Trial,
+)
 from dgjax._methods.rows.subproblem import Step
 from dgjax._numerics.arrays import select
 from dgjax._numerics.probes import clip, step_inside
@@ -21,23 +31,27 @@ _FIRST_BOOST, _LAST_BOOST = 10.0, 1e5
 _MOST_TESTS = 3
 
 
-def begin(setting: Setting, start: Sample, floor: Array, key: Array) -> State:
+def begin(setting: Setting, start: Sample, floor: Array, sized: bool, key: Array) -> State:
+    """`sized` says that the user has given the `floor`."""
     x, _, values = start
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     rows = jnp.zeros(model.count_rows(setting, start), x.dtype)
     blank = jnp.zeros_like(values)
     weights = blank[: len(values) - setting.constraints] if setting.weighs else None
+    held, total = differences.first(setting, start, floor, key), setting.total(start)
+    anchors = jnp.zeros(model.count_operands(setting, start), x.dtype)
     return State(
         stage=jnp.int32(Stage.JACOBIAN),
         centre=start,
-        differences=differences.first(setting, start, floor, key),
-        hessian=jnp.zeros((len(x), len(x)), x.dtype),
+        differences=held,
+        sizes=sizing.first(floor, held.steps, sized or setting.gradients),
+        curvature=Curvature(jnp.zeros((len(x), len(x)), x.dtype), floor),
         scales=jnp.zeros_like(x),
         damping=zero - 1,
         unsigned=jnp.array(setting.form is None),
         penalty=Penalty(zero + _FIRST_BOOST, *jnp.zeros((2, setting.constraints), x.dtype)),
-        trial=Trial(x, zero, zero, jnp.zeros_like(values), count, zero),
-        progress=Progress(setting.total(start), zero, zero, zero, zero, count, count),
+        trial=Trial(x, zero, zero, jnp.zeros_like(values), count, zero, anchors),
+        progress=Progress(total, total, zero, zero, zero, zero, count, count),
         duals=Duals(rows, blank, jnp.full_like(x, jnp.inf), zero + jnp.inf, zero + 1, weights),
     )
 
@@ -45,12 +59,14 @@ def begin(setting: Setting, start: Sample, floor: Array, key: Array) -> State:
 def _step(setting: Setting, state: State, linear: Model) -> Step:
     def accuracy(decrease: Array) -> Array:
         """A model that has erred deserves no exact solution."""
-        goal = setting.tol * stopping.size_of(state, setting.total(state.centre) - decrease, linear)
+        goal = setting.tol * jnp.minimum(abs(setting.total(state.centre) - decrease), linear.size)
         goal = jnp.maximum(goal, setting.eps * linear.size) / 4
         goal = jnp.where(state.stage == Stage.STEP, goal, jnp.inf)  # an idle lane of a `vmap`
         return jnp.maximum(goal, 0.01 * jnp.minimum(state.trial.error, 1) * decrease)
 
-    hessian = state.hessian + jnp.diag(state.damping * state.restraint(setting) ** 2)
+    hessian = linear.hessian + jnp.diag(
+        state.damping * (state.restraint(setting) * linear.extent) ** 2
+    )
     step = subproblem.solve(linear, hessian, state.duals.rows, accuracy)
     if setting.box is None:
         return step
@@ -90,9 +106,11 @@ def _duals(setting: Setting, state: State, linear: Model, step: Step) -> Duals:
 
 
 def _with_gap(setting: Setting, state: State, duals: Duals, gap: Array) -> Duals:
+    """It also covers the rounding of any constant or outlier in f."""
+    total = setting.total(state.centre)
+    gap += 2 * setting.eps * abs(total)
     if setting.form is None or (link := setting.form.link) is None:
         return duals._replace(gap=gap)
-    total = setting.total(state.centre)
     gap = jnp.maximum(link(total + gap) - link(total), setting.eps * abs(state.centre.fun))
     rate = jax.jvp(link, (total,), (jnp.ones_like(total),))[1]
     return duals._replace(gap=gap, rate=jnp.where(jnp.isfinite(rate), rate, duals.rate))
@@ -105,15 +123,17 @@ def plan(setting: Setting, before: State) -> State:
     state = before._replace(unsigned=before.unsigned & signs_fit)
     linear = model.linearise(setting, state)
     state = state._replace(scales=jnp.maximum(state.scales, linear.influence / linear.weight))
-    held, shown = differences.next_steps(setting, state, linear)
-    state = state._replace(differences=held, penalty=linear.penalty)
+    state, shown = sizing.follow(setting, state, linear)
+    state = state._replace(
+        penalty=linear.penalty, trial=state.trial._replace(anchors=linear.anchors)
+    )
     state = state._replace(damping=damping.for_step(setting, state, linear))
 
     step = _step(setting, state, linear)
     target, duals = _target(setting, state, step), _duals(setting, state, linear, step)
-    reached = state.expected(step.move)
-    now, then = (model.costs(setting, state.penalty, v, state.unsigned) for v in (values, reached))
-    predicted, length = jnp.sum(now - then), jnp.sum((state.restraint(setting) * step.move) ** 2)
+    reached, held = state.expected(step.move), state.differences
+    predicted = model.fall(setting, state, reached, step.move @ held.jacobian, state.unsigned)
+    length = jnp.sum((state.restraint(setting) * step.move) ** 2)
     found = stopping.examine(setting, state, linear, step, predicted, duals.values)
 
     # A negative piece in the model would be a promise that f cannot keep.
@@ -128,9 +148,17 @@ def plan(setting: Setting, before: State) -> State:
     broken |= soft & (boost >= _LAST_BOOST)
     tests = state.progress.tests
     unchecked = ~(held.confirmed & shown) & (~found.damped | (tests > 0))
+    oversized = found.settled & jnp.any(state.extent(setting) < linear.extent / 10)
+    # If f vanishes with some variables, it keeps its digits however far they shrink.
+    total, vanishing = (
+        setting.total(state.centre),
+        abs(target - setting.origin) <= 4 * abs(step.move),
+    )
+    collapsing = (abs(total) < setting.tol * abs(state.progress.mark)) & jnp.any(vanishing)
     stage = first_of(
         (broken | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
-        (soft | folded, Stage.STEP),
+        (soft | folded | oversized, Stage.STEP),
+        (~found.settled & collapsing, Stage.ORIGIN),
         (~found.settled, Stage.TRIAL),
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),
         (found.damped, Stage.STEP),
@@ -138,15 +166,17 @@ def plan(setting: Setting, before: State) -> State:
         otherwise=Stage.UNSUITED,
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)
-    planned = state._replace(
+    probe = jnp.where(stage == Stage.ORIGIN, jnp.where(vanishing, setting.origin, target), probe)
+    planned = sizing.search(setting, state, stage == Stage.JACOBIAN)._replace(
         stage=stage,
         damping=jnp.where(found.damped, 0, state.damping),
         unsigned=state.unsigned & ~folded,
         penalty=state.penalty._replace(boost=boost * jnp.where(soft, 10, 1)),
         trial=state.trial._replace(
-            x=jnp.where(stage == Stage.CHECK, probe, target), predicted=predicted, length=length
+            x=jnp.where(stage == Stage.TRIAL, target, probe), predicted=predicted, length=length
         ),
         progress=state.progress._replace(
+            mark=jnp.where(stage == Stage.ORIGIN, total, state.progress.mark),
             negligible=found.negligible,
             noise=found.noise,
             size=found.size,

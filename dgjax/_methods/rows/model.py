@@ -1,6 +1,6 @@
 """The merit as rows that are linear in the step, and the sizes that stand in for units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.rows.state import Penalty, Sample, Setting, State
+from dgjax._numerics import outliers, terms
 from dgjax._numerics.arrays import divide, largest
 from dgjax._numerics.terms import Form, Rows, Term
 
@@ -30,15 +31,19 @@ def _form_of_maximum(state: State, size: int) -> Form:
     return Form([Term.maximum(slopes, jnp.stack([zeros, levels]), size, 2)], lambda values: values)
 
 
-def costs(setting: Setting, penalty: Penalty, values: Array, unsigned: Array | bool) -> Array:
-    """Numbers whose sum is the merit, but for a constant."""
-    own, constraints = jnp.split(values, [len(values) - setting.constraints])
-    if setting.form is None:
-        signed = jnp.where(unsigned & (own > -jnp.inf), jnp.abs(own), own)
-        parts = [signed.max(keepdims=True)]
-    else:
-        parts = [setting.form.costs(own)]
-    return jnp.concatenate([*parts, penalty.weights * jnp.maximum(constraints, 0)])
+def fall(setting: Setting, state: State, values: Array, changes: Array, unsigned: Any) -> Array:
+    """Of the merit, from the centre to these `values`. Their `changes` have more digits."""
+    count, form, anchors = len(values) - setting.constraints, setting.form, state.trial.anchors
+    before, after = state.centre.values[:count], values[:count]
+    violations = (jnp.maximum(v[count:], 0) for v in (state.centre.values, values))
+    relief = state.penalty.weights @ jnp.subtract(*violations)
+    if form is None:
+        tops = (jnp.where(unsigned & (v > -jnp.inf), abs(v), v).max() for v in (before, after))
+        return jnp.subtract(*tops) + relief
+    operands, moves = jax.jvp(form.operands, (before,), (changes[:count],))
+    reached = jnp.where(anchors == operands, form.operands(after), anchors + moves)
+    relief += 0 if form.rest is None else form.rest(before) - form.rest(after)
+    return jnp.sum(terms.costs(form.terms, anchors) - terms.costs(form.terms, reached)) + relief
 
 
 def subgradient(form: Form, values: Array) -> tuple[Array, Array]:
@@ -58,20 +63,29 @@ class Model(NamedTuple):
     operands: Array
     jacobian: Array  # of those
     units: Array  # a typical multiplier of each row
+    extent: Array  # the unit of each variable in the next two
     metric: Array  # in which a move that changes the rows by their own size has length sqrt(size)
+    hessian: Array
     size: Array  # by which the merit may change over the extent of x
     influence: Array  # of each variable on the merit, if no changes cancelled
     weight: Array  # of all the rows in that
     magnitude: Array  # of the rows, with the same weights
+    spread: Array  # the part of it that is not common to all
+    at_origin: Array  # what it would be there
+    anchors: (
+        Array  # f's operands at the centre, with outliers pulled in as they are everywhere here
+    )
+    excess: Array  # by how much they were
     penalty: Penalty
 
-    def of_values(self, setting: Setting, multipliers: Array) -> Array:
+    def of_values(self, setting: Setting, multipliers: Array, outliers: bool = True) -> Array:
         """From the rows' multipliers to the slope of the merit in each value."""
-        per_operand, own = multipliers, sum(term.size for term in self.form.terms)
+        per_operand, own = multipliers, len(self.anchors)
         if self.terms:
             rows = Rows.of(self.terms, self.operands)
             per_operand = rows.fold(rows.slopes * multipliers)
-        (slopes,) = jax.vjp(self.form.operands, self.values)[1](per_operand[:own])
+        counted = jnp.where(outliers | (self.excess == 0), per_operand[:own], 0)
+        (slopes,) = jax.vjp(self.form.operands, self.values)[1](counted)
         return jnp.concatenate([slopes, per_operand[own : own + setting.constraints]])
 
 
@@ -85,7 +99,7 @@ def _typical_multipliers(rows: Rows, changes: Array) -> Array:
     return jnp.where(free, jnp.where(shares > 0, jnp.minimum(units, shares), units), 0)
 
 
-class _Sizes(NamedTuple):
+class _Weights(NamedTuple):
     """Of f's part of the model."""
 
     units: Array  # of each row
@@ -94,7 +108,7 @@ class _Sizes(NamedTuple):
     spread: Array  # of the rows about their kinks
 
 
-def _sizes(form: Form, values: Array, operands: Array, changes: Array) -> _Sizes:
+def _weigh(form: Form, values: Array, operands: Array, changes: Array) -> _Weights:
     units = weights = curvatures = operands[:0]
     spread = jnp.zeros((), values.dtype)
     if form.terms:
@@ -110,7 +124,7 @@ def _sizes(form: Form, values: Array, operands: Array, changes: Array) -> _Sizes
         typical = jnp.full_like(values, jnp.abs(subgradient(form, values)[1]).mean())
         weights = jnp.concatenate([weights, typical])
         curvatures = jnp.pad(curvatures, (0, len(values)))
-    return _Sizes(units, weights, curvatures, spread)
+    return _Weights(units, weights, curvatures, spread)
 
 
 def linearise(setting: Setting, state: State) -> Model:
@@ -120,18 +134,28 @@ def linearise(setting: Setting, state: State) -> Model:
     slopes, of_constraints = jnp.split(state.differences.jacobian, [count], axis=1)
     form = _form_of_maximum(state, count) if setting.form is None else setting.form
     operands, push = jax.linearize(form.operands, values)
-    jacobian = jax.vmap(push)(slopes)
-    sizes = _sizes(form, values, operands, extent @ jnp.abs(jacobian))
+    jacobian, away = jax.vmap(push)(slopes), state.centre.x - setting.origin
+    at_centre = operands if setting.form is None else form.operands(state.centre.values[:count])
+    anchors = outliers.pulled_in(form.terms, at_centre, abs(away) @ abs(jacobian))
+    excess = jnp.where(anchors == at_centre, 0, abs(at_centre - anchors))
+    operands = jnp.where(excess > 0, anchors, operands)
+    sizes = _weigh(form, values, operands, extent @ jnp.abs(jacobian))
     every, levels, weights = jacobian, operands, sizes.weights
     if form.rest is not None:
         every, levels = jnp.concatenate([jacobian, slopes], 1), jnp.concatenate([operands, values])
-    magnitude = weights @ jnp.where(levels > -jnp.inf, jnp.abs(levels), 0)
+    magnitude, at_origin = (
+        weights @ jnp.where(levels > -jnp.inf, jnp.abs(v), 0)
+        for v in (levels, levels - away @ every)
+    )
     influence, weight = jnp.abs(every) @ weights, weights.sum()
     size = jnp.maximum(sizes.spread, largest(influence * extent))
     # At a smooth minimum f has no slope, and elsewhere it may be constant.
-    size = jnp.maximum(size, largest(jnp.diagonal(state.hessian) * extent**2))
+    hessian = state.curvature.over(extent)
+    size = jnp.maximum(size, largest(jnp.diagonal(hessian)))
     size = jnp.where(size > 0, size, jnp.where(magnitude > 0, magnitude, 1))
-    stiffness = jnp.where(sizes.curvatures > 0, sizes.curvatures, weights**2 * len(weights) / size)
+    roots = jnp.where(
+        sizes.curvatures > 0, jnp.sqrt(sizes.curvatures), weights * jnp.sqrt(len(weights) / size)
+    )
     all_terms, units, penalty = list(form.terms), [sizes.units], state.penalty
 
     if setting.constraints:
@@ -145,10 +169,10 @@ def linearise(setting: Setting, state: State) -> Model:
         influence += jnp.abs(of_constraints) @ natural / setting.constraints
         operands = jnp.concatenate([operands, constraints])
         jacobian, every = (jnp.concatenate([j, of_constraints], 1) for j in (jacobian, every))
-        stiffness = jnp.concatenate([stiffness, natural**2 / size])
+        roots = jnp.concatenate([roots, natural / jnp.sqrt(size)])
 
-    metric = jnp.einsum("im,jm->ij", every * stiffness[None], every)
-    metric += jnp.diag(setting.eps * size / extent**2)
+    every = every * extent[:, None] * roots[None]
+    metric = jnp.einsum("im,jm->ij", every, every) + jnp.diag(setting.eps * size + 0 * extent)
     if setting.box is not None:
         x, (lower, upper) = state.centre.x, setting.box
         room = jnp.stack([upper - x, x - lower])
@@ -169,13 +193,25 @@ def linearise(setting: Setting, state: State) -> Model:
         operands,
         jacobian,
         jnp.concatenate(units),
+        extent,
         metric,
+        hessian,
         size,
         influence,
         jnp.where(weight > 0, weight, 1),
         magnitude,
+        sizes.spread,
+        at_origin,
+        anchors,
+        excess,
         penalty,
     )
+
+
+def count_operands(setting: Setting, sample: Sample) -> int:
+    if setting.form is None:
+        return len(sample.values) - setting.constraints
+    return sum(term.size for term in setting.form.terms)
 
 
 def count_rows(setting: Setting, sample: Sample) -> int:

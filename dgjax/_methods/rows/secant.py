@@ -25,6 +25,6 @@ def updated(hessian: Array, move: Array, turn: Array, scales: Array) -> Array:
     held = move @ hessian @ move
     hessian *= jnp.clip(divide(seen, held, 1), _LEAST_KEPT, 1)
     pushed = hessian @ move
-    change = divide(jnp.outer(turn, turn), seen) - divide(jnp.outer(pushed, pushed), pushed @ move)
+    change = jnp.outer(divide(turn, seen), turn) - jnp.outer(divide(pushed, pushed @ move), pushed)
     sound = (seen > _LEAST_KEPT**2 * held) & jnp.all(jnp.isfinite(change))
     return hessian + jnp.where(sound, change, 0)

@@ -21,8 +21,9 @@ class Stage(enum.IntEnum):
     STEP = 1  # the subproblem, which takes no evaluation
     TRIAL = 2
     CHECK = 3  # one point that tests a given Jacobian
-    CERTIFIED = 4
-    UNSUITED = 5  # f has kinks, noise or gaps that the rows do not show
+    ORIGIN = 4  # a trial with the variables that are vanishing set to zero
+    CERTIFIED = 5
+    UNSUITED = 6  # f has kinks, noise or gaps that the rows do not show
 
 
 class Setting(NamedTuple):
@@ -59,9 +60,31 @@ class Differences(NamedTuple):
     heights: Array | None  # of its tangents at the base
     taken: Array  # the steps of its sweep; zero before the first
     steps: Array  # of the next
-    floor: Array  # the least extent of each variable
     confirmed: Array  # by a sweep from the other side
     failures: Array  # sweeps in a row that met values that are not finite
+
+
+class Sizes(NamedTuple):
+    """Of the variables."""
+
+    guess: Array  # from x0, unless a sweep has shown that to be far off
+    floor: Array  # the least extent
+    safe: Array  # the steps of the next sweep, had the values not been taken to be linear
+    linearity: Array  # 1 once two Jacobians have shown that, and -1 once any have refuted it
+    searched: Array  # for the variables that have shown no influence
+    repeats: Array  # sweeps that were discarded for their steps
+
+
+class Curvature(NamedTuple):
+    """The Hessian of the Lagrangian, by secants. In the variables' own units it might overflow."""
+
+    matrix: Array
+    units: Array
+
+    def over(self, units: Array) -> Array:
+        """The matrix for variables that are measured in these units."""
+        ratios = units / self.units
+        return self.matrix * ratios[:, None] * ratios[None]
 
 
 class Penalty(NamedTuple):
@@ -77,10 +100,12 @@ class Trial(NamedTuple):
     missed: Array  # how far the values lay from their linear model; zero unless it is corrected
     corrections: Array
     error: Array  # of the latest prediction, relative to it
+    anchors: Array  # the operands at the centre, with any outlier pulled in
 
 
 class Progress(NamedTuple):
     first: Array  # the total at the start
+    mark: Array  # and when the origin was last tried
     negligible: Array  # a change in f that `tol` allows or rounding explains
     noise: Array
     size: Array  # what `tol` is relative to
@@ -102,7 +127,8 @@ class State(NamedTuple):
     stage: Array
     centre: Sample
     differences: Differences
-    hessian: Array  # of the Lagrangian, by secants
+    sizes: Sizes
+    curvature: Curvature
     scales: Array  # Moré's: the most that each variable has changed the rows
     damping: Array  # negative until the first step
     unsigned: Array  # the pieces of a maximum may be absolute values
@@ -113,6 +139,11 @@ class State(NamedTuple):
 
     def unsuited_if(self, condition: Array) -> "State":
         return self._replace(stage=jnp.where(condition, jnp.int32(Stage.UNSUITED), self.stage))
+
+    @property
+    def planned(self) -> Array:
+        """Whether a subproblem has been solved yet."""
+        return self.damping >= 0
 
     @property
     def heights(self) -> Array:
@@ -132,7 +163,7 @@ class State(NamedTuple):
         return jnp.where(dormant, jnp.maximum(values, self.centre.values), values)
 
     def extent(self, setting: Setting) -> Array:
-        return jnp.maximum(jnp.abs(self.centre.x - setting.origin), self.differences.floor)
+        return jnp.maximum(jnp.abs(self.centre.x - setting.origin), self.sizes.floor)
 
     def restraint(self, setting: Setting) -> Array:
         """The damping is on the squares of a step times these."""

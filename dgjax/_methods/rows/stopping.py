@@ -9,16 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.accuracy import LARGEST_GAP
-from dgjax._methods.rows import damping, differences, subproblem
+from dgjax._methods.certificate import Certificate, data_size
+from dgjax._methods.rows import damping, sizing, subproblem
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Setting, State
 from dgjax._methods.rows.subproblem import Step
-from dgjax._numerics.arrays import largest, norm
+from dgjax._numerics.arrays import largest, norm, safe_norm
+from dgjax._status import Status
 
 _NOISE_ULPS = 4
-# A value under this many times the noise has no digits of its own.
-_LOST_IN_NOISE = 30
 
 
 class Finding(NamedTuple):
@@ -31,48 +30,57 @@ class Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
 
 
-def size_of(state: State, fun: Array, model: Model) -> Array:
-    """|f|, or its fall from the start if that is less. So an offset does not loosen the stop."""
-    return jnp.minimum(abs(fun), jnp.maximum(abs(state.progress.first - fun), model.size))
-
-
-def _noise(setting: Setting, state: State, model: Model, slopes: Array) -> Array:
-    """Of the merit, whose `slopes` in the values are given, and of what the model says of it."""
-    (x, _, values), extent = state.centre, state.extent(setting)
-    reach, curvatures = jnp.maximum(abs(x), extent), jnp.diagonal(state.hessian)
-    terms = jnp.where(values > -jnp.inf, abs(values), 0) + reach @ abs(state.differences.jacobian)
+def _rounding(setting: Setting, state: State, model: Model, slopes: Array, reach: Array) -> Array:
+    """Of the merit, for variables of this `reach`. `slopes` are its own in the values, and then
+    those without the outliers, whose rounding is only a constant's.
+    """
+    values, (every, near) = state.centre.values, abs(slopes)
+    terms = near * jnp.where(values > -jnp.inf, abs(values), 0)
+    terms += every * (reach @ abs(state.differences.jacobian))
     # At an exact fit the multipliers may all be zero, and yet every row rounds.
     at_kinks = (model.magnitude + model.influence @ reach) / len(values) ** 0.5
-    rounding = _NOISE_ULPS * norm(slopes * terms) + at_kinks + abs(setting.total(state.centre))
-    # A sweep cannot place a smooth minimum more finely than its own width.
-    width = setting.eps ** (0.5 if setting.gradients else differences.WIDTH) * extent
-    return setting.eps * rounding + largest(curvatures * width**2)
+    whole = model.magnitude if model.form.rest is None else abs(setting.total(state.centre))
+    return setting.eps * (_NOISE_ULPS * safe_norm(terms) + at_kinks + whole)
 
 
 def examine(
     setting: Setting, state: State, model: Model, step: Step, predicted: Array, slopes: Array
 ) -> Finding:
-    fun, move = setting.total(state.centre), step.move
-    noise, size = _noise(setting, state, model, slopes), size_of(state, fun, model)
+    fun, move, x = setting.total(state.centre), step.move, abs(state.centre.x)
+    near = model.of_values(setting, step.multipliers, outliers=False)
+    both = jnp.stack([slopes, slopes - model.of_values(setting, step.multipliers) + near])
+    # A sweep cannot place a smooth minimum more finely than its own width.
+    width = setting.eps ** (0.5 if setting.gradients else sizing.WIDTH)
+    blur = jnp.diagonal(model.hessian) * width**2
+    noise = _rounding(setting, state, model, both, jnp.maximum(x, model.extent)) + largest(blur)
+    certificate = Certificate(
+        fun,
+        model.size,
+        _rounding(setting, state, model, both, x)
+        + largest(blur * jnp.minimum(x / model.extent, 1) ** 2),
+        data_size(model.at_origin, state.progress.first - fun),
+        setting.tol,
+        setting.eps,
+    )
+    size, relative = certificate.size, move / model.extent
     negligible = jnp.maximum(setting.tol * size, noise)
     gap = jnp.maximum(predicted, 0) + step.gap
-    gap += subproblem.stretch(move.dtype) * (move @ state.hessian @ move) / 2
+    gap += subproblem.stretch(move.dtype) * (relative @ model.hessian @ relative) / 2
     settled = (gap <= negligible) | (predicted <= jnp.maximum(noise, step.gap))
     settled |= (predicted <= negligible) & (state.progress.tests > 1)
     settled |= (predicted <= 100 * noise) & (state.trial.error > 0.5)
 
-    pull = state.damping * state.restraint(setting) ** 2 * move
+    restraint = state.restraint(setting)
+    pull = state.damping * restraint * (restraint * move)
     held_back = norm(step.whitening @ pull) * jnp.sqrt(model.size)
     # A heavy damping is itself part of the whitening, and so hides what it holds back.
     damped = settled & ((held_back > negligible) | (state.damping > damping.first(model)))
     gap = jnp.maximum(gap + held_back, noise)
 
-    exact = abs(fun) <= jnp.maximum(3 * gap, _LOST_IN_NOISE * noise)
-    exact &= gap <= LARGEST_GAP * jnp.minimum(abs(state.progress.first - fun) / 10, model.size)
-    precise = gap <= jnp.maximum(2 * setting.tol * size, LARGEST_GAP * abs(fun))
+    precise = certificate.status(gap) == Status.CONVERGED
     # Rows that have weight and no slope may be steps of a staircase.
     jacobian, dormant = state.differences.jacobian, state.differences.dormant
     jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
-    return Finding(noise, size, negligible, gap, settled, damped, (precise | exact) & ~flat)
+    return Finding(noise, size, negligible, gap, settled, damped, precise & ~flat)

@@ -37,17 +37,16 @@ def stretch(dtype: jnp.dtype) -> float:
 
 
 def solve(model: Model, hessian: Array, guess: Array, accuracy: Callable[[Array], Array]) -> Step:
-    """`accuracy(decrease)` is the gap to leave."""
+    """The `hessian` is in the units of the metric. `accuracy(decrease)` is the gap to leave."""
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
     whitening = jax.lax.linalg.triangular_solve(
         factor(model.metric + hessian), identity, left_side=True, lower=True
     )
     # This keeps the step finite where the model has no minimum.
     least = float(jnp.finfo(hessian.dtype).eps) ** (2 / 3)
-    hessian, jacobian = (
-        whitening @ hessian @ whitening.T + least * identity,
-        whitening @ model.jacobian,
-    )
+    hessian = whitening @ hessian @ whitening.T + least * identity
+    whitening *= model.extent[None]
+    jacobian = whitening @ model.jacobian
     if model.form.rest is not None:
         return _with_tangents(model, whitening, jacobian, hessian, accuracy)
     rows, start = Rows.of(model.terms, model.operands), _total(model, model.operands)

@@ -18,12 +18,12 @@ _PATIENCE, _MOST_PATIENCE, _SLOW = 30, 150, 1e-4
 
 
 def _fall(setting: Setting, state: State, sample: Sample) -> Array:
-    """Of the merit from the centre, row by row."""
-    before, after = (
-        model.costs(setting, state.penalty, s.values, False) for s in (state.centre, sample)
-    )
-    finite = (sample.fun < jnp.inf) & jnp.isfinite(after.sum())
-    return jnp.where(finite, jnp.sum(before - after), -jnp.inf)
+    """Of the merit from the centre. A change that a value is too large to show is as predicted."""
+    x, _, values = state.centre
+    seen, expected = sample.values - values, (sample.x - x) @ state.differences.jacobian
+    changes = jnp.where(abs(seen - expected) <= 2 * setting.eps * abs(values), expected, seen)
+    fall = model.fall(setting, state, sample.values, changes, False)
+    return jnp.where((sample.fun < jnp.inf) & jnp.isfinite(fall), fall, -jnp.inf)
 
 
 def belies(setting: Setting, state: State, fun: Array, values: Array) -> Array:
@@ -37,7 +37,7 @@ def belies(setting: Setting, state: State, fun: Array, values: Array) -> Array:
     if form.link is not None:
         low, (high, rate) = form.link(low), jax.jvp(form.link, (high,), (rate,))
     apart = jnp.maximum(jnp.where(fun < low, low - fun, 0), jnp.where(fun > high, fun - high, 0))
-    wrong = (apart > 100 * setting.eps * abs(fun)) & (state.damping >= 0)
+    wrong = (apart > 100 * setting.eps * abs(fun)) & state.planned
     return jnp.isfinite(fun) & (wrong | (rate < 0))
 
 
@@ -91,6 +91,9 @@ def after_trial(setting: Setting, state: State, sample: Sample) -> State:
         ),
         progress=progress._replace(gained=jnp.where(counts, 0, gained), idle=idle, tests=tests),
     )
+    vanished = abs(setting.total(sample)) <= setting.eps**0.5 * abs(setting.total(state.centre))
+    at_origin = select(accepted & vanished, tried, state._replace(stage=jnp.int32(Stage.STEP)))
+    tried = select(state.stage == Stage.ORIGIN, at_origin, tried)
     if setting.gradients:
         checked = _after_check(setting, state, move, missed)
         tried = select(state.stage == Stage.CHECK, checked, tried)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import (
-    Certificate,
+    Aggregate,
     Method,
     Report,
     Shape,
@@ -111,7 +111,7 @@ class Subspace(Method):
             Probes(trials[:0], trials[:0], trials),
             first_of((lower, Step.SERIOUS), (shorter, Step.SHRINK), otherwise=Step.NULL),
             first_of((stuck, Verdict.STUCK), otherwise=Verdict.CONTINUE),
-            Certificate(x, jnp.full_like(x, jnp.inf), jnp.full_like(best, jnp.inf)),
+            Aggregate(x, jnp.full_like(x, jnp.inf), jnp.full_like(best, jnp.inf)),
             jnp.full_like(best, jnp.inf),
         )
 

@@ -1,0 +1,72 @@
+"""What a method has shown of a point, and the one rule by which that is a success.
+
+Every size in it comes from f, so the rule is the same in any unit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.protocol import Tick, Verdict, first_of
+from dgjax._numerics.arrays import norm
+from dgjax._status import Status
+
+# Where rounding keeps a run from `tol`, a success still needs a gap under this share of f's size.
+LARGEST_GAP = 1e-2
+# A value under this many times its rounding error has no digits of its own.
+LOST_IN_ROUNDING = 100.0
+# Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
+_OF_FALL = 0.1
+
+
+class Certificate(NamedTuple):
+    value: Array
+    variation: Array  # of f over the size of x; a constant or an outlier adds nothing to it
+    rounding: Array  # the error that the terms of f have at x
+    data: Array  # the size of those terms once they have cancelled: that of y, in a fit
+    tol: Array
+    eps: Array | float  # of f's arithmetic
+
+    @property
+    def is_zero(self) -> Array:
+        """Large terms that cancel can sink f in their rounding too, far above its minimum."""
+        resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps) * self.data
+        return abs(self.value) <= jnp.minimum(LOST_IN_ROUNDING * self.rounding, resolved)
+
+    @property
+    def size(self) -> Array:
+        """What a gap is measured against. A zero has no digits to keep, but its variation has."""
+        return jnp.where(self.is_zero, self.variation, jnp.minimum(abs(self.value), self.variation))
+
+    def status(self, gap: Array) -> Array:
+        """For a `gap` that the method can narrow no further, or need not."""
+        allowed = jnp.maximum(2 * self.tol, LARGEST_GAP) * self.size
+        small = jnp.maximum(gap, self.rounding) <= allowed
+        return first_of((small, Status.CONVERGED), otherwise=Status.IMPRECISE)
+
+    def verdict(self, gap: Array) -> Array:
+        """The same, for the end of an episode."""
+        converged = self.status(gap) == Status.CONVERGED
+        return first_of((converged, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)
+
+
+def data_size(towards_origin: Array, fall: Array) -> Array:
+    """From the change in f's linear terms between x and the origin, and its `fall` from nearby."""
+    return jnp.maximum(towards_origin, _OF_FALL * fall)
+
+
+def from_cuts(
+    tick: Tick, gradients: Array, weights: Array, slopes: Array, hidden: Array
+) -> Certificate:
+    """`slopes` are the gradients' typical entries, and `hidden` is rounding that was measured."""
+    x, noise, value = tick.best_x, tick.noise, tick.best.value
+    # At a smooth minimum f has no slopes, but a calibration has found where it rises by `gain`.
+    reach = jnp.exp(jnp.mean(jnp.log(tick.extent) - jnp.log(tick.lengths)))
+    curved = tick.gain * reach * jnp.minimum(reach, 1)
+    variation = jnp.maximum(jnp.maximum(norm(slopes * tick.extent), curved), tick.descent)
+    rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
+    rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
+    data = data_size(weights @ abs(gradients @ (x - tick.origin)), tick.descent)
+    eps = jnp.maximum(noise.relative, jnp.max(noise.spacing))
+    return Certificate(value, variation, jnp.maximum(rounding, hidden), data, tick.tol, eps)
