@@ -1,59 +1,43 @@
-from types import SimpleNamespace
+"""The one rule for a success, on certificates written by hand."""
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from dgjax._methods import accuracy
-from dgjax._methods.protocol import Verdict
+from dgjax import Status
+from dgjax._methods.certificate import Certificate
 
-
-def judged(value, gap, slopes, *, gain, fall, noise, play=np.inf, dtype=np.float64):
-    """At a point whose variables all have size and length 1."""
-    ones = np.ones(len(slopes))
-    tick = SimpleNamespace(
-        **{"best_x": ones, "lengths": ones, "extent": ones, "tol": 1e-8},
-        **{"gain": gain, "fall": fall, "descent": fall},
-        best=SimpleNamespace(value=value),
-        noise=SimpleNamespace(spacing=np.finfo(dtype).eps),
-    )
-    return accuracy.judge_gap(tick, accuracy.Bounds(dtype(gap), play), np.array(slopes), noise)
-
-
-@pytest.mark.parametrize(
-    ("value", "verdict"), [(1e-3, Verdict.CERTIFIED), (1e9, Verdict.LIMITED)], ids=["zero", "large"]
-)
-def test_a_bad_start_and_wild_slopes_make_no_large_value_an_exact_fit(value, verdict):
-    """The gap exceeds f, which moving the variables by their lengths changes by about 1e4."""
-    assert judged(value, 10 * value, [1e18] * 3, gain=1e4, fall=1e15, noise=400.0) == verdict
-
-
-@pytest.mark.parametrize(("noise", "verdict"), [(1e-5, Verdict.CERTIFIED), (1e-6, Verdict.LIMITED)])
-def test_a_small_value_that_stands_above_the_noise_is_no_exact_fit(noise, verdict):
-    assert judged(6e-5, 4e-5, [1, 1], gain=1.0, fall=1.0, noise=noise, dtype=np.float32) == verdict
+# A float32 fit to data of size 100.
+FIT = Certificate(value=1.0, variation=100.0, rounding=1e-5, data=100.0, tol=1e-5, eps=1.2e-7)
+CASES = {
+    "a gap under tol": ({}, 1e-5, True),
+    "rounding allows three digits": ({}, 1e-3, True),
+    "it allows one": ({}, 0.1, False),
+    "the user asks for no more": ({"tol": 0.1}, 0.1, True),
+    "no gap was found": ({}, np.inf, False),
+    "nor is NaN one": ({}, np.nan, False),
+    "a gap does not cover the rounding": ({"rounding": 0.1}, 1e-6, False),
+    "a negative value": ({"value": -1.0}, 1e-3, True),
+    "an outlier makes the gap look small": ({"value": 1e9, "rounding": 64.0}, 200.0, False),
+    "a constant that does no harm": ({"value": 1e4, "rounding": 1e-3}, 1e-2, True),
+    "zero by the data's rounding": ({"value": 1e-4}, 1e-3, True),
+    "but the gap is as large as f varies": ({"value": 1e-4}, 50.0, False),
+    "small only beside a far start": ({"value": 1e-7, "rounding": 1e-14}, 1e-6, False),
+    "lost among terms that cancel": ({"value": 0.5, "rounding": 0.05}, 0.1, False),
+    "zero at the origin": ({"value": 0.0, "rounding": 0.0, "data": 0.0}, 1e-3, True),
+}
 
 
-@pytest.mark.parametrize(
-    ("value", "fall", "slopes", "play", "verdict"),
-    [
-        pytest.param(2e-7, 1e-3, [1, 1], 1e-4, Verdict.CERTIFIED, id="x is determined"),
-        pytest.param(2e-7, 1e-3, [1, 1], 10.0, Verdict.LIMITED, id="terms may cancel"),
-        pytest.param(2e-7, 1.0, [1, 1], 10.0, Verdict.CERTIFIED, id="spare variables"),
-        pytest.param(2e-7, 1.0, [1, 0], 10.0, Verdict.CERTIFIED, id="one has no influence"),
-        pytest.param(2e-7, 1.0, [1e-4, 1e-4], 10.0, Verdict.LIMITED, id="an offset swamps them"),
-        pytest.param(2e-6, 1.0, [1, 1], 10.0, Verdict.LIMITED, id="f has not come down"),
-        pytest.param(5e-5, 1.0, [1, 1], 1e-4, Verdict.LIMITED, id="f has digits"),
-    ],
-)
-def test_a_value_at_the_noise_of_float32(value, fall, slopes, play, verdict):
-    options = {"gain": 1e-5, "fall": fall, "noise": 1e-7, "play": play, "dtype": np.float32}
-    assert judged(value, 3e-5, slopes, **options) == verdict
+@pytest.mark.parametrize("name", CASES)
+@given(power=st.integers(-60, 60))
+def test_the_status_is_the_same_in_any_unit(name, power):
+    (changes, gap, success), unit = CASES[name], 2.0**power
+    held = FIT._replace(**changes)
+    scaled = Certificate(*(unit * size for size in held[:4]), *held[4:])
+    assert scaled.status(unit * gap) == (Status.CONVERGED if success else Status.IMPRECISE)
 
 
-def test_a_gap_that_vanishes_beside_the_fall_needs_no_other_ground():
-    """As in NIST's Lanczos1, whose least sum of squares is 1e-25, far above its rounding."""
-    verdict = judged(1e-24, 1e-24, [1e-13] * 6, gain=1e-25, fall=100.0, noise=1e-27)
-    assert verdict == Verdict.CERTIFIED
-
-
-def test_a_value_under_tol_times_the_fall_need_not_reach_the_noise():
-    assert judged(2e-9, 2e-9, [1, 1], gain=1e-4, fall=100.0, noise=1e-12) == Verdict.CERTIFIED
+def test_tol_is_relative_to_the_value_unless_that_is_zero_or_mostly_a_constant():
+    sizes = [FIT._replace(value=value).size for value in (1.0, 1e-4, 1e6)]
+    assert sizes == [1, 100, 100]

@@ -59,7 +59,9 @@ def begin(setting: Setting, start: Sample, floor: Array, sized: bool, key: Array
 def _step(setting: Setting, state: State, linear: Model) -> Step:
     def accuracy(decrease: Array) -> Array:
         """A model that has erred deserves no exact solution."""
-        goal = setting.tol * jnp.minimum(abs(setting.total(state.centre) - decrease), linear.size)
+        goal = setting.tol * jnp.minimum(
+            abs(setting.total(state.centre) - decrease), linear.variation
+        )
         goal = jnp.maximum(goal, setting.eps * linear.size) / 4
         goal = jnp.where(state.stage == Stage.STEP, goal, jnp.inf)  # an idle lane of a `vmap`
         return jnp.maximum(goal, 0.01 * jnp.minimum(state.trial.error, 1) * decrease)
@@ -134,7 +136,7 @@ def plan(setting: Setting, before: State) -> State:
     reached, held = state.expected(step.move), state.differences
     predicted = model.fall(setting, state, reached, step.move @ held.jacobian, state.unsigned)
     length = jnp.sum((state.restraint(setting) * step.move) ** 2)
-    found = stopping.examine(setting, state, linear, step, predicted, duals.values)
+    found = stopping.examine(setting, state, linear, step, predicted, duals)
 
     # A negative piece in the model would be a promise that f cannot keep.
     folded = found.settled & state.unsigned

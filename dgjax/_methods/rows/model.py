@@ -67,6 +67,7 @@ class Model(NamedTuple):
     metric: Array  # in which a move that changes the rows by their own size has length sqrt(size)
     hessian: Array
     size: Array  # by which the merit may change over the extent of x
+    variation: Array  # the same, without what a common offset of the rows has added to that extent
     influence: Array  # of each variable on the merit, if no changes cancelled
     weight: Array  # of all the rows in that
     magnitude: Array  # of the rows, with the same weights
@@ -78,14 +79,17 @@ class Model(NamedTuple):
     excess: Array  # by how much they were
     penalty: Penalty
 
-    def of_values(self, setting: Setting, multipliers: Array, outliers: bool = True) -> Array:
+    def of_values(self, setting: Setting, multipliers: Array, outliers_only: bool = False) -> Array:
         """From the rows' multipliers to the slope of the merit in each value."""
         per_operand, own = multipliers, len(self.anchors)
         if self.terms:
             rows = Rows.of(self.terms, self.operands)
             per_operand = rows.fold(rows.slopes * multipliers)
-        counted = jnp.where(outliers | (self.excess == 0), per_operand[:own], 0)
-        (slopes,) = jax.vjp(self.form.operands, self.values)[1](counted)
+        if outliers_only:
+            per_operand = jnp.pad(
+                jnp.where(self.excess > 0, per_operand[:own], 0), (0, setting.constraints)
+            )
+        (slopes,) = jax.vjp(self.form.operands, self.values)[1](per_operand[:own])
         return jnp.concatenate([slopes, per_operand[own : own + setting.constraints]])
 
 
@@ -148,11 +152,15 @@ def linearise(setting: Setting, state: State) -> Model:
         for v in (levels, levels - away @ every)
     )
     influence, weight = jnp.abs(every) @ weights, weights.sum()
-    size = jnp.maximum(sizes.spread, largest(influence * extent))
-    # At a smooth minimum f has no slope, and elsewhere it may be constant.
     hessian = state.curvature.over(extent)
-    size = jnp.maximum(size, largest(jnp.diagonal(hessian)))
-    size = jnp.where(size > 0, size, jnp.where(magnitude > 0, magnitude, 1))
+
+    def change(shares: Array | float) -> Array:
+        """At a smooth minimum f has no slope, and elsewhere it may be constant."""
+        each = jnp.maximum(influence * extent * shares, jnp.diagonal(hessian) * shares**2)
+        most = jnp.maximum(sizes.spread, largest(each))
+        return jnp.where(most > 0, most, jnp.where(magnitude > 0, magnitude, 1))
+
+    size, variation = change(1.0), change(jnp.minimum(jnp.maximum(abs(away), 1) / extent, 1))
     roots = jnp.where(
         sizes.curvatures > 0, jnp.sqrt(sizes.curvatures), weights * jnp.sqrt(len(weights) / size)
     )
@@ -197,6 +205,7 @@ def linearise(setting: Setting, state: State) -> Model:
         metric,
         hessian,
         size,
+        variation,
         influence,
         jnp.where(weight > 0, weight, 1),
         magnitude,

@@ -6,13 +6,14 @@ confirmed the first.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.certificate import Certificate, data_size
 from dgjax._methods.rows import damping, sizing, subproblem
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Setting, State
+from dgjax._methods.rows.state import Duals, Setting, State
 from dgjax._methods.rows.subproblem import Step
 from dgjax._numerics.arrays import largest, norm, safe_norm
 from dgjax._status import Status
@@ -30,39 +31,34 @@ class Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
 
 
-def _rounding(setting: Setting, state: State, model: Model, slopes: Array, reach: Array) -> Array:
-    """Of the merit, for variables of this `reach`. `slopes` are its own in the values, and then
-    those without the outliers, whose rounding is only a constant's.
-    """
-    values, (every, near) = state.centre.values, abs(slopes)
-    terms = near * jnp.where(values > -jnp.inf, abs(values), 0)
-    terms += every * (reach @ abs(state.differences.jacobian))
+def _rounding(setting: Setting, state: State, model: Model, duals: Duals, reach: Array) -> Array:
+    """Of the merit, and of what the model says of it, for variables that have this `reach`."""
+    values, slopes = state.centre.values, abs(duals.values)
+    # An outlier's own rounding is only that of a constant.
+    own = abs(duals.values - model.of_values(setting, duals.rows, outliers_only=True))
+    terms = own * jnp.where(values > -jnp.inf, abs(values), 0)
+    terms += slopes * (reach @ abs(state.differences.jacobian))
     # At an exact fit the multipliers may all be zero, and yet every row rounds.
     at_kinks = (model.magnitude + model.influence @ reach) / len(values) ** 0.5
     whole = model.magnitude if model.form.rest is None else abs(setting.total(state.centre))
-    return setting.eps * (_NOISE_ULPS * safe_norm(terms) + at_kinks + whole)
+    # A sweep cannot place a smooth minimum more finely than its own width.
+    width = setting.eps ** (0.5 if setting.gradients else sizing.WIDTH)
+    widths = width * jnp.minimum(reach / model.extent, 1)
+    blur = largest(jnp.diagonal(model.hessian) * widths**2)
+    return setting.eps * (_NOISE_ULPS * safe_norm(terms) + at_kinks + whole) + blur
 
 
 def examine(
-    setting: Setting, state: State, model: Model, step: Step, predicted: Array, slopes: Array
+    setting: Setting, state: State, model: Model, step: Step, predicted: Array, duals: Duals
 ) -> Finding:
     fun, move, x = setting.total(state.centre), step.move, abs(state.centre.x)
-    near = model.of_values(setting, step.multipliers, outliers=False)
-    both = jnp.stack([slopes, slopes - model.of_values(setting, step.multipliers) + near])
-    # A sweep cannot place a smooth minimum more finely than its own width.
-    width = setting.eps ** (0.5 if setting.gradients else sizing.WIDTH)
-    blur = jnp.diagonal(model.hessian) * width**2
-    noise = _rounding(setting, state, model, both, jnp.maximum(x, model.extent)) + largest(blur)
-    certificate = Certificate(
-        fun,
-        model.size,
-        _rounding(setting, state, model, both, x)
-        + largest(blur * jnp.minimum(x / model.extent, 1) ** 2),
-        data_size(model.at_origin, state.progress.first - fun),
-        setting.tol,
-        setting.eps,
+    reaches = jnp.stack([x, jnp.maximum(x, model.extent)])
+    rounding, noise = jax.vmap(lambda reach: _rounding(setting, state, model, duals, reach))(
+        reaches
     )
-    size, relative = certificate.size, move / model.extent
+    data = data_size(model.at_origin, state.progress.first - fun)
+    certificate = Certificate(fun, model.variation, rounding, data, setting.tol, setting.eps)
+    size, relative, slopes = certificate.size, move / model.extent, duals.values
     negligible = jnp.maximum(setting.tol * size, noise)
     gap = jnp.maximum(predicted, 0) + step.gap
     gap += subproblem.stretch(move.dtype) * (relative @ model.hessian @ relative) / 2
