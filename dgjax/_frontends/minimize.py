@@ -74,8 +74,8 @@ def minimize(
         equalities: `h(x, *args) == 0`, elementwise.
         scale: How far each variable is likely to move. It is found from f if not given.
         has_aux: `fun` returns `(value, aux)`; the result holds the aux of its x.
-        tol: The gap to leave, relative to |f|, or to its fall from x0 if that is less. The default
-            is 1e-8 in float64 and 1e-5 in float32; with a `target`, 1e-13 and 1e-6.
+        tol: The gap to leave, relative to |f|, or to how much f varies if that is less. The
+            default is 1e-8 in float64 and 1e-5 in float32; with a `target`, 1e-13 and 1e-6.
         target: Stop at a feasible point with a value this low.
         max_evals: Never exceeded. The default grows with the size of x.
         max_time: In seconds, compilation included.
