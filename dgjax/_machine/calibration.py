@@ -58,6 +58,11 @@ class Calibration(NamedTuple):
     def active(self) -> Array:
         return self.rounds_left > 0
 
+    @property
+    def searching(self) -> Array:
+        """The variables whose next step is far beyond any size that they were thought to have."""
+        return self.active & (abs(self.steps) > _MOST_RESCALING * jnp.maximum(self.sizes, 1))
+
 
 def begin(x: Array, sizes: Array, key: Array) -> Calibration:
     steps = _FIRST_STEP * _or_one(sizes) * random.signs(key, x.shape, x.dtype)
@@ -87,6 +92,7 @@ def probes(
     # A bound can turn a step back onto the last one, and a parabola needs two.
     ends = jnp.where((ends - x) * calibration.last_steps > 0, (x + ends) / 2, ends)
     downhill = jnp.where(calibration.last_changes < 0, calibration.last_steps, ends - x)
+    downhill = jnp.where(calibration.searching, 0, downhill)
     shares = np.arange(1, trials + 1) / trials / len(x) ** 0.5
     star = jnp.where(np.eye(len(x), dtype=bool), ends[None], x[None])
     points = clip(x[None] + jnp.asarray(shares, x.dtype)[:, None] * downhill[None], box)

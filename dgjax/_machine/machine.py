@@ -34,6 +34,7 @@ from dgjax._methods.smoothing.walking import Walking
 from dgjax._methods.subspace.method import Subspace
 from dgjax._numerics import random
 from dgjax._numerics.arrays import safe_norm, select, when
+from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._result import History, Info, Terrain
 from dgjax._space.layout import Layout
@@ -327,5 +328,10 @@ class Machine:
         centre, best = update_leaders(
             state.penalty, state.centre, state.best, state.probes, outputs, space.box
         )
-        scales = state.scales.follow(centre.x, state.penalty.fall(state.centre, centre))
+        fall = state.penalty.fall(state.centre, centre)
+        if state.calibration is not None:  # rounding must not draw an idle variable out there
+            rounding = REORDERING_ULPS * jnp.finfo(fall.dtype).eps * abs(state.value)
+            stays = state.calibration.searching.any() & (fall <= rounding)
+            centre, best = select(stays, (state.centre, state.best), (centre, best))
+        scales = state.scales.follow(centre.x, fall)
         return state._replace(centre=centre, best=best, scales=scales)

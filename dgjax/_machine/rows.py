@@ -18,7 +18,7 @@ from dgjax._machine.machine import Machine, first_status
 from dgjax._machine.penalty import Point, clean
 from dgjax._machine.state import Gradients, Scales, State
 from dgjax._methods.protocol import Shape, first_of
-from dgjax._methods.rows import differences, iteration, model, trials
+from dgjax._methods.rows import differences, iteration, model, sizing, trials
 from dgjax._methods.rows import state as rows
 from dgjax._methods.rows.state import Sample, Setting, Stage
 from dgjax._numerics.arrays import divide, safe_norm, select
@@ -172,6 +172,8 @@ class RowMachine:
             jnp.where(np.arange(len(x), dtype=np.int32) <= index, ends, x),
             jax.tree.map(lambda v: v[index], outputs),
         )
+        # A wide step may carry an idle variable along, to wherever the search has got.
+        lowest = select(sizing.is_wide(state.method, ends - x).any(), state.best, lowest)
         return self._ticked(space, state, method, lowest, jnp.int32(Step.NULL))
 
     def tell_trial(

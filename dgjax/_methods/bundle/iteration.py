@@ -41,7 +41,8 @@ def _noise(state: State, tick: Tick) -> Array:
     eps = jnp.finfo(tick.gain.dtype).eps
     x = jnp.maximum(jnp.abs(tick.best_x), eps * jnp.minimum(tick.lengths, tick.extent))
     modelled = tick.noise.level(tick.best.value, state.plan.slopes, x)
-    return jnp.maximum(jnp.maximum(modelled, state.checks.noise), eps**2 * tick.gain)
+    measured = jnp.maximum(state.checks.noise, tick.hidden)
+    return jnp.maximum(jnp.maximum(modelled, measured), eps**2 * tick.gain)
 
 
 def _certificate(state: State, tick: Tick) -> Certificate:

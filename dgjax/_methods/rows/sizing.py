@@ -91,6 +91,10 @@ def search(setting: Setting, state: State, due: Array) -> State:
     return state._replace(differences=held._replace(steps=steps))
 
 
+def is_wide(state: State, steps: Array) -> Array:
+    return abs(steps) > 2 * state.sizes.safe
+
+
 def review(
     setting: Setting, state: State, jacobian: Array, taken: Array, agree: Array
 ) -> tuple[State, Array]:
@@ -101,7 +105,7 @@ def review(
     if setting.gradients:
         return state, jnp.array(False)
     (x, _, values), sizes, held = state.centre, state.sizes, state.differences
-    own, wide = len(values) - setting.constraints, abs(taken) > 2 * sizes.safe
+    own, wide = len(values) - setting.constraints, is_wide(state, taken)
     searching, finite = wide & _unseen(state), jnp.all(jnp.isfinite(jacobian))
     refuted = state.planned & jnp.any(wide) & ~(finite & jnp.all(agree | ~wide))
 
