@@ -35,9 +35,10 @@ def given(state: State, jacobians: Array) -> Given:
 def tick(
     space: Space, state: State, outputs: Outputs, was_opening: Array, spacing: Array, tol: Array
 ) -> Tick:
-    scales, lengths, gain = state.scales, state.extent, jnp.zeros_like(tol)
-    if state.calibration is not None:
-        lengths, gain = state.calibration.lengths, state.calibration.gain
+    scales, lengths, (gain, curved) = state.scales, state.extent, jnp.zeros((2,), tol.dtype)
+    if (calibration := state.calibration) is not None:
+        lengths, gain = calibration.lengths, calibration.gain / scales.unit
+        curved = gain * jnp.sum(jnp.where(calibration.steps == 0, 0, state.extent / lengths) ** 2)
     readings = state.penalty.readings(outputs, scales.unit)
     if space.box is not None and state.probes.paths is None:
         distance = outside(state.probes, space.box, state.extent)
@@ -54,7 +55,8 @@ def tick(
         origin=scales.origin,
         extent=state.extent,
         lengths=lengths,
-        gain=gain / scales.unit,
+        gain=gain,
+        curved=curved,
         descent=scales.descent / scales.unit,
         collapsed=(abs(state.value) <= tol * scales.descent)
         & scales.collapsed(state.centre.x).all(),

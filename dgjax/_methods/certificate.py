@@ -12,8 +12,9 @@ from dgjax._methods.protocol import Tick, Verdict, first_of
 from dgjax._numerics.arrays import norm
 from dgjax._status import Status
 
-# Where rounding keeps a run from `tol`, a success still needs a gap under this share of f's size.
-LARGEST_GAP = 1e-2
+# Where rounding keeps a run from `tol`, a success still needs a gap under these shares of f and of
+# its variation.
+LARGEST_GAP, _OF_VARIATION = 1e-2, 1e-3
 # A value under this many times its rounding error has no digits of its own.
 LOST_IN_ROUNDING = 100.0
 # Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
@@ -41,7 +42,8 @@ class Certificate(NamedTuple):
 
     def status(self, gap: Array) -> Array:
         """For a `gap` that the method can narrow no further, or need not."""
-        allowed = jnp.maximum(2 * self.tol, LARGEST_GAP) * self.size
+        allowed = jnp.minimum(LARGEST_GAP * self.size, _OF_VARIATION * self.variation)
+        allowed = jnp.maximum(allowed, 2 * self.tol * self.size)
         small = jnp.maximum(gap, self.rounding) <= allowed
         return first_of((small, Status.CONVERGED), otherwise=Status.IMPRECISE)
 
@@ -61,10 +63,7 @@ def from_cuts(
 ) -> Certificate:
     """`slopes` are the gradients' typical entries, and `hidden` is rounding that was measured."""
     x, noise, value = tick.best_x, tick.noise, tick.best.value
-    # At a smooth minimum f has no slopes, but a calibration has found where it rises by `gain`.
-    reach = jnp.exp(jnp.mean(jnp.log(tick.extent) - jnp.log(tick.lengths)))
-    curved = tick.gain * reach * jnp.minimum(reach, 1)
-    variation = jnp.maximum(jnp.maximum(norm(slopes * tick.extent), curved), tick.descent)
+    variation = jnp.maximum(jnp.maximum(norm(slopes * tick.extent), tick.curved), tick.descent)
     rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
     rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
     data = data_size(weights @ abs(gradients @ (x - tick.origin)), tick.descent)

@@ -87,6 +87,7 @@ class Tick(NamedTuple):
     extent: Array  # (n,) typical size of each variable
     lengths: Array  # (n,) over which each changes the value by about `gain`
     gain: Array
+    curved: Array  # what that makes over the extent, if f is a parabola
     descent: Array  # the fall of the value within about `extent` of `best_x`
     collapsed: Array  # f has all but vanished, and x with it
     noise: Noise
