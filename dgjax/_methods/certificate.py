@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Tick, Verdict, first_of
+from dgjax._methods.protocol import SLOPE_WEIGHT, Tick, Verdict, first_of
 from dgjax._numerics.arrays import norm
 from dgjax._status import Status
 
@@ -63,7 +63,10 @@ def from_cuts(
 ) -> Certificate:
     """`slopes` are the gradients' typical entries, and `hidden` is rounding that was measured."""
     x, noise, value = tick.best_x, tick.noise, tick.best.value
-    variation = jnp.maximum(jnp.maximum(norm(slopes * tick.extent), tick.curved), tick.descent)
+    # Rounding can make slopes wild, but a calibration has measured them over long steps.
+    steepest = jnp.where(tick.gain > 0, tick.gain / SLOPE_WEIGHT / tick.lengths, jnp.inf)
+    sloped = norm(jnp.minimum(slopes, steepest) * tick.extent)
+    variation = jnp.maximum(jnp.maximum(sloped, tick.curved), tick.descent)
     rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
     rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
     data = data_size(weights @ abs(gradients @ (x - tick.origin)), tick.descent)

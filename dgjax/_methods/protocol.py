@@ -17,6 +17,8 @@ from dgjax._numerics.probes import Box, Probes, Skipped
 
 # Given gradients are set aside after failing this many checks.
 MOST_FAULTS = 3
+# A variable's slope times its length counts towards the gain with this weight.
+SLOPE_WEIGHT = 0.1
 
 
 class Shape(NamedTuple):

@@ -122,7 +122,7 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
     hessian = jnp.where(far, secant.isotropic(*pair), secant.updated(known, *pair))
     linearity = state.sizes.linearity
     linearity = first_of(
-        ((linearity < 0) | (again & ~linear), -1), (linear & apart, 1), otherwise=linearity
+        ((linearity < 0) | (again & ~linear), -1), (linear & (apart | jnp.all(sizing.is_wide(state, taken))), 1), otherwise=linearity
     )
     resized, repeats = sizing.review(setting, before, jacobian, taken, agree)
     jacobian = jnp.where(mirrored & confirmed, (jacobian + old) / 2, jacobian)

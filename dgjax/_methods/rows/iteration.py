@@ -23,7 +23,7 @@ from dgjax._methods.rows.state import (
     Trial,
 )
 from dgjax._methods.rows.subproblem import Step
-from dgjax._numerics.arrays import select
+from dgjax._numerics.arrays import largest, select
 from dgjax._numerics.probes import clip, step_inside
 
 _FIRST_BOOST, _LAST_BOOST = 10.0, 1e5
@@ -150,7 +150,7 @@ def plan(setting: Setting, before: State) -> State:
     broken |= soft & (boost >= _LAST_BOOST)
     tests = state.progress.tests
     unchecked = ~(held.confirmed & shown) & (~found.damped | (tests > 0))
-    oversized = found.settled & jnp.any(state.extent(setting) < linear.extent / 10)
+    resized = found.settled & (largest(jnp.log10(state.extent(setting) / linear.extent)) > 1)
     # If f vanishes with some variables, it keeps its digits however far they shrink.
     total, vanishing = (
         setting.total(state.centre),
@@ -159,7 +159,7 @@ def plan(setting: Setting, before: State) -> State:
     collapsing = (abs(total) < setting.tol * abs(state.progress.mark)) & jnp.any(vanishing)
     stage = first_of(
         (broken | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
-        (soft | folded | oversized, Stage.STEP),
+        (soft | folded | resized, Stage.STEP),
         (~found.settled & collapsing, Stage.ORIGIN),
         (~found.settled, Stage.TRIAL),
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),

@@ -20,6 +20,7 @@ WIDTH = 0.4
 _LEAST_CHANGE, _MOST_CHANGE = 0.5, 0.25
 _VISIBLE_CHANGE = 0.75
 _MOST_GROWTH = 1e4
+_LEAST_ULPS = 10
 _MOST_REPEATS = 20
 
 
@@ -32,12 +33,18 @@ def usual_steps(setting: Setting, x: Array, extent: Array) -> Array:
 
 
 def _floor(setting: Setting, state: State, model: Model) -> Array:
-    """No variable is larger than the move by which it would change the rows as much as they are."""
+    """No variable is larger than the move by which it would change the rows as much as they are.
+
+    Nor is it so small that it could not change them at all. If they are linear, it is near the first.
+    """
     sizes, terms = state.sizes, largest(model.influence * state.centre.x)
     most = divide(model.magnitude + terms, model.influence, jnp.inf)
+    length = divide(model.spread + terms, model.weight * state.scales)
+    least = _LEAST_ULPS * setting.eps * length
     if setting.constraints:  # which may need a variable to be far larger than f does
-        return jnp.where(~state.planned & (most > 0), jnp.minimum(sizes.floor, most), sizes.floor)
-    least = jnp.where(sizes.linearity > 0, divide(model.spread + terms, model.influence) / 10, 0)
+        most = jnp.where(~state.planned & (most > 0), most, jnp.inf)
+        return jnp.maximum(jnp.minimum(sizes.floor, most), least)
+    least = jnp.where(sizes.linearity > 0, length / 10, least)
     return jnp.where(most > 0, jnp.minimum(jnp.maximum(sizes.guess, least), most), sizes.floor)
 
 
