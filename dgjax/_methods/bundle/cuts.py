@@ -22,7 +22,7 @@ class Cuts(NamedTuple):
     radii: Array  # at least the Euclidean length of that way
     distances: Array  # about its length in the metric, where the moves are nearly at right angles
     slope_errors: Array  # of each gradient, along a unit vector of the metric
-    least_errors: Array  # positive once a cut has been seen above its output
+    least_errors: Array  # positive if a cut went unchecked, or has been seen above its output
     points: Array | None = None  # (rows, n) where each was taken, if that is kept after all
 
     def moved(self, move: Array, distance: Array) -> "Cuts":

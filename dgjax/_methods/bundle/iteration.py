@@ -103,6 +103,7 @@ def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
+    goal = goal._replace(leeway=progress.leeway(len(tick.best_x)))
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity

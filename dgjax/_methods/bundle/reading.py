@@ -94,7 +94,10 @@ def read(
     noise = jnp.maximum(MEMORY * checks.noise, jnp.where(sample.checks_noise, measured, 0))
 
     error, credible, crossings = sample.noise, jnp.array(True), checks.crossings
+    least_error, size = jnp.zeros_like(error), jnp.minimum(abs(tick.best.value), tick.descent + tick.curved)
     if style.check_slot is not None:
+        # A sweep that went unchecked may have crossed a kink, so no certificate can rest on it.
+        least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * tick.tol * size)
         mispredicted = mean_size(audit.misprediction(tick, gradients, style.check_slot))
         if comparison is not None:
             as_given = mean_size(audit.misprediction(tick, gradients, style.check_slot, given=True))
@@ -124,7 +127,7 @@ def read(
         radii=per_output(safe_norm(ways) + longest),
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
-        least_errors=jnp.zeros_like(swept[:, 0]),
+        least_errors=jnp.full_like(swept[:, 0], least_error),
     )
     checks = checks._replace(noise=noise, crossings=jnp.clip(crossings, 1, _MOST_CROSSINGS))
     finite = jnp.any(valid[0, : len(tick.best.pieces)])

@@ -38,6 +38,8 @@ _STRETCH = 10.0
 _MOST_SLOPE_ERROR = 0.15
 # Cuts that are exact enough to enclose anything come from this many times the noise above f.
 _CLEARANCE = 1000.0
+# That grows up to this many times, and to this part of f, while the noise keeps a test open.
+_MOST_LEEWAY = 30.0
 # A valley must be worse conditioned than this to outlast the growth of the metric.
 _MOST_CONDITION = 1e15
 # Ticks to test for at least. They stretch a flat direction to its end, since nothing pushes back.
@@ -51,6 +53,7 @@ class Goal(NamedTuple):
     noise: Array
     negligible: Array  # decrease
     digitless: Array  # f is lost in the noise
+    leeway: Array | float = 1.0  # by which a test that drags on has widened the clearance
 
     @staticmethod
     def of(tol: Array, size: Array, noise: Array, resolution: Array, digitless: Array) -> "Goal":
@@ -63,6 +66,7 @@ class Goal(NamedTuple):
         """Of the aggregate cut. Where noise sets the limit, it is kept to a few digits of f."""
         least = jnp.where(self.digitless, _CLEARANCE / SIGNIFICANT, 10 * SIGNIFICANT) * self.noise
         carried = jnp.clip(self.size / _CLEARANCE / SIGNIFICANT, least, _CLEARANCE * self.noise)
+        carried = jnp.clip(self.size / _MOST_LEEWAY, carried, self.leeway * carried)
         return jnp.maximum(SIGNIFICANT * self.negligible, carried)
 
     @property
@@ -90,6 +94,10 @@ class Progress(NamedTuple):
             jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
             jnp.where(tick.opening, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
         )
+
+    def leeway(self, n: int) -> Array:
+        overdue = jnp.maximum(self.testing - _LEAST_TESTING - n, 0).astype(self.mark.dtype)
+        return jnp.minimum(1 + overdue, _MOST_LEEWAY)
 
     def is_stuck(self, n: int) -> Array:
         return self.idle > _PATIENCE * (n + 10)
