@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.protocol import SLOPE_WEIGHT
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, safe_norm, select
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
@@ -27,6 +26,7 @@ from dgjax._space.objective import Outputs
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
 _FIRST_STEP = 0.05
+_SLOPE_WEIGHT = 0.1
 # A step is rescaled by at most this in a round, or by the square of what it was in the last one.
 # A parabola is trusted this far from its probes.
 _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
@@ -154,7 +154,7 @@ def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
     A probe may have risen by any amount, so f limits the guess, unless f is as good as zero. Only
     variables that x has `sized` can show that.
     """
-    typical = SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
+    typical = _SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
     guess, whole = jnp.where(seen.lead > 0, seen.lead / _RESTRAINT, typical), abs(seen.value) + fall
     least = jnp.min(jnp.where(seen.responds & sized, seen.response, jnp.inf))
     is_zero = whole <= jnp.where(least < jnp.inf, least, 0) * jnp.finfo(whole.dtype).eps ** 0.5
@@ -261,7 +261,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     last_slope = last_change / last_step
     bend = (change - last_slope) / (1 - last_step)
     slope = jnp.where(jnp.abs(last_step) > 1, change - bend, last_slope - bend * last_step)
-    slope = SLOPE_WEIGHT * jnp.abs(slope)
+    slope = _SLOPE_WEIGHT * jnp.abs(slope)
     length = 2 / (slope + jnp.sqrt(slope**2 + 4 * jnp.abs(bend)))
     # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
     probes, changes = (
@@ -275,7 +275,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
 def limited_by(calibration: Calibration, slopes: Array) -> Calibration:
     """Long probes can step over a narrow peak, which the `slopes` at x, (n, outputs), reveal."""
     slopes = _root_mean_square(jnp.where(jnp.isfinite(slopes), slopes, 0))
-    most = divide(calibration.gain / SLOPE_WEIGHT, slopes, jnp.inf)
+    most = divide(calibration.gain / _SLOPE_WEIGHT, slopes, jnp.inf)
     return calibration._replace(lengths=jnp.minimum(calibration.lengths, most))
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from dgjax._machine.penalty import outside
 from dgjax._machine.state import State
-from dgjax._methods.protocol import Given, Report, Shape, Tick, first_of
+from dgjax._methods.protocol import Given, Report, Secants, Shape, Tick, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, norm, select
 from dgjax._space.objective import Outputs
@@ -35,10 +35,13 @@ def given(state: State, jacobians: Array) -> Given:
 def tick(
     space: Space, state: State, outputs: Outputs, was_opening: Array, spacing: Array, tol: Array
 ) -> Tick:
-    scales, lengths, (gain, curved) = state.scales, state.extent, jnp.zeros((2,), tol.dtype)
+    scales, lengths, gain, secants = state.scales, state.extent, jnp.zeros_like(tol), None
     if (calibration := state.calibration) is not None:
         lengths, gain = calibration.lengths, calibration.gain / scales.unit
-        curved = gain * jnp.sum(jnp.where(calibration.steps == 0, 0, state.extent / lengths) ** 2)
+        rises = jnp.where(calibration.steps == 0, 0, abs(calibration.last_changes))
+        rises = jnp.where(rises < jnp.inf, rises, 0)
+        fall = calibration.best_fall + state.episode.start - state.value
+        secants = Secants(rises / scales.unit, abs(calibration.last_steps), fall < rises.sum() / 10)
     readings = state.penalty.readings(outputs, scales.unit)
     if space.box is not None and state.probes.paths is None:
         distance = outside(state.probes, space.box, state.extent)
@@ -56,7 +59,7 @@ def tick(
         extent=state.extent,
         lengths=lengths,
         gain=gain,
-        curved=curved,
+        secants=secants,
         descent=scales.descent / scales.unit,
         collapsed=(abs(state.value) <= tol * scales.descent)
         & scales.collapsed(state.centre.x).all(),

@@ -21,7 +21,7 @@ from dgjax._methods.protocol import Shape, first_of
 from dgjax._methods.rows import differences, iteration, model, sizing, trials
 from dgjax._methods.rows import state as rows
 from dgjax._methods.rows.state import Sample, Setting, Stage
-from dgjax._numerics.arrays import divide, safe_norm, select
+from dgjax._numerics.arrays import safe_norm, select
 from dgjax._numerics.probes import step_inside
 from dgjax._result import History, Info, Terrain
 from dgjax._space.objective import Outputs
@@ -161,9 +161,7 @@ class RowMachine:
         x, _, at_centre = state.method.centre
         values, funs = _values(outputs), outputs.pieces.max(axis=1)
         changes = values - jnp.concatenate([at_centre[None], values[:-1]])
-        # Rounding flips a value now and then, which would pass for a steep slope.
-        changes = jnp.where(abs(changes) < 2 * setting.eps * abs(values), 0, changes)
-        jacobian = divide(changes, (ends - x)[:, None])
+        jacobian = differences.quotients(setting, x, ends - x, values, changes)
         method = differences.take_in(setting, state.method, jacobian, ends - x)
         belies = functools.partial(trials.belies, setting, state.method)
         method = method.unsuited_if(jax.vmap(belies)(funs, values).any())

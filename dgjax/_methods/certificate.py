@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import SLOPE_WEIGHT, Tick, Verdict, first_of
-from dgjax._numerics.arrays import norm
+from dgjax._methods.protocol import Tick, Verdict, first_of
+from dgjax._numerics.arrays import divide, norm
 from dgjax._status import Status
 
 # Where rounding keeps a run from `tol`, a success still needs a gap under these shares of f and of
@@ -19,6 +19,8 @@ LARGEST_GAP, _OF_VARIATION = 1e-2, 1e-3
 LOST_IN_ROUNDING = 100.0
 # Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
 _OF_FALL = 0.1
+# Two measures of one slope may differ by this factor.
+_LATITUDE = 3.0
 
 
 class Certificate(NamedTuple):
@@ -58,17 +60,26 @@ def data_size(towards_origin: Array, fall: Array) -> Array:
     return jnp.maximum(towards_origin, _OF_FALL * fall)
 
 
+def _variation(tick: Tick, slopes: Array) -> Array:
+    """Rounding can make `slopes` wild, and a smooth minimum has none. Long probes show better."""
+    if tick.secants is None:
+        return jnp.maximum(norm(slopes * tick.extent), tick.descent)
+    rises, steps, here = tick.secants
+    secants, reach = divide(rises, steps), divide(tick.extent, steps)
+    sloped = norm(jnp.minimum(slopes, _LATITUDE * secants) * tick.extent)
+    curved = jnp.maximum(secants - _LATITUDE * slopes, 0) @ (tick.extent * reach)
+    return jnp.maximum(jnp.maximum(sloped, jnp.where(here, curved, 0)), tick.descent)
+
+
 def from_cuts(
     tick: Tick, gradients: Array, weights: Array, slopes: Array, hidden: Array
 ) -> Certificate:
     """`slopes` are the gradients' typical entries, and `hidden` is rounding that was measured."""
     x, noise, value = tick.best_x, tick.noise, tick.best.value
-    # Rounding can make slopes wild, but a calibration has measured them over long steps.
-    steepest = jnp.where(tick.gain > 0, tick.gain / SLOPE_WEIGHT / tick.lengths, jnp.inf)
-    sloped = norm(jnp.minimum(slopes, steepest) * tick.extent)
-    variation = jnp.maximum(jnp.maximum(sloped, tick.curved), tick.descent)
     rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
     rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
     data = data_size(weights @ abs(gradients @ (x - tick.origin)), tick.descent)
     eps = jnp.maximum(noise.relative, jnp.max(noise.spacing))
-    return Certificate(value, variation, jnp.maximum(rounding, hidden), data, tick.tol, eps)
+    return Certificate(
+        value, _variation(tick, slopes), jnp.maximum(rounding, hidden), data, tick.tol, eps
+    )

@@ -17,8 +17,6 @@ from dgjax._numerics.probes import Box, Probes, Skipped
 
 # Given gradients are set aside after failing this many checks.
 MOST_FAULTS = 3
-# A variable's slope times its length counts towards the gain with this weight.
-SLOPE_WEIGHT = 0.1
 
 
 class Shape(NamedTuple):
@@ -68,6 +66,14 @@ class Given(NamedTuple):
     alone: Array  # they stand in for the sweeps, of which only the bases were evaluated
 
 
+class Secants(NamedTuple):
+    """A calibration's latest probes, one for each variable."""
+
+    rises: Array  # the size of the change in the value
+    steps: Array
+    here: Array  # the value has hardly fallen since
+
+
 class Tick(NamedTuple):
     """One evaluated batch.
 
@@ -89,7 +95,7 @@ class Tick(NamedTuple):
     extent: Array  # (n,) typical size of each variable
     lengths: Array  # (n,) over which each changes the value by about `gain`
     gain: Array
-    curved: Array  # what that makes over the extent, if f is a parabola
+    secants: Secants | None
     descent: Array  # the fall of the value within about `extent` of `best_x`
     collapsed: Array  # f has all but vanished, and x with it
     noise: Noise

@@ -94,7 +94,10 @@ def read(
     noise = jnp.maximum(MEMORY * checks.noise, jnp.where(sample.checks_noise, measured, 0))
 
     error, credible, crossings = sample.noise, jnp.array(True), checks.crossings
-    least_error, size = jnp.zeros_like(error), jnp.minimum(abs(tick.best.value), tick.descent + tick.curved)
+    least_error, size = (
+        jnp.zeros_like(error),
+        jnp.minimum(abs(tick.best.value), tick.descent + tick.gain),
+    )
     if style.check_slot is not None:
         # A sweep that went unchecked may have crossed a kink, so no certificate can rest on it.
         least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * tick.tol * size)

@@ -19,7 +19,7 @@ _KINK = 1 / 6
 _MOST_FAILURES = 2
 # A variable that has kept less than this share of its slopes has run onto a plateau.
 _EVAPORATED = 1e-4
-_ROUNDING_ULPS = 10
+_ROUNDING_ULPS, _FLIP_ULPS = 10, 2
 
 
 def first(setting: Setting, start: Sample, floor: Array, key: Array) -> Differences:
@@ -32,6 +32,13 @@ def first(setting: Setting, start: Sample, floor: Array, key: Array) -> Differen
         (jnp.zeros(len(values), bool), values) if setting.form is None else [None] * 2
     )
     return Differences(blank, start, dormant, heights, 0 * x, steps, no, jnp.int32(0))
+
+
+def quotients(setting: Setting, x: Array, steps: Array, values: Array, changes: Array) -> Array:
+    """Of a sweep. Rounding flips a value now and then, which must not pass for a steep slope."""
+    slopes = divide(changes, steps[:, None])
+    terms = abs(values) + (abs(x) @ abs(slopes))[None]
+    return jnp.where(abs(changes) < _FLIP_ULPS * setting.eps * terms, 0, slopes)
 
 
 def still_holds(setting: Setting, state: State, x: Array) -> Array:
@@ -122,7 +129,9 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
     hessian = jnp.where(far, secant.isotropic(*pair), secant.updated(known, *pair))
     linearity = state.sizes.linearity
     linearity = first_of(
-        ((linearity < 0) | (again & ~linear), -1), (linear & (apart | jnp.all(sizing.is_wide(state, taken))), 1), otherwise=linearity
+        ((linearity < 0) | (again & ~linear), -1),
+        (linear & (apart | jnp.all(sizing.is_wide(state, taken))), 1),
+        otherwise=linearity,
     )
     resized, repeats = sizing.review(setting, before, jacobian, taken, agree)
     jacobian = jnp.where(mirrored & confirmed, (jacobian + old) / 2, jacobian)

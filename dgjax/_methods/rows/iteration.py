@@ -124,7 +124,8 @@ def plan(setting: Setting, before: State) -> State:
     signs_fit = jnp.all((values[:count] >= 0) | (values[:count] == -jnp.inf))
     state = before._replace(unsigned=before.unsigned & signs_fit)
     linear = model.linearise(setting, state)
-    state = state._replace(scales=jnp.maximum(state.scales, linear.influence / linear.weight))
+    earlier = jnp.where(state.sizes.linearity > 0, 0, state.scales)
+    state = state._replace(scales=jnp.maximum(earlier, linear.influence / linear.weight))
     state, shown = sizing.follow(setting, state, linear)
     state = state._replace(
         penalty=linear.penalty, trial=state.trial._replace(anchors=linear.anchors)
@@ -160,6 +161,7 @@ def plan(setting: Setting, before: State) -> State:
     stage = first_of(
         (broken | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
         (soft | folded | resized, Stage.STEP),
+        (sizing.outgrown(setting, state), Stage.JACOBIAN),
         (~found.settled & collapsing, Stage.ORIGIN),
         (~found.settled, Stage.TRIAL),
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),
@@ -169,7 +171,7 @@ def plan(setting: Setting, before: State) -> State:
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)
     probe = jnp.where(stage == Stage.ORIGIN, jnp.where(vanishing, setting.origin, target), probe)
-    planned = sizing.search(setting, state, stage == Stage.JACOBIAN)._replace(
+    planned = sizing.search(setting, state, found.settled & (stage == Stage.JACOBIAN))._replace(
         stage=stage,
         damping=jnp.where(found.damped, 0, state.damping),
         unsigned=state.unsigned & ~folded,

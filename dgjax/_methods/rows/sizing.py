@@ -35,7 +35,7 @@ def usual_steps(setting: Setting, x: Array, extent: Array) -> Array:
 def _floor(setting: Setting, state: State, model: Model) -> Array:
     """No variable is larger than the move by which it would change the rows as much as they are.
 
-    Nor is it so small that it could not change them at all. If they are linear, it is near the first.
+    If they are linear, it is about that large. None is too small to change them at all.
     """
     sizes, terms = state.sizes, largest(model.influence * state.centre.x)
     most = divide(model.magnitude + terms, model.influence, jnp.inf)
@@ -55,8 +55,8 @@ def follow(setting: Setting, state: State, model: Model) -> tuple[State, Array]:
     (x, _, values), taken = state.centre, abs(held.taken)
     terms = model.magnitude + model.influence @ jnp.maximum(abs(x), extent)
     every = terms + jnp.where(values > -jnp.inf, abs(values), 0) @ abs(state.duals.values)
-    every += model.weight * jnp.sum(model.excess) / max(len(model.excess), 1)
-    terms = jnp.minimum(every, terms * eps ** (_MOST_CHANGE - _LEAST_CHANGE))
+    excess = model.weight * jnp.sum(model.excess) / max(len(model.excess), 1)
+    terms = jnp.minimum(every + excess, terms * eps ** (_MOST_CHANGE - _LEAST_CHANGE))
     # At a smooth minimum a variable has lost its influence, and wide steps would only blur that.
     lengths, shortest = (
         divide(terms, v, jnp.inf) for v in (model.influence, model.weight * state.scales)
@@ -65,7 +65,7 @@ def follow(setting: Setting, state: State, model: Model) -> tuple[State, Array]:
     least = jnp.minimum(jnp.minimum(least, _MOST_GROWTH * taken), jnp.maximum(extent, sizes.guess))
     longest = eps ** (_MOST_CHANGE - WIDTH) * lengths
     safe = jnp.maximum(usual_steps(setting, x, jnp.minimum(extent, longest)), least)
-    wide = eps**_LEAST_CHANGE * divide(every, model.influence)
+    wide = divide(eps**_LEAST_CHANGE * every + eps**_MOST_CHANGE * excess, model.influence)
     steps = jnp.maximum(safe, jnp.where((sizes.linearity < 0) | setting.gradients, 0, wide))
     shown = (steps <= eps**-0.25 * taken) | _confined(setting, taken)
     held = held._replace(steps=jnp.where(held.steps > 0, steps, -steps))
@@ -100,6 +100,13 @@ def search(setting: Setting, state: State, due: Array) -> State:
 
 def is_wide(state: State, steps: Array) -> Array:
     return abs(steps) > 2 * state.sizes.safe
+
+
+def outgrown(setting: Setting, state: State) -> Array:
+    """Whether the Jacobian lacks slopes that only a wide sweep can show."""
+    held = state.differences
+    lacking = is_wide(state, held.steps) & (abs(held.steps) > 10 * abs(held.taken))
+    return jnp.any(lacking & ~_confined(setting, abs(held.taken)))
 
 
 def review(

@@ -47,7 +47,8 @@ def _missed(setting: Setting, state: State, sample: Sample) -> Array:
     expected = state.expected(sample.x - x) - shift
     is_piece = jnp.arange(len(values)) < len(values) - setting.constraints
     seen = jnp.where(state.unsigned & is_piece & (expected < 0), -sample.values, sample.values)
-    return jnp.where(values > -jnp.inf, seen - expected, 0)
+    missed = jnp.where(values > -jnp.inf, seen - expected, 0)
+    return jnp.where(abs(missed) <= setting.eps * abs(values), 0, missed)
 
 
 def _after_check(setting: Setting, state: State, move: Array, missed: Array) -> State:
