@@ -88,7 +88,7 @@ class Fits(NamedTuple):
 class Scores(NamedTuple):
     status: np.ndarray
     error: np.ndarray  # relative to the optimum, less any outlier's constant
-    false: np.ndarray  # a success over 1% or ten gaps above that
+    false: np.ndarray  # a success over 1% or ten gaps above the optimum itself
     sweeps: np.ndarray
 
     @property
@@ -99,7 +99,8 @@ class Scores(NamedTuple):
         right, others = self.error <= RIGHT, Counter(self.status[~self.success].tolist())
         ends = "".join(f", {count} {dgjax.Status(code).name}" for code, count in others.items())
         return (
-            f"{self.success.sum():,} of {len(right):,} succeed{ends}; {self.false.sum()} false; "
+            f"{self.success.sum():,} of {len(right):,} succeed{ends}; {self.false.sum()} false, "
+            f"{np.sum(self.success & (self.error > 0.01))} over 1% off; "
             f"{right.sum():,} right, of which {np.sum(right & self.success):,} succeed; "
             f"{np.median(self.sweeps):.0f} sweeps"
         )
@@ -132,7 +133,8 @@ def scores(loss: Loss, fits: Fits, method: str, dtype: str, from_answer: Any) ->
     size = np.asarray(inliers) if loss.robust else optimum
     gaps = result.gap / fits.targets**loss.degree + 1e-13 * optimum
     error = (value - optimum) / size
-    false = result.success & ~((error <= 0.01) & (value - optimum <= 10 * gaps))
+    most = np.minimum(0.01 * result.fun / fits.targets**loss.degree, 10 * gaps)
+    false = result.success & ~(value - optimum <= most)
     return Scores(result.status, error, false, result.nfev / (N + 1))
 
 

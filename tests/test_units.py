@@ -106,9 +106,7 @@ def test_a_start_with_an_entry_that_is_nearly_zero(size):
 def test_solving_again_from_an_exact_fit(dtype):
     first, _ = run(cone, START.astype(dtype))
     second, _ = run(cone, first.x)
-    assert first.success and second.fun <= first.fun
-    # Without the cuts of a descent, float32 cannot always enclose the point.
-    assert second.success or (dtype, second.status) == (np.float32, Status.IMPRECISE)
+    assert first.success and second.success and second.fun <= first.fun
 
 
 def test_a_variable_without_influence_stays_near_its_start():
@@ -124,19 +122,21 @@ def test_float32_that_cannot_resolve_a_fit_says_so(method):
     A, b = np.vander(t, 3), 315 + (t - 1960) * (1 + 0.012 * (t - 1960)) + np.sin(t**2) / 10
     narrow = [array.astype(np.float32) for array in (A, b, np.zeros(3))]
     result = fit(*narrow, method)
-    assert not result.success
-    assert "float64" in result.message or result.status == Status.MAX_EVALS
-    if result.status == Status.IMPRECISE:
-        assert "Centre" in result.message
+    assert result.fun < np.ptp(b) and not result.success
+    if method != "matcsg":
+        assert result.status == Status.IMPRECISE
+        assert "Centre" in result.message and "float64" in result.message
 
 
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("start", [2000.0, 1.7e9])
-def test_the_papers_methods_claim_no_false_success(start, power):
+def test_the_papers_methods_reach_a_valley_and_claim_no_false_success_in_it(start, power):
     times = start + (YEARS - 2000) * (1 + start / 1e6)
     error = lambda x: np.abs(x[0] + x[1] * times - 0.2 * YEARS + 380).max() + abs(x[2])
-    result, _ = run(lambda x: error(x) ** power, np.zeros(3), method="matcsg", max_evals=10_000)
-    assert not result.success or result.fun < 1e-4
+    options = {"method": "matcsg", "max_evals": 10_000, "scale": [1, 1 / start, 1]}
+    result, _ = run(lambda x: error(x) ** power, np.zeros(3), **options)
+    # The best constant misses by 2.4, and the start by 24.8.
+    assert result.fun < (1e-4 if result.success else 2.5**power)
 
 
 def test_the_gap_is_infinite_until_the_cuts_enclose_a_minimiser_and_is_printed():

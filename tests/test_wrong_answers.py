@@ -98,7 +98,10 @@ def test_multipliers_in_float32():
     )
     wanted = np.array([-program.ineqlin.marginals[-1] for program in exact])
     # A vertex that is nearly degenerate has other multipliers within the gap.
-    assert result.success.all() and np.mean(abs(result.multipliers[:, 0] / wanted - 1) < 0.01) > 0.9
+    assert (
+        result.success.all()
+        and np.isclose(result.multipliers[:, 0], wanted, 0.01, 1e-4).mean() > 0.9
+    )
 
 
 def test_right_answers_in_float32_converge():

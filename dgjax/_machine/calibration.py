@@ -246,7 +246,7 @@ def advance(
         return advanced
     # A rate has no influence until its amplitude has left zero, so a search begins from there.
     early = left >= _PARTS * (_MOST_ROUNDS - (not visible))
-    moves = early & judged & jnp.any(unsettled & ~seen.responds & seen.finite) & (seen.fall > 0)
+    moves = early & judged & jnp.any(unsettled & ~seen.responds & seen.finite) & (best_fall > 0)
     moved = advanced._replace(
         x=lowest,
         steps=jnp.where(seen.responds, advanced.steps, -steps),

@@ -82,7 +82,7 @@ def adopt(shape: Shape, state: State, report: Report, was_opening: Array, broken
     # An opening's one gradient is a poorer certificate than the last episode's.
     keep = ignored | (was_opening & (state.certificate.radius < jnp.inf))
     keep |= state.skipped is not None and state.skipped.sweeps
-    if certificate.multipliers is not None:
+    if certificate.multipliers is not None or certificate.weights is not None:
         # A long test stretches the metric, until the QP no longer resolves the multipliers.
         old, new = (
             norm(c.gradient / state.scales.unit * state.extent)

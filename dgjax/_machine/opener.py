@@ -10,7 +10,7 @@ from jax import Array
 from dgjax._machine import calibration, opening
 from dgjax._machine.calibration import Calibration
 from dgjax._machine.opening import Opening, Outcome
-from dgjax._machine.state import State
+from dgjax._machine.state import Scales, State
 from dgjax._methods.protocol import Shape
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select, when
@@ -27,6 +27,11 @@ _FEASIBILITY_ULPS = 10
 _WIDE = 0.05
 # A variable near zero is taken to be no larger than so many of its lengths.
 _MOST_FLOOR = 100.0
+
+
+def _origin_nearby(scales: Scales, x: Array) -> Array:
+    """A calibration tries it. If f vanishes with x, no run would arrive there by its own steps."""
+    return jnp.where(scales.collapsed(x), scales.origin, x)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +78,7 @@ class Opener:
         probes = opening.probes_near(x, extent, state.opening, self.batch, space.box, key, repeats)
         if state.calibration is None:
             return probes, None
-        # If f vanishes with x, no run would ever arrive there by its own steps.
-        origin = jnp.where(
-            state.scales.collapsed(state.calibration.x), state.scales.origin, state.calibration.x
-        )
+        origin = _origin_nearby(state.scales, state.calibration.x)
         calibrating = calibration.probes(state.calibration, self.batch, space.box, origin)
         skipped = state.skipped and Skipped(
             jnp.array(False), jnp.broadcast_to(state.calibrating, self.batch[1])
@@ -148,7 +150,7 @@ class Opener:
         held, probes, scales = state.calibration, state.probes, state.scales
         if held is None:
             return state
-        lowest = state.centre.x if space.sized is None else None
+        lowest, before = state.centre.x if space.sized is None else None, held.x
         probed = calibration.advance(
             held, probes, outputs, self.spacing(space), scales.fall, lowest
         )
@@ -159,6 +161,9 @@ class Opener:
         box = space.box if self.shape.pieces > 1 else None
         limited = limited._replace(lengths=calibration.pooled_lengths(limited, box))
         held = select(held.active, probed, select(outcome.resolved, limited, held))
+        origin = _origin_nearby(scales, before)
+        arrived = state.calibrating & jnp.all(state.centre.x == origin) & jnp.any(origin != before)
+        held = select(arrived, self.new_calibration(space, state), held)
         scales = scales.reaching(jnp.max(held.lengths))
         if space.sized is None:
             floor = jnp.minimum(scales.floor, _MOST_FLOOR * held.lengths)

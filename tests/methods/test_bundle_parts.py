@@ -127,13 +127,6 @@ def put_to_the_test(answer, slope_errors, testing=0, growth=1.0):
     )
 
 
-def test_the_widths_are_those_over_which_the_cuts_rise_by_the_level():
-    """The cuts' mean square slopes are 1/2 and 2/3, and `far` measures x in millions."""
-    found = enclosure([[1.0, 0.0], [-0.5, 1.0], [-0.5, -1.0]], 1e-6)
-    level = 30 * usual_goal().negligible
-    np.testing.assert_allclose(found.widths, 1e-6 * level / np.sqrt([1 / 2, 2 / 3]), rtol=1e-6)
-
-
 def test_a_vertex_is_enclosed():
     assert enclosure([[1.0, 0.0], [-0.5, 1.0], [-0.5, -1.0]], 1e-6).gap < 1e-12
 

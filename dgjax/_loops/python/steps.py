@@ -160,8 +160,8 @@ class Steps:
             method = method._replace(
                 differences=method.differences._replace(dormant=None, heights=None)
             )
-        duals = stored.restore("rows", like._replace(method=method)).method.duals
-        return like._replace(method=method._replace(duals=duals))
+        held = stored.restore("rows", like._replace(method=method)).method
+        return like._replace(method=method._replace(trial=held.trial, duals=held.duals))
 
     def widened(self, space: Space, state: Any, lengths: np.ndarray | None) -> Any:
         if lengths is not None and isinstance(state, RowState) and self._rows is not None:

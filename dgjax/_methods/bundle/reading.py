@@ -99,8 +99,9 @@ def read(
         jnp.minimum(abs(tick.best.value), tick.descent + tick.gain),
     )
     if style.check_slot is not None:
-        # A sweep that went unchecked may have crossed a kink, so no certificate can rest on it.
-        least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * tick.tol * size)
+        # A sweep that went unchecked may have crossed a kink, so no fine certificate rests on it.
+        finest = jnp.minimum(tick.tol, jnp.finfo(error.dtype).eps ** 0.5)
+        least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * finest * size)
         mispredicted = mean_size(audit.misprediction(tick, gradients, style.check_slot))
         if comparison is not None:
             as_given = mean_size(audit.misprediction(tick, gradients, style.check_slot, given=True))

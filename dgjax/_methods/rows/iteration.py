@@ -167,6 +167,7 @@ def plan(setting: Setting, before: State) -> State:
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),
         (found.damped, Stage.STEP),
         (found.precise, Stage.CERTIFIED),
+        ((predicted > found.noise) & (tests < _MOST_TESTS), Stage.TRIAL),
         otherwise=Stage.UNSUITED,
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)
@@ -184,7 +185,7 @@ def plan(setting: Setting, before: State) -> State:
             negligible=found.negligible,
             noise=found.noise,
             size=found.size,
-            tests=jnp.where(found.damped, tests + 1, tests),
+            tests=tests + (found.damped | (found.settled & (stage == Stage.TRIAL))),
         ),
         duals=_with_gap(setting, state, duals, found.gap),
     )

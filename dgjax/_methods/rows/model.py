@@ -154,13 +154,16 @@ def linearise(setting: Setting, state: State) -> Model:
     influence, weight = jnp.abs(every) @ weights, weights.sum()
     hessian = state.curvature.over(extent)
 
-    def change(shares: Array | float) -> Array:
+    def change(spread: Array, shares: Array | float) -> Array:
         """At a smooth minimum f has no slope, and elsewhere it may be constant."""
         each = jnp.maximum(influence * extent * shares, jnp.diagonal(hessian) * shares**2)
-        most = jnp.maximum(sizes.spread, largest(each))
+        most = jnp.maximum(spread, largest(each))
         return jnp.where(most > 0, most, jnp.where(magnitude > 0, magnitude, 1))
 
-    size, variation = change(1.0), change(jnp.minimum(jnp.maximum(abs(away), 1) / extent, 1))
+    size, spread = change(sizes.spread, 1.0), sizes.spread
+    if setting.form is None:  # the other sign of a piece is only a guess
+        spread = values.max() - jnp.mean(values, where=values > -jnp.inf)
+    variation = change(spread, jnp.minimum(jnp.maximum(abs(away), 1) / extent, 1))
     roots = jnp.where(
         sizes.curvatures > 0, jnp.sqrt(sizes.curvatures), weights * jnp.sqrt(len(weights) / size)
     )

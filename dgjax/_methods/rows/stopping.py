@@ -60,7 +60,7 @@ def examine(
     certificate = Certificate(fun, model.variation, rounding, data, setting.tol, setting.eps)
     size, relative, slopes = certificate.size, move / model.extent, duals.values
     negligible = jnp.maximum(setting.tol * size, noise)
-    gap = jnp.maximum(predicted, 0) + step.gap
+    gap = abs(predicted) + step.gap  # a rise shows that the subproblem is off by as much
     gap += subproblem.stretch(move.dtype) * (relative @ model.hessian @ relative) / 2
     settled = (gap <= negligible) | (predicted <= jnp.maximum(noise, step.gap))
     settled |= (predicted <= negligible) & (state.progress.tests > 1)
