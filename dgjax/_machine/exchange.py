@@ -7,7 +7,7 @@ from dgjax._machine.penalty import outside
 from dgjax._machine.state import State
 from dgjax._methods.protocol import Given, Report, Secants, Shape, Tick, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import divide, norm, select
+from dgjax._numerics.arrays import norm, select
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Step
@@ -46,7 +46,6 @@ def tick(
     if space.box is not None and state.probes.paths is None:
         distance = outside(state.probes, space.box, state.extent)
         readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
-    unchanged = jnp.minimum(abs(divide(state.value, state.episode.start, 1.0)), 1)
     return Tick(
         probes=state.probes,
         readings=readings,
@@ -64,7 +63,7 @@ def tick(
         collapsed=(abs(state.value) <= tol * scales.descent)
         & scales.collapsed(state.centre.x).all(),
         noise=scales.noise_model(spacing),
-        hidden=jnp.where(scales.rounding_only, scales.noise, 0) / scales.unit * unchanged,
+        hidden=state.rounding / scales.unit,
         tol=tol,
         unit=scales.unit,
         key=random.fold(state.key, state.nit),

@@ -151,9 +151,9 @@ class Opener:
         if held is None:
             return state
         lowest, before = state.centre.x if space.sized is None else None, held.x
-        probed = calibration.advance(
-            held, probes, outputs, self.spacing(space), scales.fall, lowest
-        )
+        # Near the origin, a fall from far away is no measure of what is left of f.
+        fall = jnp.where(scales.collapsed(before).all(), 0, scales.fall)
+        probed = calibration.advance(held, probes, outputs, self.spacing(space), fall, lowest)
         weights = (state.penalty.weights / state.penalty.boost)[None]
         values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
         limited = calibration.limited_by(held, probes.quotients(values)[0])

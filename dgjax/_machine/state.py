@@ -12,7 +12,7 @@ from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
 from dgjax._methods.limited import iteration as limited
 from dgjax._methods.protocol import Aggregate
-from dgjax._numerics.arrays import largest
+from dgjax._numerics.arrays import divide, largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._status import Status
@@ -194,6 +194,12 @@ class State(NamedTuple):
     @property
     def at_wall(self) -> Array:
         return self.scales.is_wall(self.episode.jump)
+
+    @property
+    def rounding(self) -> Array:
+        """As the latest opening measured it, and as far as f is still as it was there."""
+        share = jnp.minimum(abs(divide(self.value, self.episode.start, 1.0)), 1)
+        return jnp.where(self.scales.rounding_only, share * self.scales.noise, 0)
 
     @property
     def error_of_fun(self) -> Array:

@@ -7,7 +7,7 @@ from dgjax._machine.opening import Outcome
 from dgjax._machine.penalty import lower_merit
 from dgjax._machine.state import State
 from dgjax._methods.bundle.jumps import BEHIND
-from dgjax._methods.certificate import Certificate
+from dgjax._methods.certificate import Certificate, data_size
 from dgjax._methods.protocol import Report, Verdict, first_of
 from dgjax._numerics.arrays import select
 from dgjax._status import Status
@@ -62,9 +62,11 @@ def judge(
     # Where f is the same everywhere, the task was only to meet the constraints.
     constant = outcome.flat & episode.level & feasible
     confirmed |= constant
-    # A value that was shrinking with x has vanished at the origin, within the last bound.
-    vanished = Certificate(value, scales.descent, 0 * value, 0 * value, tol, eps)
-    confirmed |= (value == 0) & quiet & (vanished.status(state.gap) == Status.CONVERGED)
+    # The last episode's gap will do if f has since turned out to be zero.
+    known = Certificate(
+        value, scales.descent, state.rounding, data_size(0 * value, scales.descent), tol, eps
+    )
+    confirmed |= known.is_zero & quiet & (known.status(state.gap) == Status.CONVERGED)
     # Only a whole episode that gains nothing shows the limit of precision.
     imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only & quiet
     imprecise &= ~overtaken & ~stranded & (episode.jump == 0)
