@@ -197,8 +197,9 @@ class State(NamedTuple):
 
     @property
     def rounding(self) -> Array:
-        """As the latest opening measured it, and as far as f is still as it was there."""
+        """As the latest opening measured it. It falls with f, unless it is that of hidden terms."""
         share = jnp.minimum(abs(divide(self.value, self.episode.start, 1.0)), 1)
+        share = jnp.where(self.opening.quantised, 1, share)
         return jnp.where(self.scales.rounding_only, share * self.scales.noise, 0)
 
     @property

@@ -18,6 +18,18 @@ PATIENCE = 3
 _NOISE_MARGIN = 10.0
 
 
+def _has_vanished(state: State, tol: Array) -> Array:
+    """Whether f has turned out to be zero, so that the latest gap will do, of whatever episode."""
+    scales, value = state.scales, state.value
+    # At the origin no terms in x cancel, so even a fall from far away is a size of f.
+    fall = jnp.where(scales.collapsed(state.centre.x).all(), scales.fall, scales.descent)
+    eps, data = float(jnp.finfo(value.dtype).eps), data_size(0 * fall, fall)
+    known = Certificate(
+        value, fall, jnp.where(state.opening.active, 0, state.rounding), data, tol, eps
+    )
+    return known.is_zero & (known.status(state.gap) == Status.CONVERGED)
+
+
 def judge(
     state: State, verdict: Array, report: Report, outcome: Outcome, tol: Array, watches_noise: bool
 ) -> tuple[State, Array]:
@@ -58,15 +70,24 @@ def judge(
     stalled = (ended | stranded) & (fruitless >= PATIENCE + certified.astype(jnp.int32))
     # Noise can fake a certificate, so one stands only if a new opening finds none to speak of.
     confirmed = episode.certified & feasible & ~(outcome.noise > jnp.maximum(negligible, state.gap))
-    confirmed = certified if watches_noise else confirmed
+    # So can terms that cancel unseen, once f has fallen far below them; the next episode knows.
+    unmeasured = abs(value) < jnp.minimum(abs(episode.start) / _NOISE_MARGIN, tol * scales.descent)
+    unmeasured &= gap < abs(value)
+    confirmed = certified & ~unmeasured if watches_noise else confirmed
     # Where f is the same everywhere, the task was only to meet the constraints.
     constant = outcome.flat & episode.level & feasible
     confirmed |= constant
-    # The last episode's gap will do if f has since turned out to be zero.
-    known = Certificate(
-        value, scales.descent, state.rounding, data_size(0 * value, scales.descent), tol, eps
+    bounded = ended & feasible & quiet & ~overtaken & (gap < jnp.inf)
+    # The bound is rounded down, or a gap under one ulp would vanish.
+    lower_bound = jnp.where(
+        bounded, value - jnp.maximum(gap, eps * jnp.abs(value)), episode.lower_bound
     )
-    confirmed |= known.is_zero & quiet & (known.status(state.gap) == Status.CONVERGED)
+    lower_bound = jnp.where(constant, state.best.fun, lower_bound)
+    vanished = quiet & _has_vanished(
+        state._replace(episode=episode._replace(lower_bound=lower_bound)), tol
+    )
+    lower_bound = jnp.where(vanished, jnp.minimum(lower_bound, -state.rounding), lower_bound)
+    confirmed |= vanished
     # Only a whole episode that gains nothing shows the limit of precision.
     imprecise = (verdict == Verdict.LIMITED) & (fruitless > 0) & scales.rounding_only & quiet
     imprecise &= ~overtaken & ~stranded & (episode.jump == 0)
@@ -93,12 +114,6 @@ def judge(
     # A new unit keeps the squares of slopes within range, when f changes by many orders.
     outgrown = (size * eps**1.5 > scales.magnitude) | (size < eps**1.5 * jnp.abs(episode.start))
     reopen = ended | runaway | (outgrown & ~state.opening.active) | episode.foreign
-    bounded = ended & feasible & quiet & ~overtaken & (gap < jnp.inf)
-    # The bound is rounded down, or a gap under one ulp would vanish.
-    lower_bound = jnp.where(
-        bounded, value - jnp.maximum(gap, eps * jnp.abs(value)), episode.lower_bound
-    )
-    lower_bound = jnp.where(constant, state.best.fun, lower_bound)
     episode = episode._replace(
         fruitless=fruitless,
         certified=certified,

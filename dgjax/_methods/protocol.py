@@ -99,7 +99,7 @@ class Tick(NamedTuple):
     descent: Array  # the fall of the value within about `extent` of `best_x`
     collapsed: Array  # f has all but vanished, and x with it
     noise: Noise
-    hidden: Array  # the rounding that the opening measured, as far as f is still as it was there
+    hidden: Array  # rounding, as the opening has measured it
     tol: Array
     unit: Array  # changes only at an opening, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
