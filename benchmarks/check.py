@@ -5,7 +5,9 @@ Each figure is printed beside that of the latest release. Run it on an idle mach
 
 import argparse
 import json
+import multiprocessing
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -39,8 +41,8 @@ SAMPLES = (
     Sample("composite", "nist", 5),
     Sample("composite", "nist_l1", 5),
     Sample("composite", "more_wild_l1", 6),
-    Sample("plain", "nist_l1", 11),
-    Sample("plain", "applied", 6),
+    Sample("plain", "nist_l1", 18),
+    Sample("plain", "applied", 12),
     Sample("bundle", "real", 9),
     Sample("bundle", "scalable", 2, 10),
     Sample("bundle", "raw", 9),
@@ -75,7 +77,7 @@ def _batch(name: str, program: str) -> str:
 
 
 def _first_call(name: str) -> str:
-    ours, theirs = first_call.against_optimistix(name)
+    ours, theirs = first_call.against_optimistix(name, rounds=1)
     return f"{ours / theirs:.1f}x the time"
 
 
@@ -83,15 +85,20 @@ def _kernels(name: str) -> str:
     return f"{timing.in_new_process(kernels.whole_solve, name)[0]:,}"
 
 
-def _rows() -> Iterator[tuple[str, Callable[[], str]]]:
+def _rows(pool: Executor, match: str) -> Iterator[tuple[str, Callable[[], str]]]:
+    """The samples are not timed, so they share the cores once the rest is done."""
     for name in ("`FiniteMax`", "`Composite` quantile", "black-box"):
         program = "dual" if "quantile" in name else "Chebyshev"
         batch = partial(timing.in_new_process, _batch, name, program)
         yield f"500 {name} fits against HiGHS", batch
         yield f"first call of a {name} fit against optimistix", partial(_first_call, name)
     yield "kernels of a vmapped `FiniteMax` solve", partial(_kernels, "`FiniteMax`")
-    for sample in SAMPLES:
-        yield f"{sample.solver} on `{sample.set}`", partial(solved, sample)
+    named = {f"{sample.solver} on `{sample.set}`": sample for sample in SAMPLES}
+    yield from [(name, pool.submit(solved, s).result) for name, s in named.items() if match in name]
+
+
+def _in_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
 
 
 def main() -> None:
@@ -99,10 +106,10 @@ def main() -> None:
     parser.add_argument("--match", default="", help="run only the rows whose name contains this")
     parser.add_argument("--store", action="store_true", help="keep the figures, for a release")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _in_float64)
     released = json.loads(RELEASED.read_bytes()) if RELEASED.exists() else {}
     print("| | now | released |\n|---|---|---|")
-    for name, measure in _rows():
+    for name, measure in _rows(pool, options.match):
         if options.match not in name:
             continue
         try:

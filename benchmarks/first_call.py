@@ -38,12 +38,12 @@ def seconds(name: str) -> float:
     return timed(lambda: dgjax.minimize(loss, start(N), data, method=method))[0]
 
 
-def against_optimistix(name: str) -> tuple[float, float]:
+def against_optimistix(name: str, rounds: int = REPEATS) -> tuple[float, float]:
     """Our seconds and theirs, in the round with the median ratio."""
     (ours, _), (theirs, _) = timing.in_turns(
         lambda: (timing.in_new_process(seconds, name), None),
         lambda: (timing.in_new_process(optimistix_seconds), None),
-        REPEATS,
+        rounds,
     )
     return ours, theirs
 
