@@ -103,6 +103,7 @@ def test_a_run_returns_from_a_local_minimum_of_the_violation(seed):
     assert min(abs(result.fun - least) for least in (2**0.5 - 6, -4)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_kink_that_holds_the_step_is_not_forgotten():
     """Without its old cuts, one run in seven zigzags across it for over 750 evaluations."""
     (A, b), C = chebyshev_data(0, n=10, m=200), np.random.default_rng(1).normal(size=(5, 10))

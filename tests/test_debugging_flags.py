@@ -9,6 +9,8 @@ import pytest
 import dgjax
 from tests.common import CENTRE, QUICK, START, cone
 
+pytestmark = pytest.mark.slow
+
 
 def minimize(fun):
     return dgjax.minimize(fun, START, history=True, target=0.5, **QUICK).x

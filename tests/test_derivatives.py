@@ -80,6 +80,7 @@ def test_what_cannot_be_known_is_nan(case):
     assert np.isfinite(solution).all() and np.isnan(derivative).all()
 
 
+@pytest.mark.slow
 def test_a_variable_without_influence_stays_put():
     step, case = 3e-4, {"largest": 1, "stretch": 0}
     differences = (at(step, **case)[0] - at(-step, **case)[0]) / (2 * step)

@@ -74,6 +74,7 @@ def test_an_offset_that_leaves_pieces_no_digits_is_no_success():
 
 
 @pytest.mark.parametrize("start", ["beside", "answer", "centroid"])
+@pytest.mark.slow
 def test_the_roundness_of_a_short_arc(start):
     angles, radii = np.radians(np.arange(20, 90, 10)), 20 + 0.004 * (-1.0) ** np.arange(7)
     points = (radii * [np.cos(angles), np.sin(angles)]).T.astype(np.float32)
@@ -85,6 +86,7 @@ def test_the_roundness_of_a_short_arc(start):
     assert result.fun == pytest.approx(0.008, abs=2 * result.gap)
 
 
+@pytest.mark.slow
 def test_multipliers_in_float32():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(50, 40, 5)), rng.normal(size=(50, 40))
@@ -104,6 +106,7 @@ def test_multipliers_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_right_answers_in_float32_converge():
     clouds = np.random.default_rng(0).normal(size=(200, 30, 3)).astype(np.float32)
     distances = dgjax.FiniteMax(lambda c, points: jnp.linalg.norm(points - c, axis=1))

@@ -5,9 +5,13 @@ from typing import Any
 import jax
 
 
+def chosen_device() -> Any:
+    """What `jax.default_device` has named on this thread: a device, a platform, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def default_device() -> Any:
-    """`jax.default_device` may name one, or a platform, other than that of the default backend."""
-    chosen = jax.config.jax_default_device
+    chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

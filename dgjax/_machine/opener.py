@@ -163,9 +163,9 @@ class Opener:
         held = select(held.active, probed, select(outcome.resolved, limited, held))
         origin = _origin_nearby(scales, before)
         arrived = state.calibrating & jnp.all(state.centre.x == origin) & jnp.any(origin != before)
-        held = select(arrived, self.new_calibration(space, state), held)
         scales = scales.reaching(jnp.max(held.lengths))
         if space.sized is None:
             floor = jnp.minimum(scales.floor, _MOST_FLOOR * held.lengths)
             scales = scales._replace(floor=jnp.where(outcome.resolved, floor, scales.floor))
-        return state._replace(calibration=held, scales=scales)
+        fresh = self.new_calibration(space, state)
+        return state._replace(calibration=select(arrived, fresh, held), scales=scales)

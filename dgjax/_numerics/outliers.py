@@ -22,7 +22,7 @@ def _typical(levels: Array) -> Array:
     """
     counted = (levels > 0) & (levels < jnp.inf)
     count = jnp.maximum(jnp.sum(counted, dtype=levels.dtype), 1)
-    exponents = jnp.where(counted, jnp.frexp(levels)[1], 0).astype(levels.dtype)
+    exponents = jnp.log2(jnp.where(counted, levels, 1))
     lowered = jnp.where(counted, jnp.minimum(exponents, exponents.sum() / count), 0)
     return jnp.exp2(lowered.sum() / count)
 
@@ -36,9 +36,14 @@ def _bend(term: Term, dtype: jnp.dtype) -> Array:
     return jnp.stack([first.min(0), last.max(0), (upper - lower).sum(0)])
 
 
+def may_have(terms: Sequence[Term]) -> bool:
+    """In a group, the largest rows are those that count."""
+    return not all(term.top for term in terms)
+
+
 def pulled_in(terms: Sequence[Term], operands: Array, moved: Array) -> Array:
     """`moved` is the size of each operand's terms in x."""
-    if all(term.top for term in terms):
+    if not may_have(terms):
         return operands
     first, last, rise = jnp.concatenate([_bend(term, operands.dtype) for term in terms], 1)
     typical = _typical(rise * (abs(operands - (first + last) / 2) + moved))

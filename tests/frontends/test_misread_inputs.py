@@ -143,6 +143,7 @@ def in_any_order():
     return total
 
 
+@pytest.mark.slow
 def test_the_order_of_a_sum_is_no_noise_and_no_minibatch():
     total = in_any_order()
     assert len({total(np.ones(2)) for _ in range(20)}) > 1
@@ -185,5 +186,6 @@ def preallocates(x):
     return float(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false")
 
 
+@pytest.mark.slow
 def test_workers_reserve_no_gpu_memory():
     assert dgjax.minimize(preallocates, [0.0], jit=False, workers=2, max_evals=1).fun == 0

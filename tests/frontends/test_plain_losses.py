@@ -95,11 +95,13 @@ def test_a_rising_function_reports_its_own_value_gap_and_multiplier():
     assert result.multipliers[0] == pytest.approx(1e3 * 0.5**0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_function_that_stops_rising_is_found_out():
     result = dgjax.minimize(lambda x: (abs(x).sum() - 1) ** 2 + 1, START)
     assert not by_rows(result) and result.fun == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_row_that_drops_out_on_the_way_is_found_out():
     """Past x = 3 the last term is NaN, so it no longer counts."""
 
@@ -118,6 +120,7 @@ def test_a_negative_weight_gives_the_black_boxs_run():
     assert_same_run(result, black)
 
 
+@pytest.mark.slow
 def test_in_a_batch_it_costs_that_problem_alone():
     weights = np.stack([np.r_[-0.1, np.ones(19)], np.ones(20)])
     args, in_axes = (A, B, np.array([0.5, 0.8]), weights), (None, None, None, 0, 0)

@@ -55,6 +55,7 @@ def test_data_on_the_device_stays_there_and_the_usual_path_is_plain(monkeypatch)
     assert len(rounds) <= 3
 
 
+@pytest.mark.slow
 def test_stragglers_move_to_a_narrower_program(monkeypatch):
     rounds, kinds = traced_rounds(monkeypatch), np.where(np.arange(16) == 11, CURVED, PLAIN)
     result = solve(kinds, history=True)

@@ -7,6 +7,7 @@ import dgjax
 from tests.common import CENTRE, START, assert_same_run, cone, run
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_run():
     assert_same_run(dgjax.minimize(cone, START, jit=False, workers=2), run(cone)[0])
 

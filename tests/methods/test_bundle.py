@@ -80,6 +80,7 @@ def test_stationarity_and_radius_bound_the_gap(seed):
     )
 
 
+@pytest.mark.slow
 def test_a_carried_factor_reaches_the_optimum():
     A, b = chebyshev_data(0, carried._SMALLEST, 100)
     result = fit(A, b, "bundle")
@@ -178,6 +179,7 @@ def test_bounds_and_linear_constraints_match_highs(method):
 
 @both
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
+@pytest.mark.slow
 def test_a_sphere_matches_slsqp(method, kind):
     A, b = chebyshev_data(2)
     ball = lambda x: (x * x).sum(axis=-1) - 0.25

@@ -22,6 +22,7 @@ def test_when_acts_on_each_lane_of_nested_vmaps(axes):
 
 
 @pytest.mark.parametrize("lanes", [0, 1])
+@pytest.mark.slow
 def test_when_does_no_work_that_no_lane_needs(lanes):
     def factored(condition, matrix):
         return when(condition, lambda _: jnp.linalg.cholesky(matrix), matrix)

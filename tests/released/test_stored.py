@@ -13,6 +13,8 @@ from dgjax._storage.checkpoint import FORMAT
 from tests.common import METHODS, START, Recorded, cone
 from tests.released import runs
 
+pytestmark = pytest.mark.slow
+
 FOLDERS = sorted(Path(__file__).parent.glob("format_*"))
 in_every_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 

@@ -125,6 +125,7 @@ finish(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_sigkill_leaves_a_checkpoint_that_resumes_to_the_same_answer(tmp_path):
     """A Solver on a cheap objective spends nearly all of its time writing."""
     rng, path = np.random.default_rng(0), tmp_path / "run"

@@ -21,6 +21,7 @@ from dgjax._loops.compiled.compiled_loop import on_device
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram, blank_states
 from dgjax._loops.compiling import x64_enabled
+from dgjax._loops.devices import chosen_device
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.rows import Record, RowState
@@ -76,7 +77,7 @@ class Scheduler:
         self._later = dataclasses.replace(group, smooths=smooths)
         self._first = self._later if rows is None else dataclasses.replace(group, rows=True)
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
-        self._x64, self._device = x64_enabled(), jax.config.jax_default_device
+        self._x64, self._device = x64_enabled(), chosen_device()
         self._stop = Status.RUNNING
         self._seconds_per_tick: dict[tuple[Group, int], float] = {}  # by width, in the latest round
 

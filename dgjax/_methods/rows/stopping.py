@@ -6,7 +6,6 @@ confirmed the first.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,8 @@ from dgjax._methods.rows import damping, sizing, subproblem
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Duals, Setting, State
 from dgjax._methods.rows.subproblem import Step
-from dgjax._numerics.arrays import largest, norm, safe_norm
+from dgjax._numerics import outliers
+from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._status import Status
 
 _NOISE_ULPS = 4
@@ -31,31 +31,31 @@ class Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
 
 
-def _rounding(setting: Setting, state: State, model: Model, duals: Duals, reach: Array) -> Array:
-    """Of the merit, and of what the model says of it, for variables that have this `reach`."""
-    values, slopes = state.centre.values, abs(duals.values)
-    # An outlier's own rounding is only that of a constant.
-    own = abs(duals.values - model.of_values(setting, duals.rows, outliers_only=True))
+def _noise(setting: Setting, state: State, model: Model, duals: Duals) -> tuple[Array, Array]:
+    """Of the merit and of what the model says of it; and the part of that which x itself has."""
+    (x, _, values), slopes = state.centre, abs(duals.values)
+    reach, own = jnp.maximum(abs(x), model.extent), slopes
+    if outliers.may_have(model.form.terms):  # whose own rounding is only that of a constant
+        own = abs(duals.values - model.of_values(setting, duals.rows, outliers_only=True))
     terms = own * jnp.where(values > -jnp.inf, abs(values), 0)
     terms += slopes * (reach @ abs(state.differences.jacobian))
     # At an exact fit the multipliers may all be zero, and yet every row rounds.
-    at_kinks = (model.magnitude + model.influence @ reach) / len(values) ** 0.5
+    every = model.magnitude + model.influence @ reach
     whole = model.magnitude if model.form.rest is None else abs(setting.total(state.centre))
+    rounding = setting.eps * (_NOISE_ULPS * safe_norm(terms) + every / len(values) ** 0.5 + whole)
     # A sweep cannot place a smooth minimum more finely than its own width.
-    width = setting.eps ** (0.5 if setting.gradients else sizing.WIDTH)
-    widths = width * jnp.minimum(reach / model.extent, 1)
-    blur = largest(jnp.diagonal(model.hessian) * widths**2)
-    return setting.eps * (_NOISE_ULPS * safe_norm(terms) + at_kinks + whole) + blur
+    blur = jnp.diagonal(model.hessian) * setting.eps ** (
+        1 if setting.gradients else 2 * sizing.WIDTH
+    )
+    share = divide(model.magnitude + model.influence @ abs(x), every)
+    return rounding + largest(blur), share * rounding + largest(blur * (x / reach) ** 2)
 
 
 def examine(
     setting: Setting, state: State, model: Model, step: Step, predicted: Array, duals: Duals
 ) -> Finding:
-    fun, move, x = setting.total(state.centre), step.move, abs(state.centre.x)
-    reaches = jnp.stack([x, jnp.maximum(x, model.extent)])
-    rounding, noise = jax.vmap(lambda reach: _rounding(setting, state, model, duals, reach))(
-        reaches
-    )
+    fun, move = setting.total(state.centre), step.move
+    noise, rounding = _noise(setting, state, model, duals)
     data = data_size(model.at_origin, state.progress.first - fun)
     certificate = Certificate(fun, model.variation, rounding, data, setting.tol, setting.eps)
     size, relative, slopes = certificate.size, move / model.extent, duals.values

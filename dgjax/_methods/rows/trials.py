@@ -66,13 +66,19 @@ def after_trial(setting: Setting, state: State, sample: Sample) -> State:
     error, poor = abs(1 - ratio), ~(ratio > damping.POOR)
     accepted = ~poor & ((largest(move / state.extent(setting)) <= 1) | (error <= _BOLD_ERROR))
 
+    # The origin is taken only if f vanishes there, and else tells nothing of the model.
+    guessed = state.stage == Stage.ORIGIN
+    totals = abs(setting.total(sample)), abs(setting.total(state.centre))
+    accepted &= ~guessed | (totals[0] <= setting.eps**0.5 * totals[1])
+    poor &= ~guessed
+
     held, refines = differences.refined(setting, state, move, missed)
-    refines &= ~accepted & (trial.corrections == 0)
+    refines &= ~accepted & ~guessed & (trial.corrections == 0)
     # Fletcher's second-order correction, for as long as it improves the prediction.
     corrects = poor & ~refines & jnp.all(jnp.isfinite(missed))
     corrects &= (trial.corrections == 0) | (error < trial.error)
     corrects &= trial.corrections < _MOST_CORRECTIONS
-    refused = jnp.where(corrects | refines, state.damping, damping.raised(state))
+    refused = jnp.where(corrects | refines | guessed, state.damping, damping.raised(state))
 
     gained = progress.gained + jnp.where(accepted, gain, 0)
     counts = gained > _SLOW * progress.size
@@ -88,13 +94,10 @@ def after_trial(setting: Setting, state: State, sample: Sample) -> State:
         trial=trial._replace(
             missed=jnp.where(corrects, missed, 0),
             corrections=jnp.where(corrects, trial.corrections + 1, 0),
-            error=error,
+            error=jnp.where(guessed, trial.error, error),
         ),
         progress=progress._replace(gained=jnp.where(counts, 0, gained), idle=idle, tests=tests),
     )
-    vanished = abs(setting.total(sample)) <= setting.eps**0.5 * abs(setting.total(state.centre))
-    at_origin = select(accepted & vanished, tried, state._replace(stage=jnp.int32(Stage.STEP)))
-    tried = select(state.stage == Stage.ORIGIN, at_origin, tried)
     if setting.gradients:
         checked = _after_check(setting, state, move, missed)
         tried = select(state.stage == Stage.CHECK, checked, tried)
