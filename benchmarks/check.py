@@ -72,7 +72,7 @@ def solved(sample: Sample) -> str:
 
 
 def _batch(name: str, program: str) -> str:
-    found = batches.against_highs(name, program, count=500, rounds=3)
+    found = batches.against_highs(name, program, count=500, rounds=1)
     return f"{found.theirs / found.ours:.1f}x as fast, {found.solved} solved"
 
 
@@ -97,7 +97,9 @@ def _rows(pool: Executor, match: str) -> Iterator[tuple[str, Callable[[], str]]]
     yield from [(name, pool.submit(solved, s).result) for name, s in named.items() if match in name]
 
 
-def _in_float64() -> None:
+def _prepare_worker() -> None:
+    """Most of a sample's time is compilation."""
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_enable_x64", True)
 
 
@@ -106,7 +108,7 @@ def main() -> None:
     parser.add_argument("--match", default="", help="run only the rows whose name contains this")
     parser.add_argument("--store", action="store_true", help="keep the figures, for a release")
     options = parser.parse_args()
-    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _in_float64)
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _prepare_worker)
     released = json.loads(RELEASED.read_bytes()) if RELEASED.exists() else {}
     print("| | now | released |\n|---|---|---|")
     for name, measure in _rows(pool, options.match):

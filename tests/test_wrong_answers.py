@@ -146,6 +146,16 @@ def test_a_gap_covers_the_rounding_of_terms_that_cancel_unseen(fun):
         assert result.success and result.fun < min(1e-11, 10 * result.gap)
 
 
+@pytest.mark.slow
+def test_a_valley_too_shallow_for_float32_is_no_success():
+    from benchmarks.suites import raw
+
+    fit = next(problem for problem in raw.raw() if problem.name == "degree_8/quantile")
+    x0, *args = (array.astype(np.float32) for array in (fit.x0, *fit.args))
+    result = dgjax.minimize(dgjax.Composite(fit.residuals, fit.loss), x0, tuple(args), jit=False)
+    assert result.status == Status.IMPRECISE and result.fun < 1e-3
+
+
 def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
     rates = []
 

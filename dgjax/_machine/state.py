@@ -10,9 +10,10 @@ from dgjax._machine.calibration import Calibration
 from dgjax._machine.estimate import Estimate
 from dgjax._machine.opening import Opening
 from dgjax._machine.penalty import Penalty, Point
+from dgjax._methods.certificate import LOST_IN_ROUNDING
 from dgjax._methods.limited import iteration as limited
 from dgjax._methods.protocol import Aggregate
-from dgjax._numerics.arrays import divide, largest
+from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._status import Status
@@ -197,10 +198,10 @@ class State(NamedTuple):
 
     @property
     def rounding(self) -> Array:
-        """As the latest opening measured it. It falls with f, unless it is that of hidden terms."""
-        share = jnp.minimum(abs(divide(self.value, self.episode.start, 1.0)), 1)
-        share = jnp.where(self.opening.quantised, 1, share)
-        return jnp.where(self.scales.rounding_only, share * self.scales.noise, 0)
+        """That of terms which cancel unseen, if the latest opening has shown any."""
+        noise = self.scales.noise
+        hidden = self.opening.quantised | (abs(self.episode.start) <= LOST_IN_ROUNDING * noise)
+        return jnp.where(self.scales.rounding_only & hidden, noise, 0)
 
     @property
     def error_of_fun(self) -> Array:

@@ -7,7 +7,7 @@ from dgjax._machine.opening import Outcome
 from dgjax._machine.penalty import lower_merit
 from dgjax._machine.state import State
 from dgjax._methods.bundle.jumps import BEHIND
-from dgjax._methods.certificate import Certificate, data_size
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.protocol import Report, Verdict, first_of
 from dgjax._numerics.arrays import select
 from dgjax._status import Status
@@ -23,9 +23,9 @@ def _has_vanished(state: State, tol: Array) -> Array:
     scales, value = state.scales, state.value
     # At the origin no terms in x cancel, so even a fall from far away is a size of f.
     fall = jnp.where(scales.collapsed(state.centre.x).all(), scales.fall, scales.descent)
-    eps, data = float(jnp.finfo(value.dtype).eps), data_size(0 * fall, fall)
+    rounding = jnp.where(state.opening.active, 0, state.rounding)
     known = Certificate(
-        value, fall, jnp.where(state.opening.active, 0, state.rounding), data, tol, eps
+        value, fall, rounding, 0 * fall, fall, tol, float(jnp.finfo(fall.dtype).eps)
     )
     return known.is_zero & (known.status(state.gap) == Status.CONVERGED)
 

@@ -12,9 +12,11 @@ from dgjax._methods.protocol import Tick, Verdict, first_of
 from dgjax._numerics.arrays import divide, norm
 from dgjax._status import Status
 
-# Where rounding keeps a run from `tol`, a success still needs a gap under these shares of f and of
-# its variation.
-LARGEST_GAP, _OF_VARIATION = 1e-2, 1e-3
+# Where rounding keeps a run from `tol`, a success still needs a gap under this share of f's size.
+LARGEST_GAP = 1e-3
+# Of f itself this share will do, if its rounding is within so many ulps of the data. Otherwise
+# terms cancel, and a gap may miss the shallow valley that they make.
+_WELL_POSED_GAP, _WELL_POSED_ULPS = 1e-2, 10.0
 # A value under this many times its rounding error has no digits of its own.
 LOST_IN_ROUNDING = 100.0
 # Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
@@ -28,13 +30,16 @@ class Certificate(NamedTuple):
     variation: Array  # of f over the size of x; a constant or an outlier adds nothing to it
     rounding: Array  # the error that the terms of f have at x
     data: Array  # the size of those terms once they have cancelled: that of y, in a fit
+    fall: Array  # from nearby
     tol: Array
     eps: Array | float  # of f's arithmetic
+    resolved: Array | bool = True  # the errors in the slopes hide no direction
 
     @property
     def is_zero(self) -> Array:
         """Large terms that cancel can sink f in their rounding too, far above its minimum."""
-        resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps) * self.data
+        data = jnp.maximum(self.data, _OF_FALL * self.fall)
+        resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps) * data
         return abs(self.value) <= jnp.minimum(LOST_IN_ROUNDING * self.rounding, resolved)
 
     @property
@@ -44,7 +49,9 @@ class Certificate(NamedTuple):
 
     def status(self, gap: Array) -> Array:
         """For a `gap` that the method can narrow no further, or need not."""
-        allowed = jnp.minimum(LARGEST_GAP * self.size, _OF_VARIATION * self.variation)
+        well_posed = self.rounding <= _WELL_POSED_ULPS * self.eps * (self.data + abs(self.value))
+        allowed = jnp.where(well_posed & self.resolved, _WELL_POSED_GAP, LARGEST_GAP) * self.size
+        allowed = jnp.minimum(allowed, LARGEST_GAP * self.variation)
         allowed = jnp.maximum(allowed, 2 * self.tol * self.size)
         small = jnp.maximum(gap, self.rounding) <= allowed
         return first_of((small, Status.CONVERGED), otherwise=Status.IMPRECISE)
@@ -53,11 +60,6 @@ class Certificate(NamedTuple):
         """The same, for the end of an episode."""
         converged = self.status(gap) == Status.CONVERGED
         return first_of((converged, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)
-
-
-def data_size(towards_origin: Array, fall: Array) -> Array:
-    """From the change in f's linear terms between x and the origin, and its `fall` from nearby."""
-    return jnp.maximum(towards_origin, _OF_FALL * fall)
 
 
 def _variation(tick: Tick, slopes: Array) -> Array:
@@ -78,8 +80,9 @@ def from_cuts(
     x, noise, value = tick.best_x, tick.noise, tick.best.value
     rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
     rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
-    data = data_size(weights @ abs(gradients @ (x - tick.origin)), tick.descent)
-    eps = jnp.maximum(noise.relative, jnp.max(noise.spacing))
-    return Certificate(
-        value, _variation(tick, slopes), jnp.maximum(rounding, hidden), data, tick.tol, eps
+    data = weights @ abs(gradients @ (x - tick.origin))
+    rounding, eps = (
+        jnp.maximum(rounding, hidden),
+        jnp.maximum(noise.relative, jnp.max(noise.spacing)),
     )
+    return Certificate(value, _variation(tick, slopes), rounding, data, tick.descent, tick.tol, eps)

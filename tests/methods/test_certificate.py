@@ -9,10 +9,13 @@ from dgjax import Status
 from dgjax._methods.certificate import Certificate
 
 # A float32 fit to data of size 100.
-FIT = Certificate(value=1.0, variation=100.0, rounding=1e-5, data=100.0, tol=1e-5, eps=1.2e-7)
+FIT = Certificate(1.0, variation=100.0, rounding=1e-5, data=100.0, fall=0.0, tol=1e-5, eps=1.2e-7)
 CASES = {
     "a gap under tol": ({}, 1e-5, True),
-    "rounding allows three digits": ({}, 1e-3, True),
+    "rounding allows three digits": ({"rounding": 5e-4}, 9e-4, True),
+    "two will do for a well-posed fit": ({}, 5e-3, True),
+    "but not where terms cancel": ({"rounding": 1e-3}, 5e-3, False),
+    "or the slopes are too rough": ({"resolved": False}, 5e-3, False),
     "it allows one": ({}, 0.1, False),
     "the user asks for no more": ({"tol": 0.1}, 0.1, True),
     "no gap was found": ({}, np.inf, False),
@@ -34,7 +37,7 @@ CASES = {
 def test_the_status_is_the_same_in_any_unit(name, power):
     (changes, gap, success), unit = CASES[name], 2.0**power
     held = FIT._replace(**changes)
-    scaled = Certificate(*(unit * size for size in held[:4]), *held[4:])
+    scaled = Certificate(*(unit * size for size in held[:5]), *held[5:])
     assert scaled.status(unit * gap) == (Status.CONVERGED if success else Status.IMPRECISE)
 
 

@@ -164,6 +164,7 @@ def plan(setting: Setting, before: State) -> State:
         (sizing.outgrown(setting, state), Stage.JACOBIAN),
         (~found.settled & collapsing, Stage.ORIGIN),
         (~found.settled, Stage.TRIAL),
+        (found.promising & ~found.damped & (tests <= 1), Stage.TRIAL),
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),
         (found.damped, Stage.STEP),
         (found.precise, Stage.CERTIFIED),

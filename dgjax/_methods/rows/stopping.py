@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.certificate import Certificate, data_size
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.rows import damping, sizing, subproblem
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Duals, Setting, State
@@ -27,6 +27,7 @@ class Finding(NamedTuple):
     negligible: Array
     gap: Array
     settled: Array  # nothing more can be gained, or shown to be
+    promising: Array  # though the noise is only a bound, so that a last step may well gain
     damped: Array  # but that may be the damping's doing
     precise: Array  # the gap is small enough for a success
 
@@ -56,8 +57,10 @@ def examine(
 ) -> Finding:
     fun, move = setting.total(state.centre), step.move
     noise, rounding = _noise(setting, state, model, duals)
-    data = data_size(model.at_origin, state.progress.first - fun)
-    certificate = Certificate(fun, model.variation, rounding, data, setting.tol, setting.eps)
+    sizes = model.variation, rounding, model.at_origin, state.progress.first - fun
+    condition = largest(step.whitening / model.extent[None]) * jnp.sqrt(model.size)
+    resolved = condition < setting.eps ** (sizing.WIDTH - 1) / 10
+    certificate = Certificate(fun, *sizes, setting.tol, setting.eps, resolved)
     size, relative, slopes = certificate.size, move / model.extent, duals.values
     negligible = jnp.maximum(setting.tol * size, noise)
     gap = abs(predicted) + step.gap  # a rise shows that the subproblem is off by as much
@@ -73,10 +76,11 @@ def examine(
     damped = settled & ((held_back > negligible) | (state.damping > damping.first(model)))
     gap = jnp.maximum(gap + held_back, noise)
 
+    promising = predicted > jnp.maximum(setting.tol * size, noise / _NOISE_ULPS**2)
     precise = certificate.status(gap) == Status.CONVERGED
     # Rows that have weight and no slope may be steps of a staircase.
     jacobian, dormant = state.differences.jacobian, state.differences.dormant
     jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
-    return Finding(noise, size, negligible, gap, settled, damped, precise & ~flat)
+    return Finding(noise, size, negligible, gap, settled, promising, damped, precise & ~flat)
