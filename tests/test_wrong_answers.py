@@ -148,11 +148,10 @@ def test_a_gap_covers_the_rounding_of_terms_that_cancel_unseen(fun):
 
 @pytest.mark.slow
 def test_a_valley_too_shallow_for_float32_is_no_success():
-    from benchmarks.suites import raw
-
-    fit = next(problem for problem in raw.raw() if problem.name == "degree_8/quantile")
-    x0, *args = (array.astype(np.float32) for array in (fit.x0, *fit.args))
-    result = dgjax.minimize(dgjax.Composite(fit.residuals, fit.loss), x0, tuple(args), jit=False)
+    t = np.linspace(0, 1, 200)
+    A, b = np.vander(t, 9, increasing=True).astype(np.float32), np.sqrt(t + 0.01).astype(np.float32)
+    fit = dgjax.Composite(lambda x: b - A @ x, lambda r: jnp.maximum(0.9 * r, -0.1 * r).mean())
+    result = dgjax.minimize(fit, np.zeros(9, np.float32), jit=False)
     assert result.status == Status.IMPRECISE and result.fun < 1e-3
 
 

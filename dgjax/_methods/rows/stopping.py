@@ -59,7 +59,7 @@ def examine(
     noise, rounding = _noise(setting, state, model, duals)
     sizes = model.variation, rounding, model.at_origin, state.progress.first - fun
     condition = largest(step.whitening / model.extent[None]) * jnp.sqrt(model.size)
-    resolved = condition < setting.eps ** (sizing.WIDTH - 1) / 10
+    resolved = condition < setting.eps**-0.25
     certificate = Certificate(fun, *sizes, setting.tol, setting.eps, resolved)
     size, relative, slopes = certificate.size, move / model.extent, duals.values
     negligible = jnp.maximum(setting.tol * size, noise)
