@@ -14,7 +14,7 @@ from dgjax._methods.certificate import LOST_IN_ROUNDING
 from dgjax._methods.limited import iteration as limited
 from dgjax._methods.protocol import Aggregate
 from dgjax._numerics.arrays import largest
-from dgjax._numerics.noise import ROUNDING_LIMIT, Noise
+from dgjax._numerics.noise import REORDERING_ULPS, ROUNDING_LIMIT, Noise
 from dgjax._numerics.probes import Box, Probes, Skipped, clip
 from dgjax._status import Status
 
@@ -199,8 +199,9 @@ class State(NamedTuple):
     @property
     def rounding(self) -> Array:
         """That of terms which cancel unseen, if the latest opening has shown any."""
-        noise = self.scales.noise
-        hidden = self.opening.quantised | (abs(self.episode.start) <= LOST_IN_ROUNDING * noise)
+        noise, start = self.scales.noise, abs(self.episode.start)
+        hidden = self.opening.quantised | (start <= LOST_IN_ROUNDING * noise)
+        hidden &= noise > REORDERING_ULPS * jnp.finfo(noise.dtype).eps * start
         return jnp.where(self.scales.rounding_only & hidden, noise, 0)
 
     @property

@@ -14,6 +14,8 @@ from flax import linen
 
 import dgjax
 
+pytestmark = pytest.mark.slow
+
 
 def distance(params, goal=1.0):
     return sum(jnp.abs(leaf - goal).sum() for leaf in jax.tree.leaves(params))

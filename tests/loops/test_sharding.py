@@ -18,6 +18,8 @@ from tests.common import (
     worst_residual,
 )
 
+pytestmark = pytest.mark.slow
+
 FITS = [chebyshev_data(seed) for seed in range(7)]
 DATA = tuple(map(np.array, zip(*FITS, strict=True)))
 OPTIMA = np.array([chebyshev_optimum(*fit) for fit in FITS])

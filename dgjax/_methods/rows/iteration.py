@@ -173,6 +173,7 @@ def plan(setting: Setting, before: State) -> State:
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)
     probe = jnp.where(stage == Stage.ORIGIN, jnp.where(vanishing, setting.origin, target), probe)
+    last_try = found.settled & (stage == Stage.TRIAL)
     planned = sizing.search(setting, state, found.settled & (stage == Stage.JACOBIAN))._replace(
         stage=stage,
         damping=jnp.where(found.damped, 0, state.damping),
@@ -186,7 +187,7 @@ def plan(setting: Setting, before: State) -> State:
             negligible=found.negligible,
             noise=found.noise,
             size=found.size,
-            tests=tests + (found.damped | (found.settled & (stage == Stage.TRIAL))),
+            tests=jnp.where(found.damped | last_try, tests + 1, tests),
         ),
         duals=_with_gap(setting, state, duals, found.gap),
     )
