@@ -28,14 +28,10 @@ def _quantile_primal(A: np.ndarray, b: np.ndarray) -> float:
     return linprog(costs, A_eq=rows, b_eq=b, bounds=bounds).fun
 
 
-def _quantile_dual(A: np.ndarray, b: np.ndarray) -> float:
-    return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(LEVEL - 1, LEVEL)).fun
-
-
 _PROGRAMS: dict[str, Callable[[np.ndarray, np.ndarray], float]] = {
     "Chebyshev": lambda A, b: timing.highs(A, b).fun,
     "primal": _quantile_primal,
-    "dual": _quantile_dual,
+    "dual": timing.quantile_dual,
 }
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dgjax
-from benchmarks import batches, timing
+from benchmarks import batches, refits, spots, timing
 from benchmarks.protocol import LARGE_MAX_EVALS, Task, budget
 from benchmarks.solvers import peers
 from benchmarks.timing import (
@@ -259,6 +259,11 @@ PARTS = {
         batches.scaling,
         batches.wide,
         batches.on_a_gpu,
+        spots.spot_fits,
+        spots.spots_on_a_gpu,
+        refits.warm_starts,
+        refits.bad_problems,
+        refits.one_call_each,
         near_the_limit,
         large_fit,
     )

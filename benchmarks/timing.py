@@ -119,5 +119,9 @@ def highs(A: np.ndarray, b: np.ndarray, C: Any = None, d: Any = None, **options:
     )
 
 
+def quantile_dual(A: np.ndarray, b: np.ndarray) -> float:
+    return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(LEVEL - 1, LEVEL)).fun
+
+
 def report(name: str, figure: str) -> None:
     print(f"| {name} | {figure} |", flush=True)

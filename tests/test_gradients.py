@@ -14,9 +14,9 @@ from dgjax._frontends.options import method_for
 from dgjax._numerics.autodiff import Autodiff
 from dgjax._numerics.discrete_gradient import beyond_kinks
 from dgjax._space.derivatives import read_jacobian
+from dgjax._space.geometry import read_space
 from dgjax._space.layout import Layout
 from dgjax._space.objective import Objective
-from dgjax._space.space import read_space
 from dgjax._space.tracing import trace
 from tests.common import START, Recorded, chebyshev_data, chebyshev_optimum, cone, run
 

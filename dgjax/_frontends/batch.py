@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -29,10 +30,11 @@ from dgjax._methods.protocol import Method
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._result import Result
 from dgjax._space.axes import BatchInputs
+from dgjax._space.geometry import read_space, varying_geometry
 from dgjax._space.jax_objective import JaxObjective
-from dgjax._space.layout import is_traced, under_jit
+from dgjax._space.layout import Layout, is_traced, under_jit
 from dgjax._space.objective import Objective
-from dgjax._space.space import read_space
+from dgjax._space.space import Space
 from dgjax._storage.snapshot import Snapshot
 
 
@@ -75,8 +77,10 @@ def minimize_batch(
     >>> fits.x.round(2).tolist()
     [1.0, 2.0]
 
-    `tol`, `target`, `max_evals` and `seed` may hold one entry per problem. `bounds` and `scale`
-    are shared, and `max_time` covers the whole batch. The rest is as in `minimize`, except:
+    `tol`, `target`, `max_evals` and `seed` may hold one entry per problem. So does a leaf of
+    `bounds` or `scale` that has one more leading axis than its variable; if that entry is not
+    valid, its problem alone fails. `max_time` covers the whole batch. The rest is as in
+    `minimize`, except:
 
     Args:
         in_axes: As in `jax.vmap`, over `(x0, *args)`; None marks what all problems share.
@@ -97,6 +101,9 @@ def minimize_batch(
     stopping = Stopping.of(tol, target, max_evals, max_time).check((batch.size,))
     seeds = read_seed(seed, (batch.size,))
     monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
+
+    if not is_traced((bounds, scale)):
+        bounds, scale = fetch((bounds, scale))
 
     in_trace = is_traced((batch.leaves, bounds, scale, stopping, seeds))
     if jit and not in_trace and not under_jit():
@@ -122,13 +129,19 @@ def minimize_batch(
             jit=jit,
             history=history,
         )
-        return _solve_in_trace(alone, batch, stopping, seeds, schedule)
+        own = varying_geometry(batch.problem(0)[0], bounds, scale, batch.size)
+        return _solve_in_trace(alone, batch, own, stopping, seeds, schedule)
 
     seeds = np.broadcast_to(seeds, batch.size)
 
+    with in_float64():
+        spaces = read_space(batch.problem(0)[0], bounds, scale, batch.size)[1]
+
     def read(index: int) -> Any:
         with in_float64():
-            return read_space(batch.problem(index)[0], bounds, scale)
+            layout, start, rest = Layout.of(batch.problem(index)[0])
+        space = spaces.of_problem(index)._replace(rest=rest)
+        return layout, space, space.enter(start)
 
     def start_of(index: int) -> Any:
         layout, space, start = read(index)
@@ -169,23 +182,24 @@ def _compile(
     resumed: Snapshot | None,
 ) -> Job:
     x0, args = batch.problem(0)
-    layout, space, start = read_space(x0, bounds, scale)
+    layout, spaces, starts = read_space(x0, bounds, scale, batch.size)
+    space, start = spaces.of_problem(0), np.atleast_2d(starts)[0]
     chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
     functions = JaxObjective.of(objective, layout, chosen, args)
     program, inputs, _ = Preparation(
         functions, method, space, start, resumed, alone=False
     ).prepared()
 
-    def as_inputs(per_leaf: list[Any], shared: Any) -> list[Any]:
+    def as_inputs(per_leaf: list[Any], geometry: Space, shared: Any) -> list[Any]:
         """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""
         rest, of_args = layout.pick(per_leaf, floats=False), per_leaf[len(layout.skeleton.kept) :]
         blank = jax.tree.map(lambda _: shared, inputs)
-        args = functions.skeleton.pick(of_args)
-        return jax.tree.leaves(blank._replace(space=blank.space._replace(rest=rest), args=args))
+        space = geometry._replace(rest=rest, sized=blank.space.sized, outer=blank.space.outer)
+        return jax.tree.leaves(blank._replace(space=space, args=functions.skeleton.pick(of_args)))
 
-    batched = tuple(as_inputs(batch.batched, False))
-    own = [leaf for leaf, own in zip(as_inputs(batch.leaves, 0), batched, strict=True) if own]
-    whole = space._replace(rest=layout.pick(batch.leaves, floats=False))
+    batched = tuple(as_inputs(batch.batched, spaces.per_problem, False))
+    own = list(itertools.compress(as_inputs(batch.leaves, spaces, 0), batched))
+    whole = spaces._replace(rest=layout.pick(batch.leaves, floats=False))
     spec = spec_for(program, functions, whole, stopping)
     return Job(
         program,
@@ -199,7 +213,12 @@ def _compile(
 
 
 def _solve_in_trace(
-    alone: Any, batch: BatchInputs, stopping: Stopping, seeds: Any, schedule: str
+    alone: Any,
+    batch: BatchInputs,
+    geometry: dict[str, Any],
+    stopping: Stopping,
+    seeds: Any,
+    schedule: str,
 ) -> Result:
     given = stopping._asdict() | {"seed": seeds}
     del given["patient"]
@@ -209,4 +228,4 @@ def _solve_in_trace(
         result = alone(*batch.with_own(problem[0]), **(given | problem[1]))
         return dataclasses.replace(result, _snapshot=None)
 
-    return one_matrix_at_a_time(across)(schedule, one, (batch.own(), varying))
+    return one_matrix_at_a_time(across)(schedule, one, (batch.own(), varying | geometry))

@@ -13,11 +13,11 @@ from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import compiled
 from dgjax._methods.protocol import Method
 from dgjax._numerics.terms import Term
+from dgjax._space.geometry import read_space
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced, under_jit
 from dgjax._space.objective import Objective
 from dgjax._space.reading.structure import Structure
-from dgjax._space.space import read_space
 from dgjax._space.tracing import Graph, Source
 
 _LIBRARIES = {Path(sysconfig.get_path(kind)) for kind in ("purelib", "platlib", "stdlib")}

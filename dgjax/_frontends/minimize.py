@@ -18,10 +18,10 @@ from dgjax._loops.sharding import read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._result import Result
+from dgjax._space.geometry import read_space
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced
 from dgjax._space.objective import Objective
-from dgjax._space.space import read_space
 
 
 def minimize(

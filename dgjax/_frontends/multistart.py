@@ -27,12 +27,12 @@ from dgjax._loops.sharding import fetch, read_mesh
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method, require_count
 from dgjax._result import Result
+from dgjax._space.geometry import read_space
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.labels import is_labelled
 from dgjax._space.layout import Layout, as_array_if_numbers, is_traced, under_jit
 from dgjax._space.missing import refuse_masked
 from dgjax._space.objective import Objective
-from dgjax._space.space import read_space
 
 # The default budget, in those of a single run.
 _RUNS_WORTH = 4

@@ -24,9 +24,10 @@ from dgjax._machine.machine import Machine
 from dgjax._methods.protocol import Method, Shape, require_count
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace
+from dgjax._space.geometry import read_space
 from dgjax._space.layout import Layout
 from dgjax._space.missing import refuse_masked
-from dgjax._space.space import Space, read_space
+from dgjax._space.space import Space
 
 if TYPE_CHECKING:
     import optax

@@ -14,8 +14,8 @@ from dgjax._machine.limits import Stopping, read_seed
 from dgjax._methods.protocol import Method
 from dgjax._methods.registry import choose
 from dgjax._result import Result
+from dgjax._space.geometry import read_space
 from dgjax._space.objective import Constraints, Description, Outline, Outputs, as_real, concatenate
-from dgjax._space.space import read_space
 from dgjax._status import Status
 
 

@@ -39,10 +39,12 @@ class Labels:
         return pandas.DataFrame(np.array(values), rows, self.axes[-1])
 
     def align(self, value: Any) -> Any:
-        """Put a labelled value in the order of these labels."""
+        """Put a labelled value in the order of these labels. Any further axis is the first."""
         if not is_labelled(value):
             return value
-        for axis, wanted in enumerate(self.axes[-value.ndim :]):
+        for axis, wanted in enumerate(
+            self.axes[-value.ndim :], max(value.ndim - len(self.axes), 0)
+        ):
             if not value.axes[axis].equals(wanted):
                 if missing := [label for label in wanted if label not in value.axes[axis]]:
                     raise ValueError(f"it has no entry for the labels {missing}.")

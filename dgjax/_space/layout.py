@@ -184,8 +184,14 @@ class Layout:
         return [entry for entry, varies in zip(taken, self.varies, strict=True) if varies == floats]
 
     def flatten(self, floats: Sequence[Any]) -> Any:
-        xp = namespace(floats)
-        return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in floats])
+        """The inverse of `floats`."""
+        return self.joined([namespace(floats).asarray(leaf, self.dtype) for leaf in floats])
+
+    def joined(self, leaves: Sequence[Any]) -> Any:
+        """Arrays that are shaped like the float leaves, in whatever dtype they have."""
+        leading = leaves[0].shape[: leaves[0].ndim - len(self.shapes[0])]
+        parts = zip(leaves, self.sizes, strict=True)
+        return namespace(leaves).concatenate([v.reshape(*leading, n) for v, n in parts], axis=-1)
 
     def floats(self, flat: Any) -> list[Any]:
         """The float leaves of a flat vector, or of many along leading axes."""
@@ -208,12 +214,22 @@ class Layout:
     def unflatten(self, flat: Any, rest: Sequence[Any]) -> Any:
         return self.assemble(self.floats(flat), rest)
 
-    def broadcast(self, name: str, tree: Any, default: float) -> list[Any]:
-        """Spread a scalar or a prefix of x0's tree over the float leaves; None means `default`."""
+    def broadcast(
+        self, name: str, tree: Any, default: float, problems: int | None = None
+    ) -> list[Any]:
+        """Spread a scalar or a prefix of x0's tree over the float leaves; None means `default`.
+
+        If any leaf has one more axis than its variable, for the `problems`, they all get it.
+        """
         refuse_masked(name, tree)
         structure = self.skeleton.structure
-        if isinstance(tree, np.ndarray) and (tree.dtype == object or not any(self.shapes)):
-            tree = tree.tolist()  # it holds None, or an entry for each of x0's scalars
+        if isinstance(tree, np.ndarray) and tree.dtype == object:
+            tree = tree.tolist()  # it holds None
+        elif is_array(tree) and not any(self.shapes):  # it may have an entry for each scalar
+            if tree.size == structure.num_leaves:
+                tree = structure.unflatten(tree.ravel())
+            elif tree.shape == (problems, structure.num_leaves):
+                tree = structure.unflatten(tree.T)
         tree = jax.tree.map(lambda v: default if v is None else v, tree, is_leaf=_is_none)
         if jax.tree_util.treedef_is_leaf(structure):
             if isinstance(tree, list | tuple):
@@ -230,14 +246,15 @@ class Layout:
             pairs = zip(self.pick(given, floats=True), self.labels, strict=True)
             values = [labels.align(value) if labels else value for value, labels in pairs]
             xp = namespace(values)
-            return [
-                xp.broadcast_to(xp.asarray(unlabelled(value), float), shape)
-                for value, shape in zip(values, self.shapes, strict=True)
-            ]
+            arrays = [xp.asarray(unlabelled(value), float) for value in values]
+            shaped = list(zip(arrays, self.shapes, strict=True))
+            own = problems is not None and any(v.ndim > len(shape) for v, shape in shaped)
+            return [xp.broadcast_to(v, (problems,) * own + shape) for v, shape in shaped]
         except (ValueError, TypeError) as error:
+            each = "" if problems is None else f", or to these behind an axis of {problems:,}"
             raise ValueError(
                 f"{name} must be a scalar, or a pytree that broadcasts to x0, whose float leaves "
-                f"have shapes {list(self.shapes)}: {error}"
+                f"have shapes {list(self.shapes)}{each}: {error}"
             ) from None
 
 

@@ -1,6 +1,5 @@
 """The solver's variables: flat, divided by their scale, and without the fixed ones."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dgjax._numerics.arrays import power_of_two
 from dgjax._numerics.probes import Box
 from dgjax._space.layout import Layout, namespace
-
-# Wider bounds are how people write "no bound", and say nothing of a variable's size.
-WIDEST_INFORMATIVE_BOUNDS = 1e15
-_PAIRS = "For SciPy's list of (low, high) pairs, pass tuple(map(np.array, zip(*pairs)))."
 
 
 class Fixed(NamedTuple):
@@ -58,17 +52,34 @@ class Space(NamedTuple):
         """From the user's flat vector to the nearest point of the box, along the last axis."""
         x = self.restrict(flat)
         x = x if self.scale is None else x / self.scale
-        return x if self.box is None else namespace(x, self.box).clip(x, *self.box)
+        if self.box is None:
+            return x
+        xp = namespace(x, self.box)
+        return xp.where(self._holds_floats, xp.clip(x, *self.box), x)
+
+    @property
+    def _holds_floats(self) -> Any:
+        assert self.box is not None
+        lower, upper = self.box
+        return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
     def is_valid(self) -> Any:
-        """The checks that `read_space` could not make on traced bounds and scales."""
-        valid = jnp.array(True)
+        """The checks that `read_space` does not make on traced bounds and scales, or a batch's."""
+        valid = np.True_
         if self.scale is not None:
-            valid &= jnp.all(jnp.isfinite(self.scale) & (self.scale > 0))
-        if self.box is not None:
-            valid &= jnp.all(self.box.lower <= self.box.upper)
-            valid &= jnp.all((self.box.lower < jnp.inf) & (self.box.upper > -jnp.inf))
-        return valid
+            valid &= ((self.scale < np.inf) & (self.scale > 0)).all()
+        return valid if self.box is None else valid & self._holds_floats.all()
+
+    @property
+    def per_problem(self) -> "Space":
+        """For each leaf of a batch's geometry, whether it has a row for each problem."""
+        return jax.tree.map(lambda leaf: np.ndim(leaf) == 2, self.geometry)
+
+    def of_problem(self, index: int) -> "Space":
+        own = jax.tree.map(
+            lambda leaf, own: leaf[index] if own else leaf, self.geometry, self.per_problem
+        )
+        return own._replace(rest=self.rest, sized=self.sized)
 
     def is_pinned(self) -> Any:
         """Whether the bounds leave one point only."""
@@ -92,116 +103,3 @@ class Space(NamedTuple):
             full = jnp.where(np.broadcast_to(spacing == float(info.eps), full.shape), coarse, full)
         x = self.restrict(full)
         return x if self.scale is None else x / self.scale
-
-
-def _next_float(value: Any, towards: Any) -> Any:
-    """`nextafter`, with the derivative of `value`."""
-    if namespace(value, towards) is np:
-        return np.nextafter(value, towards)
-    known = lax.stop_gradient(value)
-    return jnp.nextafter(known, towards) + jnp.where(jnp.isfinite(known), value - known, 0)
-
-
-def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
-    """Bounds in each leaf's dtype, so that a rounded query cannot cross the exact bound."""
-    xp = namespace(bound)
-    leaves = []
-    for exact, dtype in zip(bound, layout.dtypes, strict=True):
-        with np.errstate(over="ignore"):
-            near = exact.astype(dtype)
-        outside = (
-            near.astype(exact.dtype) < exact if inward > 0 else near.astype(exact.dtype) > exact
-        )
-        leaves.append(xp.where(outside, _next_float(near, xp.asarray(inward, dtype)), near))
-    return layout.flatten(leaves)
-
-
-def _warn_of_pairs(bounds: Any, box: Box) -> None:
-    """With two variables, SciPy's [(low, high), (low, high)] has the form of (lower, upper)."""
-    listed = [side for side in bounds if isinstance(side, tuple | list)]
-    sides = [jax.tree.leaves(side, is_leaf=lambda v: v is None) for side in bounds]
-    sizes = [sum(map(np.size, side)) for side in sides]
-    if len(box.lower) != 2 or sizes != [2, 2] or any(isinstance(side, dict) for side in bounds):
-        return
-    low, high = np.transpose(box)
-    as_pairs = np.array([np.hstack(side) for side in sides], float)  # None becomes NaN
-    valid = not np.any(as_pairs[:, 0] > as_pairs[:, 1]) and np.any(as_pairs[:, 0] != as_pairs[:, 1])
-    in_scipy_style = isinstance(bounds, list) or any(isinstance(side, tuple) for side in listed)
-    if valid and (in_scipy_style or (listed and np.any(box.lower == box.upper))):
-        warnings.warn(
-            f"bounds={bounds!r} is read as (lower, upper): the first variable in {low.tolist()} "
-            f"and the second in {high.tolist()}. To say that without this warning, pass "
-            f"(np.array(lower), np.array(upper)). {_PAIRS}",
-            stacklevel=5,
-        )
-
-
-def _read_bounds(layout: Layout, bounds: Any) -> Box:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            f"bounds must be a pair (lower, upper), each a scalar or shaped like x0. {_PAIRS}"
-        )
-    lower = layout.broadcast("bounds[0]", bounds[0], -np.inf)
-    upper = layout.broadcast("bounds[1]", bounds[1], np.inf)
-    xp = namespace(lower, upper)
-    ordered = xp.concatenate([(a <= b).ravel() for a, b in zip(lower, upper, strict=True)])
-    box = Box(_round_inward(layout, lower, np.inf), _round_inward(layout, upper, -np.inf))
-    if xp is np and not ordered.all():
-        raise ValueError(
-            f"bounds: lower exceeds upper, or one is NaN, at flat index {np.argmin(ordered)}. "
-            f"Pass bounds=(lower, upper). {_PAIRS}"
-        )
-    if xp is np and np.any(beyond := (box.lower == np.inf) | (box.upper == -np.inf)):
-        raise ValueError(
-            f"bounds leave no finite {layout.dtype} at flat index {np.argmax(beyond)}. For no "
-            "lower bound pass -inf or None, and for no upper bound inf or None."
-        )
-    if xp is np:
-        _warn_of_pairs(bounds, box)
-    # An interval that holds no float is taken to be the float nearest to it.
-    nearest = layout.flatten(layout.floats(layout.flatten(lower)))
-    empty = ordered & (box.lower > box.upper)
-    return Box(xp.where(empty, nearest, box.lower), xp.where(empty, nearest, box.upper))
-
-
-def _read_scale(layout: Layout, scale: Any, box: Box | None) -> Any:
-    if scale is not None:
-        scale = layout.flatten(layout.broadcast("scale", scale, 1.0))
-        if namespace(scale) is np and not np.all(np.isfinite(scale) & (scale > 0)):
-            raise ValueError(
-                "scale must be positive and finite: the typical size of each variable."
-            )
-    elif box is not None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            half_width = (box.upper - box.lower) / 2
-        informative = (half_width > 0) & (half_width < WIDEST_INFORMATIVE_BOUNDS)
-        scale = namespace(box).where(informative, half_width, 1)
-    else:
-        return None
-    if namespace(scale) is jnp:
-        return power_of_two(scale)
-    return np.ldexp(np.ones_like(scale), np.frexp(scale)[1] - 1)
-
-
-def read_space(x0: Any, bounds: Any, scale: Any) -> tuple[Layout, Space, Any]:
-    """Check x0, bounds and scale; return the start in the solver's variables, inside the box.
-
-    Dropping fixed variables saves their probes, but needs bounds that are not traced.
-    """
-    layout, start, rest = Layout.of(x0)
-    box = None if bounds is None else _read_bounds(layout, bounds)
-    space = Space(
-        _read_scale(layout, scale, box), box, None, rest, None if scale is None else np.True_
-    )
-    if box is not None:
-        if namespace(box) is np:
-            free = np.flatnonzero(box.lower < box.upper).astype(np.int32)
-            if 0 < len(free) < layout.size:
-                source = np.full(layout.size, -1, np.int32)
-                source[free] = np.arange(len(free))
-                space = space._replace(fixed=Fixed(box.lower, free, source))
-        scale = space.restrict(space.scale)
-        with np.errstate(over="ignore"):
-            box = Box(space.restrict(box.lower) / scale, space.restrict(box.upper) / scale)
-        space = space._replace(scale=scale, box=box)
-    return layout, space, space.enter(start)

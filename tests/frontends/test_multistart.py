@@ -11,7 +11,7 @@ from dgjax import Status
 from dgjax._loops.multistart import hops
 from dgjax._loops.multistart.region import Region
 from dgjax._loops.multistart.runs import Origin, Runs
-from dgjax._space.space import read_space
+from dgjax._space.geometry import read_space
 from tests.common import CENTRE, START, Recorded, assert_same_run, cone, mesh_of, no_compilation
 
 BOX = (-3.0, 3.0)

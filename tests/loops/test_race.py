@@ -7,7 +7,7 @@ from dgjax import Status
 from dgjax._loops.multistart import race
 from dgjax._loops.multistart.region import Region
 from dgjax._loops.multistart.runs import Origin, Runs
-from dgjax._space.space import read_space
+from dgjax._space.geometry import read_space
 
 LAYOUT, SPACE, X0 = read_space(np.zeros(1), None, None)
 

@@ -81,7 +81,7 @@ class Scheduler:
         self._stop = Status.RUNNING
         self._seconds_per_tick: dict[tuple[Group, int], float] = {}  # by width, in the latest round
 
-        space = job.inputs.space
+        space = job.spec.space
         self._x0 = space.enter(job.starts)
         floats = program.key.layout.floats(space.expand(self._x0))
         self._ledger = Ledger(job.spec, unevaluated((rows or program).blank[1], floats), history)

@@ -5,8 +5,9 @@ import functools
 
 import numpy as np
 
+from dgjax._space.geometry import WIDEST_INFORMATIVE_BOUNDS
 from dgjax._space.layout import Layout
-from dgjax._space.space import WIDEST_INFORMATIVE_BOUNDS, Space
+from dgjax._space.space import Space
 
 # Starts lie up to this many sizes from x0, or this many factors of ten.
 _REACH = 2.0

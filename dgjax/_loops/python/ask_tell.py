@@ -75,7 +75,7 @@ class AskTell:
             self._open(self._blank_outputs(1, 0, 1))
             if self.monitor.resumed is not None:
                 self._resume(self.monitor.resumed)
-        if self.run is None and not np.all(np.isfinite(self.x0)):
+        if self.run is None and not (np.all(np.isfinite(self.x0)) and self.space.is_valid()):
             self._start(self._blank_outputs(1, 0, 1))
 
     @property
