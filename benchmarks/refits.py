@@ -77,8 +77,10 @@ def warm_starts(count: int = 100, methods: tuple[str, ...] = ("auto", "bundle"))
 
 
 def _troubled(x: jax.Array, A: jax.Array, b: jax.Array, noise: jax.Array, _: Any) -> jax.Array:
-    """The noise is a function of x, as that of a simulation with a fixed seed is."""
-    return jnp.abs(A @ x - b + noise * jnp.sin(1e9 * (x @ x + b))).sum()
+    """The noise is a hash of the model's last bits, like that of a simulation with a fixed seed."""
+    model = A @ x
+    hashed = jax.lax.bitcast_convert_type(model, jnp.int64) * 0x1E3779B97F4A7C15
+    return jnp.abs(model - b + noise * (hashed / 2.0**63)).sum()
 
 
 def _in_a_slab(x: jax.Array, *args: jax.Array) -> jax.Array:

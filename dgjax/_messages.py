@@ -25,8 +25,8 @@ _MESSAGES = {
         "terms cancel."
     ),
     Status.FLAT: (
-        "f is flat around x0: even wide probes found no lower value. Check that f depends on x and "
-        "is not rounded, or try another x0 or a larger scale=."
+        "f is flat around x0: even wide probes found no lower value. Check that f depends on x, "
+        "has data and is not rounded, or try another x0 or a larger scale=."
     ),
     Status.UNBOUNDED: (
         "f seems unbounded below, or keeps falling as x heads for infinity. Check its sign, or add "
@@ -40,8 +40,13 @@ _MESSAGES = {
         "f, or a constraint, is NaN or +inf at x0. Check the data for NaN, and start from a point "
         "where f is finite."
     ),
+    Status.NO_DATA: (
+        "There are no data to fit: every term of f is masked, has no weight, or is NaN at x0."
+    ),
     Status.NONFINITE_START: "x0 holds NaN or an infinity. Start from a finite point.",
-    Status.INVALID_INPUT: "A lower bound exceeds its upper bound, or a scale is not positive.",
+    Status.INVALID_INPUT: (
+        "A lower bound exceeds its upper bound or is NaN, or a scale is not positive and finite."
+    ),
     Status.CALLBACK_STOP: "Stopped by the callback. Pass resume=result to carry on.",
     Status.INTERRUPTED: "Interrupted; x is the best point so far. Pass resume=result to carry on.",
 }

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     CALLBACK_STOP = 12
     INTERRUPTED = 13
     IMPRECISE = 14
+    NO_DATA = 15
 
 
 class Step(enum.IntEnum):

@@ -17,7 +17,7 @@ from dgjax._methods.registry import choose
 from dgjax._result import Result
 from dgjax._space.derivatives import is_jacobian
 from dgjax._space.layout import Layout, is_traced
-from dgjax._space.missing import first_nan, refuse_masked
+from dgjax._space.missing import any_all_nan, first_nan, refuse_masked
 from dgjax._space.objective import AUTODIFF, Objective
 from dgjax._space.space import Space
 from dgjax._status import Status
@@ -74,11 +74,19 @@ def method_for(
 
 
 def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -> Result:
-    """With the place of any NaN in the data of the first problem that could not start.
+    """With what NaN in the data explains: that a problem has none, or where the first NaN lies.
 
     `read` holds the arrays that the functions read from outside their arguments.
     """
-    if is_traced(result.status) or not np.any(failed := result.status == Status.NONFINITE_VALUE):
+    if is_traced(result.status):
+        return result
+    status = np.array(result.status, ndmin=1)
+    idle = np.flatnonzero((status == Status.NONFINITE_VALUE) | (status == Status.FLAT))
+    if empty := [index for index in idle if any_all_nan(args_of(index))]:
+        status[empty] = Status.NO_DATA
+        whole = status if np.ndim(result.status) else Status.NO_DATA
+        result = dataclasses.replace(result, status=whole)
+    if not np.any(failed := result.status == Status.NONFINITE_VALUE):
         return result
     problem, cause = int(np.argmax(failed)), ""
     if found := first_nan(args_of(problem)):

@@ -146,6 +146,8 @@ class Machine:
         constrained = self.method._learns_metric and self.shape.constraints
         multipliers = penalty.weights if constrained else None
         cuts = WeightedCuts.of_one(x0) if self.method._keeps_points else None
+        # Noise may have held an earlier phase near a start of zero, whatever the size of x.
+        unsized = False if scales is None else scales.collapsed(x0)
         scales, no = scales or Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
         state = State(
             status=first_status(space, start),
@@ -169,7 +171,7 @@ class Machine:
         if self.smoothing is not None:
             blank = self.smoothing.blank(x0)
             state = state._replace(roughness=Roughness.none(x0.dtype), smoothing=blank)
-        state = self.first_opening(space, state)
+        state = self.first_opening(space, state, unsized)
         return state if self.prelude is None else self.prelude.begin(space, state)
 
     @property
@@ -185,8 +187,8 @@ class Machine:
             episode=state.episode._replace(smoothing=state.nit == 0),
         )
 
-    def first_opening(self, space: Space, state: State) -> State:
-        state = state._replace(calibration=self.opener.new_calibration(space, state))
+    def first_opening(self, space: Space, state: State, unsized: Any = False) -> State:
+        state = state._replace(calibration=self.opener.new_calibration(space, state, unsized))
         return self._asking(space, state, *self.opener.probes(space, state))
 
     def after_prelude(self, space: Space, state: State, began: Array) -> State:

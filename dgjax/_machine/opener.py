@@ -49,11 +49,15 @@ class Opener:
         spacing = self.layout.spacing()
         return jnp.asarray(space.restrict(spacing) if self.layout.mixed else spacing[0])
 
-    def new_calibration(self, space: Space, state: State) -> Calibration | None:
+    def new_calibration(
+        self, space: Space, state: State, unsized: Any = False
+    ) -> Calibration | None:
+        """Of the `unsized` variables, x says nothing."""
         if not self.calibrates:
             return None
         x = state.centre.x
-        sizes = jnp.abs(x - state.scales.origin) if space.sized is None else state.extent
+        sizes = jnp.where(unsized, 0, jnp.abs(x - state.scales.origin))
+        sizes = sizes if space.sized is None else state.extent
         return calibration.begin(x, sizes, random.fold(state.key, -1 - state.nit))
 
     def _extent(self, space: Space, state: State) -> Array:

@@ -128,8 +128,13 @@ class RowMachine:
         setting, floor = self.setting(space, record, 0.0), self._scales(space, record).floor
         sample = Sample(x0, start.fun, _values(start.outputs))
         method = iteration.begin(setting, sample, floor, space.sized is not None, record.seed)
-        convex: Any = np.True_ if setting.form is None else setting.form.convex
-        return RowState(record, method.unsuited_if(~convex))
+        if (form := setting.form) is None:
+            return RowState(record, method)
+        if not setting.constraints:  # or else there are still those to meet
+            empty = form.convex & form.is_empty(sample.values) & space.is_valid()
+            empty &= jnp.all(jnp.isfinite(x0))
+            record = record._replace(status=first_of((empty, Status.NO_DATA), otherwise=status))
+        return RowState(record, method.unsuited_if(~form.convex))
 
     def ends(self, space: Space, state: RowState) -> Array:
         """Of the next sweep."""
@@ -215,8 +220,11 @@ class RowMachine:
 
         def once(method: rows.State) -> rows.State:
             method = iteration.plan(setting, method)
-            refuted = ~(self._gap(RowState(state.record, method)) < jnp.inf)
-            return method.unsuited_if(refuted & (method.stage == Stage.CERTIFIED))
+            now = RowState(state.record, method)
+            refuted = ~(self._gap(now) < jnp.inf)
+            refuted &= method.stage == Stage.CERTIFIED
+            refuted |= self._feasible(now) & (method.stage == Stage.INFEASIBLE)
+            return method.unsuited_if(refuted)
 
         method = jax.lax.while_loop(lambda method: method.stage == Stage.STEP, once, state.method)
         return state._replace(method=method)
@@ -243,6 +251,7 @@ class RowMachine:
             (reached & (record.status <= Status.CONVERGED), Status.TARGET_REACHED),
             (record.status != Status.RUNNING, record.status),
             (state.at(Stage.CERTIFIED), Status.CONVERGED),
+            (state.at(Stage.INFEASIBLE), Status.INFEASIBLE),
             (
                 ~state.unsuited & (record.nfev > limits.max_evals - self.cost(state)),
                 Status.MAX_EVALS,

@@ -82,6 +82,13 @@ class Form(NamedTuple):
     offset: Any = 0.0
     link: Callable[[Array], Array] | None = None
 
+    def is_empty(self, values: Array) -> Any:
+        """Whether every row is masked, and there is nothing else."""
+        if self.rest is not None or not self.terms:
+            return np.False_
+        rows = Rows.of(self.terms, jnp.zeros_like(self.operands(values)))
+        return jnp.all((rows.lower == 0) & (rows.upper == 0))
+
     def costs(self, values: Array) -> Array:
         """Numbers whose sum is the total, less the offset."""
         own = costs(self.terms, self.operands(values))

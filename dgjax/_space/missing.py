@@ -1,11 +1,12 @@
 """Missing data: masks that JAX would drop, and NaN that has spoilt a start."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from dgjax._space.labels import is_labelled
+from dgjax._space.labels import unlabelled
 
 # What a masked entry of each kind stands for. Any other is NaN.
 _ABSENT = {"pieces": -np.inf, "constraints": -np.inf, "equalities": 0.0}
@@ -30,18 +31,20 @@ def unmasked(name: str, returned: Any) -> Any:
     return np.where(returned.mask, _ABSENT.get(name, np.nan), returned.data)
 
 
+def _nans(tree: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The path of each leaf of floats, and which of its entries are NaN."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        array = np.float64(leaf) if type(leaf) is float else unlabelled(leaf)
+        if isinstance(array, np.ndarray | np.generic | jax.Array) and array.dtype.kind == "f":
+            yield jax.tree_util.keystr(path), np.isnan(array)
+
+
 def first_nan(tree: Any) -> tuple[str, list[int]] | None:
     """The path of the first leaf that holds NaN, and the index of that entry."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        array = (
-            leaf.to_numpy()
-            if is_labelled(leaf)
-            else np.float64(leaf)
-            if type(leaf) is float
-            else leaf
-        )
-        if isinstance(array, np.ndarray | np.generic | jax.Array) and array.dtype.kind == "f":
-            found = np.argwhere(np.isnan(array))
-            if len(found):
-                return jax.tree_util.keystr(path), found[0].tolist()
-    return None
+    found = ((path, np.argwhere(nans)[0].tolist()) for path, nans in _nans(tree) if nans.any())
+    return next(found, None)
+
+
+def any_all_nan(tree: Any) -> bool:
+    """Whether one of its arrays holds nothing else."""
+    return any(nans.size > 1 and nans.all() for _, nans in _nans(tree))

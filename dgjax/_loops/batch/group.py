@@ -1,6 +1,7 @@
 """One compiled call that advances a fixed number of problems in one phase, each in its own slot."""
 
 import dataclasses
+import enum
 import functools
 from typing import Any, NamedTuple
 
@@ -23,11 +24,19 @@ from dgjax._space.jax_objective import Inputs
 SCHEDULES = ("map", "vmap")
 
 
+class Phase(enum.IntEnum):
+    """Each is compiled when a problem first reaches it, and only such problems run it."""
+
+    ROWS = 0
+    EPISODES = 1
+    SMOOTHING = 2
+
+
 class Given(NamedTuple):
     """What differs between the slots and never changes, along a leading axis."""
 
     own: list[Any]  # the batched leaves of the inputs
-    origin: Any  # x0 and the seed, or the `Record` of the row method
+    origin: Any  # x0 and the seed, or the `Record` of the row method; None for smoothing
     limits: Limits
     used: Any
 
@@ -38,7 +47,7 @@ class Standing(NamedTuple):
     fresh: Any  # the problem has yet to start from its origin
     status: Any
     ticks: Any  # in this round
-    waits: Any  # for code that this group lacks: the next phase, or smoothing
+    waits: Any  # for another phase
 
 
 class Reached(NamedTuple):
@@ -60,8 +69,11 @@ class Group:
     most_ticks: int  # for a problem in one round
     history: bool
     mesh: Mesh | None
-    rows: bool  # the phase is the row method
-    smooths: bool = False  # as in `Program.advance`
+    phase: Phase
+
+    @property
+    def rows(self) -> bool:
+        return self.phase == Phase.ROWS
 
     def blank(self, program: Program) -> Any:
         """The shapes and dtypes of one slot's state."""
@@ -79,14 +91,11 @@ class Group:
             return (rows or program).start(inputs, *origin)
 
         ticks, length = jnp.where(used, ticks, 0), self.most_ticks * self.history
-        before = when(fresh & (ticks > 0), start, state)
-        if self.rows:
-            state, info, history = rows.advance(inputs, before, limits, ticks, length)
-        else:
-            state, info, history = program.advance(
-                inputs, before, limits, ticks, length, self.smooths
-            )
-        waits = state.unsuited if self.rows else state.episode.smoothing & (not self.smooths)
+        before = state if origin is None else when(fresh & (ticks > 0), start, state)
+        smooths = self.phase == Phase.SMOOTHING
+        advance = rows.advance if self.rows else program.smooth if smooths else program.advance
+        state, info, history = advance(inputs, before, limits, ticks, length)
+        waits = state.unsuited if self.rows else state.episode.smoothing != smooths
         standing = Standing(fresh & (ticks == 0), info.status, state.nit - before.nit, waits)
         return Reached(state, info, history, standing)
 

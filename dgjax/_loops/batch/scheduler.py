@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dgjax._loops import memory, sharding
-from dgjax._loops.batch.group import Given, Group, Standing
+from dgjax._loops.batch.group import Given, Group, Phase, Standing
 from dgjax._loops.batch.ledger import Held, Ledger, joined, take, unevaluated
 from dgjax._loops.batch.wave import Wave
 from dgjax._loops.batch.widths import Room
@@ -33,9 +33,8 @@ from dgjax._storage.snapshot import Snapshot
 
 # Of one problem in a round. A vmap's finished lanes idle until that ends, so its rounds are short.
 _MOST_TICKS = {"map": 128, "vmap": 16}
-# The order in which problems are taken, by the state that they wait in. Those for the later phase
-# wait for company.
-_ORDER = (RowState, type(None), State, Record)
+# Of the states that problems wait in. Those that have begun come first, to free their memory.
+_ORDER = (RowState, State, Record, type(None))
 
 
 class Continued(NamedTuple):
@@ -72,10 +71,11 @@ class Scheduler:
         self._job, self._monitor, self._mesh, program = job, monitor, monitor.mesh, job.program
         if program.runs_in_python:
             schedule, chunk_size, self._mesh = "map", 1, None
-        rows, smooths = RowProgram.of(program), job.continued is not None
-        group = Group(job.batched, schedule, _MOST_TICKS[schedule], history, self._mesh, False)
-        self._later = dataclasses.replace(group, smooths=smooths)
-        self._first = self._later if rows is None else dataclasses.replace(group, rows=True)
+        rows = RowProgram.of(program)
+        phase = Phase.EPISODES if rows is None else Phase.ROWS
+        self._first = Group(
+            job.batched, schedule, _MOST_TICKS[schedule], history, self._mesh, phase
+        )
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
         self._x64, self._device = x64_enabled(), chosen_device()
         self._stop = Status.RUNNING
@@ -144,14 +144,21 @@ class Scheduler:
             each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
         return self._room.widths(each)
 
+    def _kind(self, held: Held) -> tuple[Phase, int]:
+        """Problems of one kind share a wave. Those for a later phase wait for company."""
+        states, phase = held.states, self._first.phase
+        if isinstance(states, State | Record):
+            smooths = isinstance(states, State) and states.episode.smoothing.all()
+            phase = Phase.SMOOTHING if smooths else Phase.EPISODES
+        return phase, _ORDER.index(type(states))
+
     def _next_wave(self) -> tuple[Wave | None, list[Held]]:
         """Also returns those that still wait."""
-        kinds = [type(held.states) for held in self._waiting]
-        if not kinds:
+        if not self._waiting:
             return None, []
-        kind, devices = min(kinds, key=_ORDER.index), self._room.devices or 1
-        group = self._later if kind in (State, Record) else self._first
-        alike = [held for held in self._waiting if type(held.states) is kind]
+        kind, devices = min(map(self._kind, self._waiting)), self._room.devices or 1
+        group = dataclasses.replace(self._first, phase=kind[0])
+        alike = [held for held in self._waiting if self._kind(held) == kind]
         widths, count = self._widths(group), sum(len(held.problems) for held in alike)
         if group.schedule == "vmap":
             count = min(count, -(-self._ledger.size // len(self._threads)))
@@ -160,7 +167,7 @@ class Scheduler:
         count = min(count, widths[0] * devices)
         taken, left = _split(alike, count)
         wave = self._seated(group, taken, min(w for w in widths if w * devices >= count))
-        return wave, left + [held for held in self._waiting if type(held.states) is not kind]
+        return wave, left + [held for held in self._waiting if self._kind(held) != kind]
 
     def _seated(self, group: Group, held: Held, width: int) -> Wave:
         """Dealt evenly over the devices. An empty slot holds a copy of the first problem."""
@@ -172,6 +179,8 @@ class Scheduler:
         origin = take((self._x0, job.seeds), chosen)
         if isinstance(states, Record):
             origin, states = states, None
+        elif group.phase == Phase.SMOOTHING:
+            origin = None
         elif group != self._first and self._first.rows:
             like = blank_states(job.program)[Record]
             origin = jax.tree.map(lambda v: np.zeros((len(seats), *v.shape), v.dtype), like)
@@ -213,9 +222,6 @@ class Scheduler:
         assert thread.round is not None and thread.wave is not None
         wave, seconds = thread.round.result()
         self._note_time(thread.wave, wave, seconds)
-        if wave.group.smooths:
-            self._later = wave.group
-            self._first = self._first if self._first.rows else wave.group
         program, devices = self._job.program, self._room.devices or 1
         rest = (
             wave.narrowed(program, self._widths(wave.group), devices) if wave.busy.any() else None

@@ -36,7 +36,7 @@ class Wave:
 
     @property
     def handed_over(self) -> np.ndarray:
-        return self.running & self.started & self.standing.waits & self.group.rows
+        return self.running & self.started & self.standing.waits
 
     @property
     def busy(self) -> np.ndarray:
@@ -48,10 +48,7 @@ class Wave:
         count = sharding.place(np.int32(ticks), mesh)
         reached = group.compiled_advance(program)(shared, count, self.given, fresh, self.state)
         standing = sharding.fetch(reached.standing)
-        wave = Wave(group, self.problems, self.given, reached.state, standing, reached)
-        if not group.rows and np.any(wave.running & standing.waits):
-            return dataclasses.replace(wave, group=dataclasses.replace(group, smooths=True))
-        return wave
+        return Wave(group, self.problems, self.given, reached.state, standing, reached)
 
     @functools.cached_property
     def results(self) -> tuple[np.ndarray, Info, History | None]:
@@ -62,9 +59,9 @@ class Wave:
         return self.problems[chosen], info, history
 
     def held(self, chosen: np.ndarray) -> list[Held]:
-        """The states in these slots. Of a run that is handed over, only its record is needed."""
-        parts = [(chosen & ~self.handed_over, self.state)]
-        parts += [(chosen & self.handed_over, self.state.record)] if self.group.rows else []
+        """The states in these slots. Of a run that leaves the rows, only its record is needed."""
+        leaving = self.state.record if self.group.rows else self.state
+        parts = [(chosen & ~self.handed_over, self.state), (chosen & self.handed_over, leaving)]
         return [
             Held(self.problems[slots], take(sharding.fetch(states), slots))
             for slots, states in parts

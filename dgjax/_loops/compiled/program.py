@@ -45,6 +45,15 @@ _tell_smoothing = jax.jit(Machine.tell_smoothing, static_argnums=0)
 _Carry = tuple[State, Any]  # with the history
 
 
+class _Span(NamedTuple):
+    """What one call may run: so many `ticks`, from the `first`."""
+
+    inputs: Inputs
+    limits: Limits
+    first: Array
+    ticks: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class ProgramKey:
     """Everything that is compiled in, bar the shapes of the inputs."""
@@ -203,6 +212,35 @@ class Program:
         outputs = self.at_points(inputs, self.machine.smoothing.points(inputs.space, state))
         return _tell_smoothing(self.machine, inputs.space, state, outputs, tol)
 
+    def _while(
+        self, tick: Any, applies: Callable[[State], Array], span: _Span, carry: _Carry
+    ) -> _Carry:
+        def step(carry: _Carry) -> _Carry:
+            state, history = carry
+            row, state = state.nit - span.first, tick(span.inputs, state, span.limits.tol)
+            if history is not None:
+                now = self.machine.record(span.inputs.space, state)
+                history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
+            return state, history
+
+        return jax.lax.while_loop(lambda c: self._goes_on(span, c[0]) & applies(c[0]), step, carry)
+
+    def _goes_on(self, span: _Span, state: State) -> Array:
+        running = self.machine.status(state, span.limits) == Status.RUNNING
+        return running & (state.nit - span.first < span.ticks)
+
+    def _while_smoothing(self, span: _Span, carry: _Carry) -> _Carry:
+        return self._while(self.smoothing_tick, lambda s: s.episode.smoothing, span, carry)
+
+    def smooth(
+        self, inputs: Inputs, state: State, limits: Limits, ticks: Array, rows: int
+    ) -> StateAndInfo:
+        """As `advance`, but only to the end of a smoothing episode."""
+        history = blank_history(rows, self.machine.shape.dtype) if rows else None
+        span = _Span(inputs, limits, state.nit, ticks)
+        state, history = self._while_smoothing(span, (state, history))
+        return StateAndInfo(state, self.machine.info(inputs.space, state, limits), history)
+
     def advance(
         self,
         inputs: Inputs,
@@ -210,53 +248,36 @@ class Program:
         limits: Limits,
         ticks: Array,
         rows: int,
-        smooths: bool,
+        smooths: bool = False,
         supplied: Supplied | None = None,
     ) -> StateAndInfo:
         """Run up to `ticks` ticks, recording `rows` rows of history, or none.
 
         Unless it `smooths`, it stops at a smoothing episode, which most runs never need compiled.
         """
-        machine, first = self.machine, state.nit
-
-        def goes_on(state: State, ticks: Array) -> Array:
-            return (machine.status(state, limits) == Status.RUNNING) & (state.nit - first < ticks)
-
-        def run(
-            tick: Any, applies: Callable[[State], Array], ticks: Array, carry: _Carry
-        ) -> _Carry:
-            def step(carry: _Carry) -> _Carry:
-                state, history = carry
-                row, state = state.nit - first, tick(inputs, state, limits.tol)
-                if rows:
-                    now = machine.record(inputs.space, state)
-                    history = jax.tree.map(lambda column, v: column.at[row].set(v), history, now)
-                return state, history
-
-            return jax.lax.while_loop(lambda c: goes_on(c[0], ticks) & applies(c[0]), step, carry)
-
+        machine, span = self.machine, _Span(inputs, limits, state.nit, ticks)
         history = blank_history(rows, machine.shape.dtype) if rows else None
         if machine.prelude is not None:
-            began = state.in_prelude
-            state, history = run(self.prelude_tick, lambda s: s.in_prelude, ticks, (state, history))
+            began, carry = state.in_prelude, (state, history)
+            state, history = self._while(self.prelude_tick, lambda s: s.in_prelude, span, carry)
             state = machine.after_prelude(inputs.space, state, began)
             # Ticks now cost far more than the host has timed, so it gets to time a few first.
             assert state.prelude is not None
-            few = state.nit - first + 1 + 4 * (state.nit - state.prelude.ticks)
+            few = state.nit - span.first + 1 + 4 * (state.nit - state.prelude.ticks)
             ticks = jnp.where(ticks == NO_TICK_LIMIT, ticks, jnp.minimum(ticks, few))
+            span = span._replace(ticks=ticks)
 
         def episodes(carry: _Carry) -> _Carry:
             aside, carry = carry[0].smoothing, (carry[0]._replace(smoothing=None), carry[1])
             tick = functools.partial(self.tick, supplied=supplied)
-            carry = run(tick, lambda s: ~s.in_prelude & ~s.episode.smoothing, ticks, carry)
+            carry = self._while(tick, lambda s: ~s.in_prelude & ~s.episode.smoothing, span, carry)
             return carry[0]._replace(smoothing=aside), carry[1]
-
-        def of_both_kinds(carry: _Carry) -> _Carry:
-            return run(self.smoothing_tick, lambda s: s.episode.smoothing, ticks, episodes(carry))
 
         if smooths and machine.smoothing is not None:
             state, history = jax.lax.while_loop(
-                lambda c: goes_on(c[0], ticks), of_both_kinds, (state, history)
+                lambda carry: self._goes_on(span, carry[0]),
+                lambda carry: self._while_smoothing(span, episodes(carry)),
+                (state, history),
             )
         else:
             state, history = episodes((state, history))

@@ -24,6 +24,7 @@ class Stage(enum.IntEnum):
     ORIGIN = 4  # a trial with the variables that are vanishing set to zero
     CERTIFIED = 5
     UNSUITED = 6  # f has kinks, noise or gaps that the rows do not show
+    INFEASIBLE = 7
 
 
 class Setting(NamedTuple):
