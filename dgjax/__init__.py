@@ -10,6 +10,7 @@ from dgjax._frontends.numerics import discrete_gradients, min_norm_point
 from dgjax._frontends.optimizer import optimizer
 from dgjax._frontends.scipy import scipy_method
 from dgjax._frontends.solver import Solver
+from dgjax._frontends.standard_errors import standard_errors
 from dgjax._methods.bundle.method import Bundle
 from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
 from dgjax._methods.subspace.method import Subspace
@@ -39,5 +40,6 @@ __all__ = [
     "plot",
     "problems",
     "scipy_method",
+    "standard_errors",
     "value_and_discrete_grad",
 ]

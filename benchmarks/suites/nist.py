@@ -82,6 +82,7 @@ MODELS: dict[str, Model] = {
 class Regression(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
     least_squares: float
     columns: tuple[np.ndarray, ...]  # the response, then the predictors
 
@@ -99,7 +100,7 @@ def read(name: str) -> Regression:
     except (ValueError, IndexError, TypeError) as error:
         raise ValueError(f"{path} is not as NIST publishes it: {error}") from None
     y = np.log(y) if name == "Nelson" else y
-    return Regression(parameters.T[:2], parameters.T[2], float(least), (y, *predictors))
+    return Regression(parameters.T[:2], *parameters.T[2:4], float(least), (y, *predictors))
 
 
 def is_model(residuals: Any) -> bool:

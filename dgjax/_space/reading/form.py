@@ -61,7 +61,7 @@ class Reader:
     def at(self, wanted: Sequence[Source], given: dict[Source, Array]) -> list[Array]:
         return self.graph.part(wanted, self.known | given, self.captured, *self.arguments)
 
-    def _blank(self, source: Source) -> Array:
+    def blank(self, source: Source) -> Array:
         return jnp.zeros_like(self.graph.type_of(source))
 
     def _flat(self, array: Any) -> Array:
@@ -86,7 +86,7 @@ class Reader:
 
         return [*map(of_bend, structure.bends), *map(of_entry, structure.entries)]
 
-    def _total(self, given: dict[Source, Array]) -> Array:
+    def total(self, given: dict[Source, Array]) -> Array:
         return self._flat(self.at([self.structure.total], given)[0])[0]
 
     def beside_terms(self, given: dict[Source, Array]) -> Array:
@@ -94,11 +94,11 @@ class Reader:
         structure = self.structure
         leaves = structure.affine + structure.rest
         found = dict(zip(leaves, self.at(leaves, given), strict=True))
-        blanks = {term.result: self._blank(term.result) for term in structure.terms}
+        blanks = {term.result: self.blank(term.result) for term in structure.terms}
         for bend in structure.bends:
             if bend.base is not None:
                 blanks[bend.result] = jnp.broadcast_to(found[bend.base], blanks[bend.result].shape)
-        return self._total(found | blanks)
+        return self.total(found | blanks)
 
     def link(self) -> Callable[[Array], Array] | None:
         """The result as a function of the total; of vectors, the largest entry of each."""
@@ -131,7 +131,7 @@ class Reader:
         shift = 0 * weight
         for result, operand in entry.scalings:
             step = functools.partial(lambda r, o, v: self.at([r], {o: v})[0], result, operand)
-            zero = self._blank(operand)
+            zero = self.blank(operand)
             level, slope = map(self._flat, jax.jvp(step, (zero,), (zero + 1,)))
             shift, weight = shift + weight * level[0], weight * slope[0]
         if entry.bend is None:
@@ -172,14 +172,14 @@ class Reader:
         """Of a scalar result, or `of_maximum` of a vector."""
         structure = self.structure
         results = [term.result for term in structure.terms]
-        leaves = {leaf: self._blank(leaf) for leaf in structure.affine + structure.rest}
+        leaves = {leaf: self.blank(leaf) for leaf in structure.affine + structure.rest}
 
         def total(values: list[Array]) -> Array:
-            return self._total(leaves | dict(zip(results, values, strict=True)))
+            return self.total(leaves | dict(zip(results, values, strict=True)))
 
         offset, weights = jnp.zeros((), self.dtype), [jnp.ones((), self.dtype)] * len(results)
         if results and not of_maximum:
-            constant, weights = jax.value_and_grad(total)(list(map(self._blank, results)))
+            constant, weights = jax.value_and_grad(total)(list(map(self.blank, results)))
             weights = [jnp.where(jnp.isnan(weight), 0, weight) for weight in weights]
             offset = offset if leaves else constant
         fits = list(map(self._fit, structure.bends, weights))

@@ -1,0 +1,76 @@
+"""A loss as a regression: residuals that all pass through one kind of term."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._numerics.covariance import Residuals
+from dgjax._numerics.terms import Term
+from dgjax._space.reading.dependence import Dependence
+from dgjax._space.reading.form import Reader
+from dgjax._space.reading.structure import Structure
+from dgjax._space.tracing import Graph
+
+
+def objection(graph: Graph, found: Structure, variables: int) -> str | None:
+    """Why its operations make it none. A linear part may belong to the terms, as a quantile's."""
+    walk, ends = Dependence(graph, variables), [*found.operands, *(b.result for b in found.bends)]
+    if found.groups or not found.bends or any(bend.base for bend in found.bends):
+        return "it takes a maximum or a sort" if found.terms else "it has no such terms"
+    if len({bend.curved for bend in found.bends}) > 1:
+        return "it mixes squares with kinks"
+    steps = walk.behind([found.total], ends)
+    read = {source for step in steps for source in walk.varying(walk.operands(step))}
+    if not all(map(walk.is_linear, steps)) or not read <= {*steps, *ends}:
+        return "it adds something else to them"
+    return None
+
+
+class Regression(NamedTuple):
+    """A weight counts as precision, so it scales its residual."""
+
+    scales: Array
+    shifts: Array
+    lower: Array
+    upper: Array
+    curved: Array
+    valid: Array  # every term rises on both sides of one kink or one parabola
+
+    def values(self, operands: Array) -> Array:
+        return jnp.where(self.scales > 0, self.scales * (operands + self.shifts), 0)
+
+    def residuals(self, operands: Array) -> Residuals:
+        return Residuals(self.values(operands), self.lower, self.upper, self.curved)
+
+
+def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
+    """The shifts, limits and q; and how many copies bend. The others only add a slope."""
+    shifts, lower, upper, q = (term.each(v, dtype).reshape(term.copies, -1) for v in term[1:5])
+    bends = lower < upper
+    shift, q, slope = shifts.sum(0, where=bends), q.sum(0, where=bends), lower.sum(0, where=~bends)
+    return jnp.stack([shift + q * slope, lower.sum(0), upper.sum(0), q, bends.sum(0, dtype)])
+
+
+def regression(reader: Reader) -> Regression:
+    terms, _, convex = reader.numbers()
+    rows = jnp.concatenate([_one_row_each(term, reader.dtype) for term in terms], axis=1)
+    (shifts, lower, upper, q, bends), slopes = rows, _linear_part(reader)
+    shifts, lower, upper = shifts + q * slopes, lower + slopes, upper + slopes
+    scales = jnp.where(q > 0, jax.lax.rsqrt(q), upper - lower)
+    fits = jnp.where(bends > 0, (bends == 1) & (lower < 0) & (upper > 0), lower == 0)
+    lower, upper = (jnp.where(scales > 0, limit / scales, 0) for limit in (lower, upper))
+    return Regression(scales, shifts, lower, upper, q > 0, convex & fits.all())
+
+
+def _linear_part(reader: Reader) -> Array:
+    """Its slope in each operand."""
+    found = reader.structure
+    blanks = {bend.result: reader.blank(bend.result) for bend in found.bends}
+
+    def total(operands: list[Array]) -> Array:
+        return reader.total(blanks | dict(zip(found.operands, operands, strict=True)))
+
+    slopes = jax.grad(total)(list(map(reader.blank, found.operands)))
+    return jnp.nan_to_num(jnp.concatenate([v.ravel() for v in slopes]).astype(reader.dtype))
