@@ -7,19 +7,25 @@ from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.state import Setting, State
 from dgjax._numerics.arrays import divide, largest
 
-_FIRST = 1e-3
+_LIGHT = 1e-3
 # Reduction ratios: under the first a step is refused, and over the second the damping falls.
 POOR, _GOOD = 0.25, 0.75
 
 
-def first(model: Model) -> Array:
-    """Light enough for a linear fit to arrive in one step."""
-    return _FIRST * model.weight**2 / model.size
+def light(model: Model) -> Array:
+    """Up to this, it changes a step little."""
+    return _LIGHT * model.weight**2 / model.size
+
+
+def _first(setting: Setting, model: Model) -> Array:
+    """So light that a linear fit arrives in one step, if the slopes are exact enough for that."""
+    return min(setting.eps ** (1 / 3) / _LIGHT, 1) * light(model)
 
 
 def for_step(setting: Setting, state: State, model: Model) -> Array:
     """Never so light that rounding in the slopes sends x along a direction that f ignores."""
-    damping, progress = jnp.where(state.damping < 0, first(model), state.damping), state.progress
+    damping = jnp.where(state.planned, state.damping, _first(setting, model))
+    progress = state.progress
     if setting.gradients:
         return damping
     errors = largest(

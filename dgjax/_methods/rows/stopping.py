@@ -73,7 +73,7 @@ def examine(
     pull = state.damping * restraint * (restraint * move)
     held_back = norm(step.whitening @ pull) * jnp.sqrt(model.size)
     # A heavy damping is itself part of the whitening, and so hides what it holds back.
-    damped = settled & ((held_back > negligible) | (state.damping > damping.first(model)))
+    damped = settled & ((held_back > negligible) | (state.damping > damping.light(model)))
     gap = jnp.maximum(gap + held_back, noise)
 
     promising = predicted > jnp.maximum(setting.tol * size, noise / _NOISE_ULPS**2)
