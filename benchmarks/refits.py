@@ -46,7 +46,7 @@ def _to_refit(count: int) -> dict[str, tuple[Callable[..., Any], Any, tuple[Any,
     }
 
 
-def _series(windows: int) -> tuple[np.ndarray, np.ndarray]:
+def sliding_windows(windows: int) -> tuple[np.ndarray, np.ndarray]:
     """Windows that slide over one regression."""
     rng, length = np.random.default_rng(0), _WINDOW + _SLIDE * windows
     A = np.c_[np.ones(length), rng.standard_normal((length, 5))]
@@ -70,13 +70,13 @@ def warm_starts(count: int = 100, methods: tuple[str, ...] = ("auto", "bundle"))
             noise = np.random.default_rng(1).standard_normal(args[-1].shape)
             again = partial(solve, args=(*args[:-1], args[-1] * (1 + 0.01 * noise)))
             _report_refit(f"refit: {name}, {method}", again, starts, solve(starts, args).x)
-        A, b = _series(count + 1)
+        A, b = sliding_windows(count + 1)
         solve, zeros = partial(dgjax.minimize_batch, quantile, method=method), np.zeros((count, 6))
         before, again = solve(zeros, (A[:-1], b[:-1])), partial(solve, args=(A[1:], b[1:]))
         _report_refit(f"refit: a sliding window, {method}", again, zeros, before.x)
 
 
-def _troubled(x: jax.Array, A: jax.Array, b: jax.Array, noise: jax.Array, _: Any) -> jax.Array:
+def troubled(x: jax.Array, A: jax.Array, b: jax.Array, noise: jax.Array, _: Any) -> jax.Array:
     """The noise is a hash of the model's last bits, like that of a simulation with a fixed seed."""
     model = A @ x
     hashed = jax.lax.bitcast_convert_type(model, jnp.int64) * 0x1E3779B97F4A7C15
@@ -95,7 +95,7 @@ def bad_problems(count: int = 1000, methods: tuple[str, ...] = ("auto", "bundle"
     spoilt[3][places[0]], spoilt[2][places[1]], spoilt[1][places[2], 7] = -1, 0.01, np.nan
     for method in methods:
         options = {"in_axes": (None, 0, 0, 0, 0), "constraints": _in_a_slab, "method": method}
-        solve = partial(dgjax.minimize_batch, _troubled, np.zeros(10), **options)
+        solve = partial(dgjax.minimize_batch, troubled, np.zeros(10), **options)
         timers = [partial(timed, partial(solve, tuple(args))) for args in (spoilt, sound)]
         (without, _), (first, _) = timers[1](), timers[0]()
         (ours, results), (usual, _) = in_turns(*timers)
@@ -146,7 +146,7 @@ def _cvar_program(turnover: float, returns: np.ndarray, floor: float) -> float:
 
 def _series_of_calls(name: str, ours: bool) -> tuple[float, list[float]]:
     if name == "rolling quantile fits":
-        data = list(zip(*_series(100), strict=True))
+        data = list(zip(*sliding_windows(100), strict=True))
         solve: Any = partial(dgjax.minimize, quantile, np.zeros(6))
         peer: Any = timing.quantile_dual
     else:

@@ -161,16 +161,17 @@ def _of_jax(objective: Objective, x: Any, args: tuple[Any, ...]) -> Any:
     layout, flat, rest = Layout.of(x)
     space, variables = Space(None, None, None, rest), len(layout.shapes)
 
-    def traced(method: str) -> tuple[Graph, Inputs]:
+    def traced(objective: Objective, method: str) -> tuple[Graph, Inputs]:
         functions = JaxObjective.of(objective, layout, registry.choose(method, 1, method), args)
         graphs, inputs = functions.traced(space, inline=True)
         return graphs.outputs, inputs
 
     if objective.outer is not None:
-        graph, inputs = traced("composite")
+        graph, inputs = traced(objective, "composite")
         if not _objection_to_outer(inputs.space.outer):
             return layout, rest, _compiled(_Key(layout, graph, None))(flat, inputs)
-    graph, inputs = traced("bundle")
+        objective = objective.composed
+    graph, inputs = traced(objective, "bundle")
     reading = solver_code(loss.read)(graph, inputs.captured.scalars, variables, False)
     if isinstance(reading, loss.Obstacle):
         raise ValueError(_REFUSAL.format("it cannot be read as one (dgjax.explain says why)"))

@@ -69,6 +69,9 @@ class JaxObjective:
     def become(self, method: Method) -> None:
         self.method, self._staged = method, None
 
+    def take_over(self, other: "JaxObjective") -> None:
+        vars(self).update(vars(other))
+
     def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
         """Call the user's functions."""
         objective, given = self.objective, self.skeleton.fill(args)

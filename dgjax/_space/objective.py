@@ -251,6 +251,17 @@ class Objective:
     def suited_method(self) -> str:
         return "finite_max" if self.is_max else "bundle" if self.outer is None else "composite"
 
+    @property
+    def composed(self) -> "Objective":
+        """A Composite as a plain loss."""
+
+        def fun(*arguments: Any) -> Any:
+            assert self.outer is not None
+            inner, aux = self.split_aux(self.fun(*arguments))
+            return (self.outer(inner), aux) if self.has_aux else self.outer(inner)
+
+        return dataclasses.replace(self, fun=fun, outer=None)
+
     def split_aux(self, returned: Any) -> tuple[Any, Any]:
         if not self.has_aux:
             return returned, None

@@ -44,9 +44,9 @@ class Preparation:
         debugging = flags.active and not self.in_trace and not under_jit()
         was_read = None if self.resumed is None else self.resumed.was_read
         given = objective.objective
-        if given.outer is not None or not registry.can_read(
-            objective.method, given.is_max, bool(was_read)
-        ):
+        if given.outer is not None:
+            return self._of_composite(debugging, was_read)
+        if not registry.can_read(objective.method, given.is_max, bool(was_read)):
             return self._as_given(debugging)
         obstacle = None
         if was_read or (was_read is None and self._is_to_be_read(debugging)):
@@ -61,6 +61,20 @@ class Preparation:
             )
         prepared = self._as_given(debugging)
         return prepared._replace(obstacle=prepared.obstacle or obstacle)
+
+    def _of_composite(self, debugging: bool, was_read: bool | None) -> Prepared:
+        """A mask among the inner values hides the terms of outer, which the whole loss shows."""
+        objective, given = self.objective, self._as_given(debugging)
+        outer, free = given.inputs.space.outer, was_read is None and not debugging
+        hidden = outer is not None and outer.structure.rest and self._is_to_be_read(debugging)
+        if was_read or (free and hidden):
+            plain = dataclasses.replace(objective, objective=objective.objective.composed)
+            plain.become(registry.choose("bundle", len(self.x0)))
+            found = dataclasses.replace(self, objective=plain)._read(free, only_terms=True)
+            if isinstance(found, Prepared):
+                objective.take_over(plain)
+                return found
+        return given
 
     def _is_to_be_read(self, debugging: bool) -> bool:
         """The debugging flags act on the user's own function, and not on its parts."""
@@ -78,7 +92,7 @@ class Preparation:
             return None
         return Obstacle(f"a Jacobian of {values:,} rows would take too much memory")
 
-    def _read(self, checked: bool) -> Prepared | Obstacle:
+    def _read(self, checked: bool, only_terms: bool = False) -> Prepared | Obstacle:
         objective, is_max = self.objective, self.objective.objective.is_max
         graphs, inputs = objective.traced(self.space, inline=True)
         try:
@@ -86,6 +100,8 @@ class Preparation:
             reading = solver_code(loss.read)(graphs.outputs, scalars, variables, is_max)
             if not isinstance(reading, Reading):
                 return reading
+            if only_terms and reading.structure.rest:
+                return Obstacle("the loss has a smooth rest")
             if checked and (obstacle := self._too_large(reading.size)):
                 return obstacle
             method = registry.after_reading(is_max, reading.is_one_maximum)

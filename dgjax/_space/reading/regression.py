@@ -46,20 +46,29 @@ class Regression(NamedTuple):
 
 
 def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
-    """The shifts, limits and q; and how many copies bend. The others only add a slope."""
+    """The shifts, limits and q; and whether two copies only make one ramp, or one jump."""
     shifts, lower, upper, q = (term.each(v, dtype).reshape(term.copies, -1) for v in term[1:5])
-    bends = lower < upper
-    shift, q, slope = shifts.sum(0, where=bends), q.sum(0, where=bends), lower.sum(0, where=~bends)
-    return jnp.stack([shift + q * slope, lower.sum(0), upper.sum(0), q, bends.sum(0, dtype)])
+    limits, alike = (lower.sum(0), upper.sum(0)), jnp.ones(term.size, dtype)
+    if term.copies == 2:
+        # Where one copy bends, the other adds a slope.
+        rounding = jnp.finfo(dtype).eps ** 0.5
+        pair = jnp.stack([shifts + q * jnp.stack([lower[1], upper[0]]), q])
+        level = upper - lower <= rounding * jnp.nan_to_num(abs(limits[0][None]), posinf=0)
+        shifts, q = jnp.where(level[None], pair[:, ::-1], pair)
+        width = abs(shifts[0]) + q[0] * jnp.nan_to_num(limits[1] - limits[0], posinf=0)
+        alike *= (abs(q[0] - q[1]) <= rounding * q[0]) & (
+            abs(shifts[0] - shifts[1]) <= rounding * width
+        )
+    return jnp.stack([shifts[0], *limits, q[0], alike])
 
 
 def regression(reader: Reader) -> Regression:
     terms, _, convex = reader.numbers()
     rows = jnp.concatenate([_one_row_each(term, reader.dtype) for term in terms], axis=1)
-    (shifts, lower, upper, q, bends), slopes = rows, _linear_part(reader)
+    (shifts, lower, upper, q, single), slopes = rows, _linear_part(reader)
     shifts, lower, upper = shifts + q * slopes, lower + slopes, upper + slopes
     scales = jnp.where(q > 0, jax.lax.rsqrt(q), upper - lower)
-    fits = jnp.where(bends > 0, (bends == 1) & (lower < 0) & (upper > 0), lower == 0)
+    fits = jnp.where(lower < upper, (single > 0) & (lower < 0) & (upper > 0), lower == 0)
     lower, upper = (jnp.where(scales > 0, limit / scales, 0) for limit in (lower, upper))
     return Regression(scales, shifts, lower, upper, q > 0, convex & fits.all())
 
