@@ -82,7 +82,7 @@ def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -
         return result
     status = np.array(result.status, ndmin=1)
     idle = np.flatnonzero((status == Status.NONFINITE_VALUE) | (status == Status.FLAT))
-    if empty := [index for index in idle if any_all_nan(args_of(index))]:
+    if empty := [index for index in idle.tolist() if any_all_nan(args_of(index))]:
         status[empty] = Status.NO_DATA
         whole = status if np.ndim(result.status) else Status.NO_DATA
         result = dataclasses.replace(result, status=whole)

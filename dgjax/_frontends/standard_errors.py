@@ -104,7 +104,7 @@ def _of_python(objective: Objective, x: Any, args: tuple[Any, ...]) -> Any:
     def returned_at(point: Any) -> Any:
         return objective.split_aux(objective.fun(layout.unflatten(np.array(point), rest), *args))[0]
 
-    def inner_at(points: Array) -> np.ndarray:
+    def inner_at(points: Array) -> Any:
         with np.errstate(all="ignore"):  # the steps of an idle variable grow without limit
             return np.stack([concatenate("inner", returned_at(p), np, flat.dtype) for p in points])
 

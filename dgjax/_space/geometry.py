@@ -124,7 +124,7 @@ def _fixed(box: Box) -> Fixed | None:
     """Dropping fixed variables saves their probes, if they are known, and fixed in all problems."""
     if namespace(box) is not np:
         return None
-    pinned = np.atleast_2d((box.lower == box.upper) & np.isfinite(box.lower)).all(axis=0)
+    pinned: Any = np.atleast_2d((box.lower == box.upper) & np.isfinite(box.lower)).all(axis=0)
     if pinned.all() or not pinned.any():
         return None
     free, source = np.flatnonzero(~pinned).astype(np.int32), np.full(len(pinned), -1, np.int32)

@@ -148,7 +148,9 @@ def plan(setting: Setting, before: State) -> State:
     soft = weights @ jnp.maximum(reached[count:] - tolerances, 0) > violation
     soft |= found.settled & ~found.damped & jnp.any(constraints > tolerances)
     broken = ~jnp.isfinite(predicted + length + step.gap) | ~(step.convex & linear.form.convex)
-    hardest = soft & (boost >= _LAST_BOOST)
+    soft, unmet = soft & (boost < _LAST_BOOST), soft & (boost >= _LAST_BOOST)
+    # Only of linear constraints is the least violation nearby the least of all.
+    broken |= unmet & ~(found.settled & (state.sizes.linearity > 0))
     tests = state.progress.tests
     unchecked = ~(held.confirmed & shown) & (~found.damped | (tests > 0))
     resized = found.settled & (largest(jnp.log10(state.extent(setting) / linear.extent)) > 1)
@@ -158,11 +160,8 @@ def plan(setting: Setting, before: State) -> State:
         abs(target - setting.origin) <= 4 * abs(step.move),
     )
     collapsing = (abs(total) < setting.tol * abs(state.progress.mark)) & jnp.any(vanishing)
-    # Only of linear constraints is the least violation nearby the least of all.
-    proven = found.settled & ~found.damped & ~unchecked & ~broken & (state.sizes.linearity > 0)
     stage = first_of(
-        (hardest & proven, Stage.INFEASIBLE),
-        (broken | hardest | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
+        (broken | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
         (soft | folded | resized, Stage.STEP),
         (sizing.outgrown(setting, state), Stage.JACOBIAN),
         (~found.settled & collapsing, Stage.ORIGIN),
@@ -170,6 +169,7 @@ def plan(setting: Setting, before: State) -> State:
         (found.promising & ~found.damped & (tests <= 1), Stage.TRIAL),
         (unchecked, Stage.CHECK if setting.gradients else Stage.JACOBIAN),
         (found.damped, Stage.STEP),
+        (unmet, Stage.INFEASIBLE),
         (found.precise, Stage.CERTIFIED),
         ((predicted > found.noise) & (tests < _MOST_TESTS), Stage.TRIAL),
         otherwise=Stage.UNSUITED,
