@@ -182,6 +182,33 @@ def test_a_floor_above_every_asset_costs_little():
     assert results.violation[-1] == pytest.approx(floors[-1] / 6, rel=1e-5)
 
 
+@given(st.integers(0, 1000), st.sampled_from([np.float32, np.float64]))
+def test_linear_constraints_are_infeasible_only_if_a_linear_program_says_so(seed, dtype):
+    rng = np.random.default_rng(seed)
+    C, d = rng.normal(size=(5, 3)).astype(dtype), rng.normal(-0.5, size=5).astype(dtype)
+    fun, met = dgjax.FiniteMax(residuals), lambda x, *_: C @ x - d
+    fit = A.astype(dtype), B.astype(dtype)
+    result = dgjax.minimize(fun, START.astype(dtype), fit, constraints=met, max_evals=40)
+    if chebyshev_optimum(A, B, C=C, d=d) is None:
+        assert result.status == Status.INFEASIBLE or dtype == np.float32 and not result.success
+    else:
+        assert result.status in (Status.CONVERGED, Status.MAX_EVALS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda x: jnp.array([1e9 - x[0], x[1] - 9]),
+        lambda x: jnp.array([1 - x[1], x[1] - x[0] / 1e9]),
+    ],
+)
+def test_a_feasible_point_may_be_far_away(constraints):
+    result = dgjax.minimize(cone, START, constraints=constraints)
+    assert result.status != Status.INFEASIBLE or not by_rows(result)
+    assert not result.success or result.fun == pytest.approx(1e9)
+
+
 def test_a_curved_constraint_is_not_given_up_where_its_violation_is_stationary():
     result = dgjax.minimize(lambda x: abs(x).sum(), np.zeros(2), constraints=lambda x: 1 - x @ x)
     assert result.success and result.fun == pytest.approx(1, rel=1e-6)

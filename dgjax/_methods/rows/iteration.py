@@ -148,9 +148,9 @@ def plan(setting: Setting, before: State) -> State:
     soft = weights @ jnp.maximum(reached[count:] - tolerances, 0) > violation
     soft |= found.settled & ~found.damped & jnp.any(constraints > tolerances)
     broken = ~jnp.isfinite(predicted + length + step.gap) | ~(step.convex & linear.form.convex)
-    soft, unmet = soft & (boost < _LAST_BOOST), soft & (boost >= _LAST_BOOST)
-    # Only of linear constraints is the least violation nearby the least of all.
-    broken |= unmet & ~(found.settled & (state.sizes.linearity > 0))
+    unmet = soft & found.settled & stopping.is_infeasible(setting, state, duals)
+    soft &= ~unmet
+    broken |= soft & (boost >= _LAST_BOOST)
     tests = state.progress.tests
     unchecked = ~(held.confirmed & shown) & (~found.damped | (tests > 0))
     resized = found.settled & (largest(jnp.log10(state.extent(setting) / linear.extent)) > 1)

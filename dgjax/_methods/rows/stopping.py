@@ -7,6 +7,7 @@ confirmed the first.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.certificate import Certificate
@@ -19,6 +20,8 @@ from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._status import Status
 
 _NOISE_ULPS = 4
+# Constraints contradict each other if their slopes cancel to this share.
+_CANCELLED = 1e-3
 
 
 class Finding(NamedTuple):
@@ -84,3 +87,21 @@ def examine(
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
     return Finding(noise, size, negligible, gap, settled, promising, damped, precise & ~flat)
+
+
+def is_infeasible(setting: Setting, state: State, duals: Duals) -> Array:
+    """By Farkas's lemma: a sum of linear constraints is violated, and no move can lower it.
+
+    The multipliers that f alone accounts for have no part in that sum.
+    """
+    if not setting.constraints:
+        return jnp.array(False)
+    (x, _, values), own = state.centre, np.s_[..., -setting.constraints :]
+    _, weights, tolerances = state.penalty
+    shares = jnp.where(duals.values[own] > 10 * _CANCELLED * weights, duals.values[own], 0)
+    slopes = state.differences.jacobian[own]
+    level = abs(slopes @ shares) <= _CANCELLED * (abs(slopes) @ shares)
+    if setting.box is not None:
+        level |= jnp.where(slopes @ shares > 0, x <= setting.box.lower, x >= setting.box.upper)
+    excess = shares @ jnp.where(shares > 0, values[own] - tolerances, 0)
+    return (state.sizes.linearity > 0) & level.all() & (excess > 0)
