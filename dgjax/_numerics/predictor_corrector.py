@@ -35,6 +35,7 @@ class Problem(NamedTuple):
     hessian: Array
     units: Array  # a typical multiplier of each row
     size: Array  # a typical change in the objective, which a move of sqrt(size) brings
+    refines: bool = False  # each step once more, where stiff rows leave it few digits
 
     @property
     def limited(self) -> tuple[Array, ...]:
@@ -116,12 +117,14 @@ def _step(problem: Problem, at: _Iterate, count: Array) -> tuple[_Iterate, Array
     cholesky = factor(_normal_matrix(problem, weights))
     heights = rows.values + _of_rows(problem, at.y) - rows.q * at.u
 
-    def newton(targets: list[Array]) -> tuple[_Iterate, Array]:
+    def newton(targets: list[Array], passes: int = 1) -> tuple[_Iterate, Array]:
         """Towards s z = targets; also the inverse of the longest step that keeps both positive."""
         aims = [target * inverse for target, inverse in zip(targets, inverses, strict=True)]
-        pull = weights * (heights + sum(sign * a for sign, a in zip(_SIGNS, aims, strict=False)))
-        dy = -solve_with(cholesky, _dual_residual(problem, at.y, at.u + pull))
-        du = pull + weights * _of_rows(problem, dy)
+        du = weights * (heights + sum(sign * a for sign, a in zip(_SIGNS, aims, strict=False)))
+        dy = jnp.zeros_like(at.y)
+        for _ in range(passes):
+            change = -solve_with(cholesky, _dual_residual(problem, at.y + dy, at.u + du))
+            dy, du = dy + change, du + weights * _of_rows(problem, change)
         ds = tuple(jnp.where(side, sign * du, 0) for side, sign in zip(sides, _SIGNS, strict=False))
         shrinking = [-change * inverse for change, inverse in zip(ds, inverses, strict=True)]
         dz = tuple(a + z * (s - 1) for a, z, s in zip(aims, at.duals, shrinking, strict=True))
@@ -136,7 +139,8 @@ def _step(problem: Problem, at: _Iterate, count: Array) -> tuple[_Iterate, Array
     left = _complementarity(_moved(at, predictor, 1 / jnp.maximum(worst, 1)))
     progress = jnp.where(now > 0, left / now, 0)
     centring = progress**3 * now / count
-    step, worst = newton([centring - s * z for s, z in zip(*predictor[2:], strict=True)])
+    targets = [centring - s * z for s, z in zip(*predictor[2:], strict=True)]
+    step, worst = newton(targets, 1 + problem.refines)
     fraction = jnp.clip(1 - progress, _LEAST_FRACTION, _MOST_FRACTION)
     length = fraction / jnp.maximum(worst, fraction)
     return _moved(at, step, length), length

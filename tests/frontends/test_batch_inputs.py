@@ -172,14 +172,18 @@ def test_a_black_box_with_nothing_but_nan_has_no_data(reduce):
     assert dgjax.minimize(fun, START, PADDED[2], jit=False).status is Status.NO_DATA
 
 
-def test_a_floor_above_every_asset_costs_little():
-    returns, floors = refits.frontier(4)
-    floors[-1] = 1.2 * returns.mean(0).max()
-    options = refits.PORTFOLIO | {"in_axes": (None, None, 0)}
-    results = dgjax.minimize_batch(refits.cvar, np.full(8, 1 / 8), (returns, floors), **options)
-    assert results.status.tolist() == [1, 1, 1, Status.INFEASIBLE]
-    assert results.nfev[-1] < 4 * results.nfev[0]
-    assert results.violation[-1] == pytest.approx(floors[-1] / 6, rel=1e-5)
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+def test_a_floor_above_every_asset_costs_little(dtype):
+    returns, floors = refits.frontier(20)
+    best = returns.mean(0).max()
+    floors[10:] = np.linspace(1.1, 2, 10) * best
+    x0, *args = (v.astype(dtype) for v in (np.full(8, 1 / 8), returns, floors))
+    options = refits.PORTFOLIO | {"in_axes": (None, None, 0), "max_evals": 90}
+    results = dgjax.minimize_batch(refits.cvar, x0, tuple(args), **options)
+    proven = results.status == Status.INFEASIBLE
+    assert not proven[:10].any() and not results.success[10:].any()
+    assert min(proven.sum(), results.success.sum()) >= (10 if dtype == np.float64 else 5)
+    np.testing.assert_allclose(results.violation[proven], floors[proven] - best, rtol=1e-2)
 
 
 @given(st.integers(0, 1000), st.sampled_from([np.float32, np.float64]))
@@ -188,25 +192,27 @@ def test_linear_constraints_are_infeasible_only_if_a_linear_program_says_so(seed
     C, d = rng.normal(size=(5, 3)).astype(dtype), rng.normal(-0.5, size=5).astype(dtype)
     fun, met = dgjax.FiniteMax(residuals), lambda x, *_: C @ x - d
     fit = A.astype(dtype), B.astype(dtype)
-    result = dgjax.minimize(fun, START.astype(dtype), fit, constraints=met, max_evals=40)
-    if chebyshev_optimum(A, B, C=C, d=d) is None:
-        assert result.status == Status.INFEASIBLE or dtype == np.float32 and not result.success
+    result = dgjax.minimize(fun, START.astype(dtype), fit, constraints=met, max_evals=60)
+    optimum = chebyshev_optimum(A, B, C=C, d=d)
+    if result.status == Status.MAX_EVALS:  # rounding may leave it to the bundle method
+        assert dtype == np.float32
+    elif optimum is None:
+        assert result.status == Status.INFEASIBLE
     else:
-        assert result.status in (Status.CONVERGED, Status.MAX_EVALS)
+        assert result.success and result.fun == pytest.approx(optimum, rel=1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
-        lambda x: jnp.array([1e9 - x[0], x[1] - 9]),
-        lambda x: jnp.array([1 - x[1], x[1] - x[0] / 1e9]),
+        lambda x: jnp.array([1e6 - x[0], x[1] - 9]),
+        lambda x: jnp.array([1 - x[1], x[1] - x[0] / 1e6]),
     ],
 )
-def test_a_feasible_point_may_be_far_away(constraints):
+def test_a_distant_feasible_point_is_no_contradiction(constraints):
     result = dgjax.minimize(cone, START, constraints=constraints)
-    assert result.status != Status.INFEASIBLE or not by_rows(result)
-    assert not result.success or result.fun == pytest.approx(1e9)
+    assert result.success and result.fun == pytest.approx(1e6, rel=1e-5)
 
 
 def test_a_curved_constraint_is_not_given_up_where_its_violation_is_stationary():

@@ -50,7 +50,8 @@ def solve(model: Model, hessian: Array, guess: Array, accuracy: Callable[[Array]
     if model.form.rest is not None:
         return _with_tangents(model, whitening, jacobian, hessian, accuracy)
     rows, start = Rows.of(model.terms, model.operands), _total(model, model.operands)
-    problem = Problem(rows, jacobian, 0 * identity[0], hessian, model.units, model.size)
+    stiff = len(model.penalty.weights) > 0 and hessian.dtype == np.float32
+    problem = Problem(rows, jacobian, 0 * identity[0], hessian, model.units, model.size, stiff)
     found = predictor_corrector.solve(problem, guess, lambda value: accuracy(start - value))
     return Step(found.y @ whitening, found.multipliers, found.binding, 0.0, found.gap, whitening)
 
