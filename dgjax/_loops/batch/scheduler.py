@@ -142,7 +142,7 @@ class Scheduler:
         each = memory.WORKING_COPIES * memory.size_in_bytes(group.blank(program)) + own
         if group.schedule == "vmap":
             each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
-        return self._room.widths(each)
+        return self._room.widths(each, rare=group != self._first)
 
     def _kind(self, held: Held) -> tuple[Phase, int]:
         """Problems of one kind share a wave. Those for a later phase wait for company."""
@@ -187,7 +187,8 @@ class Scheduler:
         given = Given(_own_rows(job.own, chosen), origin, take(limits, chosen), used)
         nothing = np.zeros(len(seats), np.int32)
         standing = Standing(used & (states is None), nothing, nothing, nothing > 0)
-        given, states = sharding.spread((given, states), self._mesh)
+        given = sharding.spread(given, self._mesh)
+        states = sharding.place(states, self._mesh, sharding.SPLIT)  # they are sent only once
         states = states or group.empty_states(job.program, given.used)
         return Wave(group, np.where(used, chosen, -1), given, states, standing)
 

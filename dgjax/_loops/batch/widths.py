@@ -28,10 +28,12 @@ class Room(NamedTuple):
         threaded = self.devices is None and on_cpu()
         return min(cpu_count(), self.size, self.chunk_size or self.size) if threaded else 1
 
-    def widths(self, slot_bytes: int) -> list[int]:
+    def widths(self, slot_bytes: int, rare: bool) -> list[int]:
         """The numbers of slots that a thread may hold on each device, widest first."""
         places = self.threads * (self.devices or 1)
         slots = min(_MOST_SLOTS[self.schedule], _MOST_BYTES[self.schedule] // slot_bytes)
+        if self.schedule == "map" and rare:  # whose runs are long, and mostly come alone
+            slots //= _NARROWING
         if self.schedule == "vmap" and not on_cpu():
             slots = int(
                 min(_MOST_ON_DEVICE, _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes)
