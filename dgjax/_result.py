@@ -46,6 +46,10 @@ class Info(NamedTuple):
     feasible: Any = None  # to within the tolerances
 
 
+# The fields of an `Info` that are no scalars.
+ARRAYS = ("floats", "weights", "multipliers", "aux")
+
+
 class Minimum(NamedTuple):
     """One of those that `multistart` has found."""
 

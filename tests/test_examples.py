@@ -83,6 +83,13 @@ def test_bootstrap():
     assert figures["solved"] == 1 and figures["error"] < 1e-7
 
 
+def test_star_field(tmp_path):
+    fits, errors, usable = example("star_field").main(tmp_path / "stars.png")
+    assert len(usable) > 1500 and fits.success.mean() > 0.99 and usable.mean() > 0.9
+    assert 0.01 < np.median(errors["row"][usable]) < 0.2
+    assert (tmp_path / "stars.png").stat().st_size
+
+
 def test_a_penalty_tuned_through_the_solve_is_as_good_as_a_grids():
     losses = example("tune_penalty").main()
     assert losses["last"] < min(0.9 * losses["first"], 1.01 * losses["grid"])

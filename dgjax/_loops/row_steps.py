@@ -12,17 +12,37 @@ from jax import Array
 
 from dgjax._loops import code_cache
 from dgjax._loops.compiling import SHORT, compiled
+from dgjax._loops.packing import Packed
 from dgjax._machine.limits import Limits
 from dgjax._machine.phases import StateAndInfo
-from dgjax._machine.rows import RowMachine, RowState
+from dgjax._machine.rows import Record, RowMachine, RowState
 from dgjax._methods.rows.state import Stage
+from dgjax._result import ARRAYS, History, Info
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status
 
 
+class Held(NamedTuple):
+    """A run between two ticks. What the user gets as arrays is not packed."""
+
+    record: Record
+    packed: Packed  # the method's state, the rest of the info, and the row of the history
+    arrays: dict[str, Any]  # of the info
+
+    @staticmethod
+    def of(state: RowState, info: Info, row: History) -> "Held":
+        arrays = {name: getattr(info, name) for name in ARRAYS}
+        packed = Packed.of((state.method, info._replace(**dict.fromkeys(ARRAYS)), row))
+        return Held(state.record, packed, arrays)
+
+    def reached(self) -> StateAndInfo:
+        method, info, row = self.packed.tree
+        return StateAndInfo(RowState(self.record, method), info._replace(**self.arrays), row)
+
+
 class Looked(NamedTuple):
-    reached: StateAndInfo
+    held: Held
     codes: Array  # the status and the stage
     centre: Array
     ends: Array  # of the next sweep
@@ -65,13 +85,12 @@ class RowSteps:
             machine.ends(space, state),
             machine.trial_point(space, state),
         )
-        return Looked(StateAndInfo(state, info, row), codes, *points)
+        return Looked(Held.of(state, info, row), codes, *points)
 
-    def _tell(
-        self, space: Space, state: RowState, limits: Limits, tried: Outputs, swept: Any
-    ) -> Looked:
+    def _tell(self, space: Space, held: Held, limits: Limits, tried: Outputs, swept: Any) -> Looked:
         """`swept` is a sweep's outputs or a given Jacobian. Of it and `tried`, one is ignored."""
-        machine, setting = self.machine, self.machine.setting(space, state.record, limits.tol)
+        machine, state = self.machine, held.reached().state
+        setting = machine.setting(space, state.record, limits.tol)
         machine.require_fit(setting, state)
         state = jax.lax.cond(
             state.at(Stage.JACOBIAN),

@@ -11,7 +11,7 @@ from dgjax._loops import sharding
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.phases import StateAndInfo, named
-from dgjax._result import History, Info, Result, blank_history
+from dgjax._result import ARRAYS, History, Info, Result, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
@@ -110,6 +110,5 @@ class Run:
 
 
 def with_python_scalars(info: Info) -> Info:
-    arrays = ("floats", "weights", "multipliers", "aux")
-    scalars = {name: value for name, value in info._asdict().items() if name not in arrays}
+    scalars = {name: value for name, value in info._asdict().items() if name not in ARRAYS}
     return info._replace(**jax.tree.map(lambda leaf: np.asarray(leaf).item(), scalars))

@@ -1,8 +1,9 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from benchmarks import batches, timing
+from benchmarks import batches, refits, spots, timing
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +25,19 @@ def test_the_two_quantile_programs_have_one_optimum():
 def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch):
     monkeypatch.setattr(timing, "linprog", None)
     assert batches.against_highs("`FiniteMax`", "Chebyshev", count=3, rounds=1).solved == 3
+
+
+@pytest.mark.slow
+def test_spot_fits_end_where_scipys_do():
+    drawn = spots.draw(10)
+    assert spots.fit(drawn).fun == pytest.approx(list(map(spots.by_scipy, *drawn)), rel=1e-4)
+
+
+def test_the_portfolio_program_has_the_value_of_its_loss():
+    returns, floors = refits.frontier(2)
+    # At a prohibitive cost of trading, the even portfolio stays.
+    even = refits.cvar(np.full(8, 1 / 8), returns)
+    assert refits._cvar_program(10.0, returns, floors[0] - 1) == pytest.approx(even, rel=1e-6)
 
 
 def test_a_drift_in_the_machines_speed_leaves_the_ratio_of_timings_in_turns():

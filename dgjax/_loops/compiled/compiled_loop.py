@@ -133,12 +133,12 @@ def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, st
     else:
         looked = rows.steps.look(space, state, limits)
     while True:
-        due, reached = Due(*np.asarray(looked.codes).tolist()), looked.reached
-        run.advance_to(lambda reached=reached: reached, due.status, ticked)  # type: ignore[misc]
+        due = Due(*np.asarray(looked.codes).tolist())
+        run.advance_to(looked.held.reached, due.status, ticked)
         if run.status != Status.RUNNING:
             return None
         if due.hands_over:
-            return rows.steps.hand_over(space._replace(outer=None), reached.state.record)
+            return rows.steps.hand_over(space._replace(outer=None), looked.held.record)
         looked, ticked = rows.tick(inputs, space, looked, limits), True
 
 

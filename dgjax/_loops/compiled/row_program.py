@@ -128,7 +128,8 @@ class RowProgram:
 
         def one_tick(carry: tuple[RowState, Any]) -> tuple[RowState, Any]:
             looked = self.tick(inputs, space, self.steps.look(space, carry[0], limits), limits)
-            return looked.reached.state, noted(looked.reached.state, carry[1])
+            state = looked.held.reached().state
+            return state, noted(state, carry[1])
 
         history = blank_history(rows, machine.shape.dtype) if rows else None
         trip = one_tick if self.program.runs_in_python else one_round
@@ -208,14 +209,13 @@ class RowProgram:
 
     def tick(self, inputs: Inputs, space: Space, looked: Looked, limits: Limits) -> Looked:
         """From the host."""
-        state = looked.reached.state
         if Due(*np.asarray(looked.codes).tolist()).wants_jacobian:
             swept = self._on_devices(self._compiled_swept, inputs, looked.centre, looked.ends)
-            tried = state.best.outputs
+            tried = looked.held.record.best.outputs
         else:
             swept = self._nothing_swept
             tried = self._on_devices(self.evaluator.compiled_at, inputs, looked.trial)
-        return self.steps.tell(space, state, limits, tried, swept)
+        return self.steps.tell(space, looked.held, limits, tried, swept)
 
 
 def blank_states(program: Program) -> Mapping[type, Any]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from dgjax._loops import code_cache, row_steps
 from dgjax._loops.compiling import compiled, solver_code
-from dgjax._loops.python.packing import Packed
+from dgjax._loops.packing import Packed
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.phases import StateAndInfo, rows_before
@@ -192,11 +192,11 @@ class Steps:
     def _of_rows(self, space: Space, looked: row_steps.Looked) -> Asked:
         steps = self._rows
         assert steps is not None
-        due, reached = row_steps.Due(*np.asarray(looked.codes).tolist()), looked.reached
+        due, held = row_steps.Due(*np.asarray(looked.codes).tolist()), looked.held
         if due.hands_over:
-            handed = self.look(space, steps.hand_over(space, reached.state.record))
+            handed = self.look(space, steps.hand_over(space, held.record))
             return handed._replace(
-                reached=lambda: handed.reached()._replace(history=reached.history)
+                reached=lambda: handed.reached()._replace(history=held.reached().history)
             )
         centre, ends, trial = map(np.asarray, looked[2:])
         shape, expand, slopes = steps.machine.shape, jax.device_get(space.geometry).expand, None
@@ -207,12 +207,10 @@ class Steps:
         size = 1 if shape.gradients else shape.n
 
         def answer(space: Space, outputs: Outputs, jacobians: Any) -> Asked:
-            numbers = int(reached.info.nfev) + np.arange(size, dtype=np.int32)
+            numbers = int(held.record.nfev) + np.arange(size, dtype=np.int32)
             swept = jax.device_get(outputs)._replace(aux=numbers)
             tried = jax.tree.map(lambda rows: rows[0], swept)
             swept = space.pull_back(jacobians[0]) if shape.gradients else swept
-            return self._of_rows(
-                space, steps.tell(space, reached.state, self._limits, tried, swept)
-            )
+            return self._of_rows(space, steps.tell(space, held, self._limits, tried, swept))
 
-        return Asked(lambda: reached, due.status, expand(points), slopes, size, None, answer)
+        return Asked(held.reached, due.status, expand(points), slopes, size, None, answer)
