@@ -33,8 +33,8 @@ class Held(NamedTuple):
     @staticmethod
     def of(state: RowState, info: Info, row: History) -> "Held":
         arrays = {name: getattr(info, name) for name in ARRAYS}
-        scalars = Info(**info._asdict() | dict.fromkeys(ARRAYS))
-        return Held(state.record, Packed.of((state.method, scalars, row)), arrays)
+        blank: dict[str, Any] = dict.fromkeys(ARRAYS)
+        return Held(state.record, Packed.of((state.method, info._replace(**blank), row)), arrays)
 
     def reached(self) -> StateAndInfo:
         method, info, row = self.packed.tree
