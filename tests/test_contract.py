@@ -204,6 +204,8 @@ def minimize(case, **options):
 def batch(case, shifts=SHIFTS, **options):
     options |= {"in_axes": (None, 0), "schedule": case.schedule}
     args = (shifts.astype(case.dtype),)
+    if case.bounds:  # each problem has its own
+        options["bounds"] = [1.5, -9, -9], 9 + SHIFTS[:, None]
     return dgjax.minimize_batch(case.fun, case.x0, args, **case.options | options)
 
 

@@ -15,7 +15,7 @@ needs_data = pytest.mark.skipif("DGJAX_DATA" not in os.environ, reason="needs DG
 @needs_data
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_each_model_reproduces_its_certified_fit(name):
-    _, certified, least, (y, *predictors) = nist.read(name)
+    _, certified, _, least, (y, *predictors) = nist.read(name)
     found = outside.squares(nist.MODELS[name](certified, *predictors) - y)
     assert found == pytest.approx(least, rel=1e-8, abs=1e-19)  # the parameters have 11 digits
 

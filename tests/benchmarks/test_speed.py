@@ -36,7 +36,7 @@ def test_spot_fits_end_where_scipys_do():
 def test_the_portfolio_program_has_the_value_of_its_loss():
     returns, floors = refits.frontier(2)
     # At a prohibitive cost of trading, the even portfolio stays.
-    even = refits.cvar(np.full(8, 1 / 8), returns)
+    even = float(refits.cvar(np.full(8, 1 / 8), returns))
     assert refits._cvar_program(10.0, returns, floors[0] - 1) == pytest.approx(even, rel=1e-6)
 
 

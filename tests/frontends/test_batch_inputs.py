@@ -42,7 +42,7 @@ def cone(x):
     "options",
     [
         {},
-        {"jit": False},
+        slow({"jit": False}),
         *(slow({"method": method}) for method in DISTINCT_METHODS),
         slow({"method": "limited_memory", "jac": "autodiff"}),
         slow({"schedule": "vmap", "chunk_size": 2}),
@@ -61,6 +61,7 @@ def test_each_problem_keeps_to_its_own_bounds_and_crossed_ones_fail_alone(option
     assert results.success[1:].all() or options["method"] in ("subspace", "limited_memory")
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_bounds_of_their_own_against_linear_programs(seed):
     rng, fit = np.random.default_rng(seed), chebyshev_data(seed)
@@ -92,7 +93,8 @@ def test_under_jit_with_a_tree_whose_leaves_are_shared_or_not(traced):
     np.testing.assert_allclose(x[valid], expected[valid], atol=1e-6)
 
 
-@pytest.mark.parametrize("jit", [slow(True), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [True, False])
 def test_a_scale_of_its_own_is_used_as_if_alone(jit):
     scale = np.array([[1e-3], [1.0], [0], [np.nan], [64.0]])
     options = {"method": "matcsg", "max_evals": 200, "jit": jit}
@@ -103,6 +105,7 @@ def test_a_scale_of_its_own_is_used_as_if_alone(jit):
     assert results.fun[0] == pytest.approx(alone.fun, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_variable_that_all_fix_takes_no_probes_and_each_its_own_value():
     lower, upper = LOWER.copy(), UPPER.copy()
     upper[:, 0] = lower[:, 0]
@@ -121,6 +124,7 @@ def test_a_checkpoint_holds_each_problems_bounds(tmp_path):
         solve(bounds=(LOWER, UPPER + (np.arange(5) == 4)[:, None]), resume=resumed)
 
 
+@pytest.mark.slow
 def test_tables_of_bounds_are_matched_to_the_variables():
     fun = lambda x: np.abs(np.array(list(x)) - CENTRE).sum()
     lower, upper = (pd.DataFrame(v, columns=list("abc")) for v in (LOWER, UPPER))
@@ -164,6 +168,7 @@ def test_series_of_unequal_length_take_two_sweeps_and_an_empty_one_says_so(fun, 
         assert abs(A @ x - B)[:length].sum() == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduce", [np.nansum, np.sum])
 def test_a_black_box_with_nothing_but_nan_has_no_data(reduce):
     fun = lambda x, b: reduce(abs(A @ x - b))
@@ -186,6 +191,7 @@ def test_a_floor_above_every_asset_costs_little(dtype):
     np.testing.assert_allclose(results.violation[proven], floors[proven] - best, rtol=1e-2)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([np.float32, np.float64]))
 def test_linear_constraints_are_infeasible_only_if_a_linear_program_says_so(seed, dtype):
     rng = np.random.default_rng(seed)
@@ -215,6 +221,7 @@ def test_a_distant_feasible_point_is_no_contradiction(constraints):
     assert result.success and result.fun == pytest.approx(1e6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_is_not_given_up_where_its_violation_is_stationary():
     result = dgjax.minimize(lambda x: abs(x).sum(), np.zeros(2), constraints=lambda x: 1 - x @ x)
     assert result.success and result.fun == pytest.approx(1, rel=1e-6)
@@ -231,6 +238,7 @@ def test_noise_beside_a_start_of_zero_runs_the_rare_phases_alone(monkeypatch):
     assert len(programs) == 3 and sum("svd" in program for program in programs) == 1
 
 
+@pytest.mark.slow
 def test_a_linear_fit_takes_two_sweeps_from_anywhere_and_an_exact_one_three_rounds():
     windows = refits.sliding_windows(21)
     cold = dgjax.minimize_batch(refits.quantile, np.zeros((21, 6)), windows)

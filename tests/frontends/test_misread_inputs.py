@@ -106,7 +106,8 @@ def test_an_outer_may_skip_nan(options):
 
 def test_an_inner_that_is_all_nan_has_failed():
     fit = dgjax.Composite(lambda c: np.full(3, np.nan), lambda r: jnp.nansum(abs(r)))
-    assert dgjax.minimize(fit, 0.0, jit=False).status == Status.NONFINITE_VALUE
+    result = dgjax.minimize(fit, 0.0, jit=False)
+    assert result.status == Status.NO_DATA and "NaN at x0" in result.message
 
 
 def test_nan_in_the_data_is_named():

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -77,6 +78,7 @@ def test_units_do_not_matter_nor_does_a_variable_near_zero(dtype, powers, share)
         dgjax.Composite(lambda x, b, m: (A @ x - b, m), lambda v: (v[0] ** 2).sum(where=v[1])),
     ],
 )
+@pytest.mark.slow
 def test_masked_rows_do_not_count(fun):
     x, expected = classical(A[PRESENT], B[PRESENT])
     errors = dgjax.standard_errors(fun, x, (np.where(PRESENT, B, np.nan), PRESENT))
@@ -102,6 +104,7 @@ def test_a_weight_is_a_precision():
         (lambda r, delta: optax.huber_loss(r, delta=delta + 1.345), 0.0, 1 / 0.95),
     ],
 )
+@pytest.mark.slow
 def test_a_location_has_its_textbook_variance_under_normal_errors(term, at, variance):
     y = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     loss = lambda c, y, at: term(y - c, at).sum()
@@ -117,6 +120,7 @@ def test_what_the_data_do_not_determine_is_infinite(dtype):
 
 
 @pytest.mark.parametrize("fun", [squares, absolute])
+@pytest.mark.slow
 def test_too_few_data_in_a_batch_under_jit(fun):
     counts = np.array([60, 3, 2, 0])
     b = np.where(np.arange(60) < counts[:, None], B, np.nan)
@@ -125,6 +129,7 @@ def test_too_few_data_in_a_batch_under_jit(fun):
     assert np.all(abs(np.log(errors[0] / ERRORS)) < 1) and np.all(errors[1:] == np.inf)
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_far_from_the_origin_in_float32():
     t, true = np.linspace(495, 505, 60), {"at": 500.3, "height": 9.0, "width": 1.2}
     peak = lambda p, t: p["height"] * jnp.exp(-(((t - p["at"]) / p["width"]) ** 2))
@@ -134,6 +139,20 @@ def test_a_narrow_peak_far_from_the_origin_in_float32():
     x, *args = jax.tree.map(np.float32, (true, t, y))
     errors = dgjax.standard_errors(lambda p, t, y: ((peak(p, t) - y) ** 2).sum(), x, tuple(args))
     np.testing.assert_allclose(jax.tree.leaves(errors), expected**0.5, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_batch_and_its_error_bars_lower_for_cuda_in_exact_float32():
+    def fit(x0, b, upper):
+        design = A.astype(np.float32)
+        loss = lambda x, b: absolute(x, design, b)
+        x = dgjax.minimize_batch(loss, x0, b, bounds=(None, upper), schedule="vmap").x
+        return jax.vmap(partial(dgjax.standard_errors, loss))(x, b)
+
+    inputs = (np.ones((2, size), np.float32) for size in (3, 60, 3))
+    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(*inputs).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in line and "f64" not in line for line in products)
 
 
 def test_labels_aux_and_new_data_without_compiling():
@@ -170,6 +189,7 @@ def test_any_other_loss_is_sent_to_the_bootstrap(fun):
         dgjax.standard_errors(fun, X)
 
 
+@pytest.mark.slow
 def test_what_cannot_raise_is_nan():
     hinge = lambda x: jax.nn.relu(A @ x - B).sum()
     assert np.isnan(jax.jit(partial(dgjax.standard_errors, hinge))(X)).all()
@@ -179,6 +199,7 @@ def test_what_cannot_raise_is_nan():
 
 
 @pytest.mark.parametrize("name", ["Bennett5", "Hahn1", "MGH10", "Nelson"])
+@pytest.mark.slow
 def test_certified_deviations(name):
     try:
         nist.read(name)

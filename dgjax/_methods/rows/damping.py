@@ -18,8 +18,13 @@ def light(model: Model) -> Array:
 
 
 def _first(setting: Setting, model: Model) -> Array:
-    """So light that a linear fit arrives in one step, if the slopes are exact enough for that."""
-    return min(setting.eps ** (1 / 3) / _LIGHT, 1) * light(model)
+    """So light that a linear fit arrives at its vertex, if the slopes are exact enough for that.
+
+    A parabola has none. So near its minimum, the run would end before x had got its digits.
+    """
+    curved = [model.form.rest is not None, *(jnp.any(term.q > 0) for term in model.terms)]
+    lighter = min(setting.eps ** (1 / 3) / _LIGHT, 1) * light(model)
+    return jnp.where(jnp.any(jnp.array(curved)), light(model), lighter)
 
 
 def for_step(setting: Setting, state: State, model: Model) -> Array:
