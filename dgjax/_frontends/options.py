@@ -78,11 +78,12 @@ def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -
 
     `read` holds the arrays that the functions read from outside their arguments.
     """
-    if is_traced(result.status) or np.all(result.success):
+    if is_traced(result.status):
         return result
     status = np.array(result.status, ndmin=1)
-    idle = np.flatnonzero((status == Status.NONFINITE_VALUE) | (status == Status.FLAT))
-    if empty := [index for index in idle.tolist() if any_all_nan(args_of(index))]:
+    idle = (status == Status.NONFINITE_VALUE) | (status == Status.FLAT)
+    idle |= (status == Status.CONVERGED) & (np.asarray(result.fun) == 0)  # as under constraints
+    if empty := [index for index in np.flatnonzero(idle).tolist() if any_all_nan(args_of(index))]:
         status[empty] = Status.NO_DATA
         whole = status if np.ndim(result.status) else Status.NO_DATA
         result = dataclasses.replace(result, status=whole)

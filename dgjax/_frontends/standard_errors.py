@@ -17,6 +17,7 @@ from dgjax._loops.python.steps import in_float64
 from dgjax._methods import registry
 from dgjax._numerics import central_differences, covariance
 from dgjax._numerics.lapack import one_matrix_at_a_time
+from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
 from dgjax._space.layout import Layout, is_traced
 from dgjax._space.objective import Objective, Outline, concatenate
@@ -57,6 +58,8 @@ def standard_errors(
         jit: If false, `fun` is a `Composite` whose inner function receives NumPy arrays.
     """
     objective, args = Objective.of(fun, None, None, has_aux), options.read_args(args, jit)
+    if isinstance(x, Result):
+        raise TypeError("standard_errors takes the minimiser: pass result.x.")
     if objective.is_max:
         raise ValueError(_REFUSAL.format("it is a maximum"))
     layout, rest, (errors, valid) = (_of_jax if jit else _of_python)(objective, x, args)

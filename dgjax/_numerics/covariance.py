@@ -47,8 +47,9 @@ def _mean_slope(residuals: Residuals, present: Array, count: Array, rank: Array)
 
     def total(at: Array) -> Array:
         ramps = jnp.clip(at - lower, low, high) - jnp.clip(at - upper, low, high)
-        jumps = (upper - lower) * ((low < at) & (at <= high))
-        exact = jnp.where(curved, (lower < at) & (at < upper), jnp.where(at == low, jnp.inf, 0))
+        jumps = jnp.where((low < at) & (at <= high), upper - lower, 0)
+        inside = ((lower < at) & (at < upper)).astype(at.dtype)
+        exact = jnp.where(curved, inside, jnp.where(at == low, jnp.inf, 0))
         return divide(jnp.where(curved, ramps, jumps), high - low, exact).sum(where=present)
 
     drawn = jnp.nan_to_num(total(jnp.zeros_like(values) + (low + high) / 2)) * (rank / count)

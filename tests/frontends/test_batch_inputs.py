@@ -177,6 +177,13 @@ def test_a_black_box_with_nothing_but_nan_has_no_data(reduce):
     assert dgjax.minimize(fun, START, PADDED[2], jit=False).status is Status.NO_DATA
 
 
+@pytest.mark.slow
+def test_constraints_do_not_make_a_success_of_no_data():
+    fun, cap = lambda x, b: jnp.nansum(abs(A @ x - b)), lambda x, b: x.sum() - 1
+    results = dgjax.minimize_batch(fun, START, PADDED[::2], in_axes=(None, 0), constraints=cap)
+    assert results.status.tolist() == [Status.CONVERGED, Status.NO_DATA]
+
+
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 def test_a_floor_above_every_asset_costs_little(dtype):
     returns, floors = refits.frontier(20)

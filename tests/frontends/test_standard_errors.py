@@ -190,6 +190,20 @@ def test_any_other_loss_is_sent_to_the_bootstrap(fun):
 
 
 @pytest.mark.slow
+def test_strict_promotion_changes_nothing():
+    huber = lambda x: optax.huber_loss(A @ x, B).sum()
+    with jax.numpy_dtype_promotion("strict"):
+        strict = dgjax.standard_errors(huber, X)
+    np.testing.assert_allclose(strict, dgjax.standard_errors(huber, X), rtol=1e-6)
+
+
+def test_a_result_is_not_taken_for_x():
+    result = dgjax.minimize(lambda x: x @ x, [1.0], jit=False, max_evals=1)
+    with pytest.raises(TypeError, match=r"result\.x"):
+        dgjax.standard_errors(squares, result, (A, B))
+
+
+@pytest.mark.slow
 def test_what_cannot_raise_is_nan():
     hinge = lambda x: jax.nn.relu(A @ x - B).sum()
     assert np.isnan(jax.jit(partial(dgjax.standard_errors, hinge))(X)).all()

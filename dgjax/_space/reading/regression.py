@@ -56,9 +56,8 @@ def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
         level = upper - lower <= rounding * jnp.nan_to_num(abs(limits[0][None]), posinf=0)
         shifts, q = jnp.where(level[None], pair[:, ::-1], pair)
         width = abs(shifts[0]) + q[0] * jnp.nan_to_num(limits[1] - limits[0], posinf=0)
-        alike *= (abs(q[0] - q[1]) <= rounding * q[0]) & (
-            abs(shifts[0] - shifts[1]) <= rounding * width
-        )
+        same = abs(q[0] - q[1]) <= rounding * q[0]
+        alike = (same & (abs(shifts[0] - shifts[1]) <= rounding * width)).astype(dtype)
     return jnp.stack([shifts[0], *limits, q[0], alike])
 
 
