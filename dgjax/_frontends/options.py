@@ -78,7 +78,7 @@ def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -
 
     `read` holds the arrays that the functions read from outside their arguments.
     """
-    if is_traced(result.status):
+    if is_traced((result.status, result.fun)):
         return result
     status = np.array(result.status, ndmin=1)
     idle = (status == Status.NONFINITE_VALUE) | (status == Status.FLAT)

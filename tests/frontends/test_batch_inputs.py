@@ -186,16 +186,19 @@ def test_constraints_do_not_make_a_success_of_no_data():
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 def test_a_floor_above_every_asset_costs_little(dtype):
-    returns, floors = refits.frontier(20)
-    best = returns.mean(0).max()
-    floors[10:] = np.linspace(1.1, 2, 10) * best
+    """In float32, about one in six is left to the bundle method."""
+    returns = np.linspace(0.01, 0.05, 8) * (
+        0.2 + np.random.default_rng(0).standard_t(4, (20, 250, 8))
+    )
+    best = returns.mean(1).max(1)
+    floors = best * np.r_[np.linspace(0.4, 0.9, 10), np.linspace(1.1, 2, 10)]
     x0, *args = (v.astype(dtype) for v in (np.full(8, 1 / 8), returns, floors))
-    options = refits.PORTFOLIO | {"in_axes": (None, None, 0), "max_evals": 90}
+    options = refits.PORTFOLIO | {"in_axes": (None, 0, 0), "max_evals": 90}
     results = dgjax.minimize_batch(refits.cvar, x0, tuple(args), **options)
     proven = results.status == Status.INFEASIBLE
     assert not proven[:10].any() and not results.success[10:].any()
-    assert min(proven.sum(), results.success.sum()) >= (10 if dtype == np.float64 else 5)
-    np.testing.assert_allclose(results.violation[proven], floors[proven] - best, rtol=1e-2)
+    assert min(proven.sum(), results.success.sum()) >= (10 if dtype == np.float64 else 4)
+    np.testing.assert_allclose(results.violation[proven], (floors - best)[proven], rtol=1e-2)
 
 
 @pytest.mark.slow
