@@ -83,7 +83,7 @@ _REPEATABLE = (
 )
 
 
-class Terrain(NamedTuple):
+class NoiseReport(NamedTuple):
     """What a run has found out about the roughness of f."""
 
     noise: Any = 0.0  # its size
@@ -93,36 +93,40 @@ class Terrain(NamedTuple):
 
 
 def _sentences(
-    code: int, terrain: Terrain, float32: bool, wording: Mapping[Status, str]
+    code: int, roughness: NoiseReport, float32: bool, wording: Mapping[Status, str]
 ) -> tuple[str, ...]:
     status = Status(code)
     first = wording.get(status, _MESSAGES[status]).replace("{", "{{").replace("}", "}}")
-    if terrain.random:
+    if roughness.random:
         first = _SETTLED if status == Status.STALLED else first
-        return first, _RANDOM, _AVERAGED if terrain.samples else _LUCKIEST
+        return first, _RANDOM, _AVERAGED if roughness.samples else _LUCKIEST
     if status == Status.FLAT:
-        return (_PLATEAU if terrain.fell else first,)
-    if terrain.noise and status in (Status.STALLED, Status.MAX_EVALS, Status.MAX_TIME):
+        return (_PLATEAU if roughness.fell else first,)
+    if roughness.noise and status in (Status.STALLED, Status.MAX_EVALS, Status.MAX_TIME):
         return _SETTLED if status == Status.STALLED else first, _REPEATABLE
     return (first + _MORE_DIGITS * (float32 and status in _ENDS_OF_PRECISION),)
 
 
 def message(
-    status: Any, terrain: Terrain, jac_failed: Any, float32: bool, wording: Mapping[Status, str]
+    status: Any,
+    roughness: NoiseReport,
+    jac_failed: Any,
+    float32: bool,
+    wording: Mapping[Status, str],
 ) -> str:
     """For a batch, a line for each kind of ending, with its median noise.
 
     `wording` replaces the first sentence for some statuses.
     """
-    codes, *columns = np.broadcast_arrays(*map(np.ravel, (status, *terrain)))
+    codes, *columns = np.broadcast_arrays(*map(np.ravel, (status, *roughness)))
     kinds: dict[tuple[int, tuple[str, ...]], list[int]] = {}
     for index, (code, *found) in enumerate(zip(codes.tolist(), *columns, strict=True)):
-        kinds.setdefault((code, _sentences(code, Terrain(*found), float32, wording)), []).append(
-            index
-        )
+        kinds.setdefault(
+            (code, _sentences(code, NoiseReport(*found), float32, wording)), []
+        ).append(index)
     counted = []
     for (_, sentences), runs in sorted(kinds.items()):
-        typical = Terrain(*(np.median(column[runs].astype(float)) for column in columns))
+        typical = NoiseReport(*(np.median(column[runs].astype(float)) for column in columns))
         counted.append((len(runs), " ".join(sentences).format(**typical._asdict())))
     if failed := int(np.sum(jac_failed)):
         counted.append((failed, _JAC_FAILED))

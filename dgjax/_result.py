@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dgjax._messages import BEST_OF_MANY, NAN_IN_DATA, Terrain, message
+from dgjax._messages import BEST_OF_MANY, NAN_IN_DATA, NoiseReport, message
 from dgjax._status import Status
 
 
@@ -42,7 +42,7 @@ class Info(NamedTuple):
     multipliers: Any
     aux: Any
     gradients: Any = None  # how many were taken, and whether they failed their checks
-    terrain: Terrain | None = None
+    roughness: NoiseReport | None = None
     feasible: Any = None  # to within the tolerances
 
 
@@ -97,7 +97,7 @@ class Result:
     njev: Any = dataclasses.field(default=0, kw_only=True)
     minima: list[Minimum] | None = dataclasses.field(default=None, kw_only=True)
     _jac_failed: Any = dataclasses.field(default=False, kw_only=True)
-    _terrain: Terrain = dataclasses.field(default=Terrain(), kw_only=True)
+    _roughness: NoiseReport = dataclasses.field(default=NoiseReport(), kw_only=True)
     _nan_in_data: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
 
     @property
@@ -121,7 +121,7 @@ class Result:
     def _message(self, wording: Mapping[Status, str]) -> str:
         if self._nan_in_data:
             wording = {**wording, Status.NONFINITE_VALUE: NAN_IN_DATA.format(self._nan_in_data)}
-        text = message(self.status, self._terrain, self._jac_failed, self._float32, wording)
+        text = message(self.status, self._roughness, self._jac_failed, self._float32, wording)
         return text if self.minima is None else f"{text} {BEST_OF_MANY.format(len(self.minima))}"
 
     def __repr__(self) -> str:

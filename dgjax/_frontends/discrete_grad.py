@@ -15,8 +15,8 @@ from dgjax._frontends.parameters import like_params, read_params, require_length
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
 from dgjax._machine.limits import read_seed
-from dgjax._machine.opening import narrowest
 from dgjax._methods.protocol import require_count
+from dgjax._methods.survey import narrowest
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.probes import Probes

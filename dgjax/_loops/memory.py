@@ -9,6 +9,7 @@ import jax
 
 from dgjax._loops.devices import default_device
 from dgjax._machine.machine import Machine
+from dgjax._machine.phases import smoothing
 from dgjax._numerics.jaxprs import equations
 
 # The largest intermediate array of one chunk of evaluations: wide enough to fill a device.
@@ -59,7 +60,7 @@ def state_bytes(machine: Machine) -> int:
     outputs = machine.tick_size * (shape.outputs + shape.inner) * shape.dtype.itemsize
 
     def blank(x: jax.Array) -> Any:
-        return machine.method._init(shape), machine.smoothing and machine.smoothing.blank(x)
+        return machine.method._init(shape), smoothing.blank(machine, x) if machine.smooths else None
 
     return outputs + size_in_bytes(
         jax.eval_shape(blank, jax.ShapeDtypeStruct((shape.n,), shape.dtype))

@@ -13,8 +13,8 @@ from jax import Array
 from dgjax._loops import code_cache
 from dgjax._loops.compiling import SHORT, compiled
 from dgjax._loops.packing import Packed
+from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
-from dgjax._machine.phases import StateAndInfo
 from dgjax._machine.rows import Record, RowMachine, RowState
 from dgjax._methods.rows.state import Stage
 from dgjax._result import ARRAYS, History, Info

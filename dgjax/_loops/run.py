@@ -10,7 +10,7 @@ import numpy as np
 from dgjax._loops import sharding
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.phases import StateAndInfo, named
+from dgjax._machine.any_state import StateAndInfo, named
 from dgjax._result import ARRAYS, History, Info, Result, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._machine.any_state import NAMES
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.phases import NAMES
-from dgjax._messages import Terrain
+from dgjax._messages import NoiseReport
 from dgjax._result import History, Info, Result
 from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.objective import Constraints, Description
@@ -46,7 +46,7 @@ class ProblemSpec:
             nfev=info.nfev,
             njev=njev,
             _jac_failed=failed,
-            _terrain=info.terrain or Terrain(),
+            _roughness=info.roughness or NoiseReport(),
             nit=info.nit,
             gap=info.gap,
             stationarity=info.stationarity,

@@ -1,11 +1,11 @@
-"""The state machine that every entry point drives: `init`, `state.probes`, `tell`.
+"""The state machine that every entry point drives: `init`, `state.request`, `tell`.
 
-A run is a series of episodes. Each begins with an opening, which measures the noise and calibrates
-the variables and the penalty, and lasts until the method gives a verdict. The machine then checks
-that verdict and either stops or opens another episode from the best point.
+It runs the step of the current phase, has the verdict judged, and follows the table of transitions.
+Descent and smoothing have batches of other shapes, and so a `tell` each of their own.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -13,31 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import exchange, roughness
-from dgjax._machine.limits import Limits
-from dgjax._machine.opener import Opener
-from dgjax._machine.penalty import Penalty, Point, clean, update_leaders
-from dgjax._machine.prelude import Prelude
-from dgjax._machine.smoothing import SmoothingEpisode
-from dgjax._machine.state import Episode, Gradients, Roughness, Scales, State
-from dgjax._machine.verdict import judge
-from dgjax._methods.protocol import (
-    Aggregate,
-    Method,
-    Shape,
-    Verdict,
-    WeightedCuts,
-    first_of,
-)
-from dgjax._methods.smoothing.stencil import Stencil
-from dgjax._methods.smoothing.walking import Walking
-from dgjax._methods.subspace.method import Subspace
+from dgjax._machine import transitions, verdict
+from dgjax._machine.penalty import Penalty, Point, clean
+from dgjax._machine.phases import calibration, descent, method, smoothing, survey
+from dgjax._machine.phases.protocol import Batch, Outcome, Request, Setup
+from dgjax._machine.scales import Precision, Scales
+from dgjax._machine.shared import Attempts, Gradients, Roughness, Shared
+from dgjax._machine.state import State
+from dgjax._machine.transitions import Exit, Phase
+from dgjax._methods.calibration.probing import Lengths
+from dgjax._methods.protocol import Aggregate, Verdict, WeightedCuts, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import safe_norm, select, when
-from dgjax._numerics.noise import REORDERING_ULPS
-from dgjax._numerics.probes import Probes, Skipped
-from dgjax._result import History, Info, Terrain
-from dgjax._space.layout import Layout
+from dgjax._numerics.arrays import select, when
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status, Step
@@ -57,18 +44,26 @@ def first_status(space: Space, start: Point) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Machine:
-    """The static part of a run. All its functions are pure."""
-
-    method: Method
-    layout: Layout
-    shape: Shape
-    repeatable: bool = False  # f is known to give the same value at the same point
-    smooths: bool = True  # a rough f gets a `SmoothingEpisode`
+class Machine(Setup):
+    """All its functions are pure."""
 
     @property
-    def batch(self) -> tuple[int, int]:
-        return self.method._batch(self.shape)
+    def absent(self) -> set[Phase]:
+        present = {
+            Phase.DESCENT: self.method._descends_first(self.shape),
+            Phase.CALIBRATION: self.calibrates,
+            Phase.SMOOTHING: self.smooths and not self.method._keeps_points,
+        }
+        return {phase for phase, has in present.items() if not has}
+
+    def has(self, phase: Phase) -> bool:
+        return phase not in self.absent
+
+    @property
+    def _warm_up(self) -> dict[Phase, Any]:
+        """The phases that precede each attempt."""
+        both = {Phase.CALIBRATION: calibration, Phase.SURVEY: survey}
+        return {phase: module for phase, module in both.items() if self.has(phase)}
 
     @property
     def tick_size(self) -> int:
@@ -76,130 +71,95 @@ class Machine:
         return sweeps * (self.shape.n + 1) + trials
 
     @property
-    def scouts(self) -> int:
-        return self.method._scouts(self.shape)
+    def smoothing_size(self) -> int:
+        return smoothing.tick_size(self) if self.has(Phase.SMOOTHING) else self.tick_size
 
     @property
     def least_cost(self) -> int:
         """No tick is begun with fewer evaluations left."""
-        if self.shape.gradients:
-            return 1
-        return min(self.tick_size, (self.smoothing or self).tick_size)
+        return 1 if self.shape.gradients else min(self.tick_size, self.smoothing_size)
 
     @property
     def most_cost(self) -> int:
-        return max(self.tick_size, (self.smoothing or self).tick_size)
+        return max(self.tick_size, self.smoothing_size)
 
     def most_ticks(self, evaluations: int) -> int:
-        if self.shape.gradients:
-            return evaluations
-        if not self.scouts:
+        lone = self.method._lone_trials(self.shape)
+        if self.shape.gradients or not lone:
             return evaluations // self.least_cost
-        return (evaluations // (self.shape.n + 1 + self.scouts) + 1) * (1 + self.scouts)
+        return (evaluations // (self.shape.n + 1 + lone) + 1) * (1 + lone)
 
     def wanted(self, state: State) -> Array | None:
         """Which of the probes to evaluate, if not always all."""
-        return None if state.skipped is None else ~state.skipped.mask(self.batch[0], self.shape.n)
+        skipped = state.request.skipped
+        return None if skipped is None else ~skipped.mask(self.batch[0], self.shape.n)
 
     def cost(self, state: State) -> Array | int:
-        """The evaluations of the next tick."""
+        """The evaluations of the request."""
         wanted = self.wanted(state)
         return self.tick_size if wanted is None else jnp.sum(wanted, dtype=jnp.int32)
-
-    @property
-    def prelude(self) -> Prelude | None:
-        if not self.method._has_prelude(self.shape):
-            return None
-        return Prelude(self.layout, one_cycle=self.method._learns_metric)
 
     @property
     def jacobian_rows(self) -> int:
         """The pieces, or a Composite's inner values, and then the constraints."""
         return (self.shape.inner or self.shape.pieces) + self.shape.constraints
 
-    @property
-    def takes_jacobians(self) -> bool:
-        """In its episodes."""
-        return self.shape.gradients and self.method._learns_metric
-
-    @property
-    def opener(self) -> Opener:
-        calibrates = self.method._learns_metric
-        return Opener(self.layout, self.shape, self.batch, calibrates, self.repeatable)
-
-    @property
-    def smoothing(self) -> SmoothingEpisode | None:
-        if not self.smooths or self.method._keeps_points:
-            return None
-        if isinstance(self.method, Subspace):
-            return SmoothingEpisode(Walking(self.method, self.shape.n), self.opener)
-        return SmoothingEpisode(Stencil(self.shape.n, self.shape.constraints), self.opener)
-
     def init(
         self, space: Space, x0: Array, outputs: Outputs, seed: Array, scales: Scales | None = None
     ) -> State:
         """The state after one evaluation, at x0. `scales` are those of an earlier phase."""
+        return self.begin(space, self.first_shared(space, x0, outputs, seed, scales))
+
+    def first_shared(
+        self, space: Space, x0: Array, outputs: Outputs, seed: Array, scales: Scales | None
+    ) -> Shared:
         start = Point(x0, clean(outputs._replace(inner=None)))
         penalty = Penalty.initial(start.outputs.constraints)
         value, infinity = penalty.merit(start.outputs), jnp.asarray(jnp.inf, x0.dtype)
         weights = outputs.pieces if self.method._sees_pieces else None
-        constrained = self.method._learns_metric and self.shape.constraints
-        multipliers = penalty.weights if constrained else None
+        multipliers = penalty.weights if self.calibrates and self.shape.constraints else None
         cuts = WeightedCuts.of_one(x0) if self.method._keeps_points else None
-        # Noise may have held an earlier phase near a start of zero, whatever the size of x.
-        unsized = False if scales is None else scales.collapsed(x0)
-        scales, no = scales or Scales.at(x0, space.box, space.sized is not None), jnp.array(False)
-        state = State(
+        return Shared(
             status=first_status(space, start),
             nit=jnp.int32(0),
             nfev=jnp.int32(1),
             key=random.fold(np.uint32(0), seed),
             step=jnp.int32(Step.OPENING),
-            probes=Probes(x0, x0, x0),
-            skipped=Skipped.nothing(self.batch[1]) if self.scouts or self.takes_jacobians else None,
             centre=start,
             best=start,
             certificate=Aggregate(x0, x0, infinity, weights, multipliers, cuts).void(),
             penalty=penalty,
-            scales=scales,
-            opening=self.opener.new_opening(),
-            calibration=None,
-            episode=Episode.first(value, jnp.where(space.is_pinned(), value, -infinity)),
-            method=self.method._init(self.shape),
-            gradients=Gradients(jnp.int32(0), no) if self.shape.gradients else None,
+            scales=scales or Scales.at(x0, space.box, space.sized is not None),
+            lengths=Lengths.unknown(x0) if self.calibrates else None,
+            precision=Precision.unknown(self.layout.spacing(), x0.dtype),
+            attempts=Attempts.none(value, jnp.where(space.is_pinned(), value, -infinity)),
+            gradients=Gradients(jnp.int32(0), jnp.array(False)) if self.shape.gradients else None,
+            roughness=Roughness.none(x0.dtype) if self.has(Phase.SMOOTHING) else None,
         )
-        if self.smoothing is not None:
-            blank = self.smoothing.blank(x0)
-            state = state._replace(roughness=Roughness.none(x0.dtype), smoothing=blank)
-        state = self.first_opening(space, state, unsized)
-        return state if self.prelude is None else self.prelude.begin(space, state)
+
+    def begin(self, space: Space, shared: Shared) -> State:
+        """In the first phase after the rows."""
+        own = {phase: module.init(self, space, shared) for phase, module in self._warm_up.items()}
+        first = self._restart_phase
+        request = self._warm_up[first].ask(self, space, shared, own[first])
+        return State(
+            shared=shared,
+            phase=jnp.int32(self.first_phase),
+            request=self._rounded(space, request),
+            descent=descent.init(self, space, shared) if self.has(Phase.DESCENT) else None,
+            calibration=own.get(Phase.CALIBRATION),
+            survey=own[Phase.SURVEY],
+            method=method.init(self, space, shared),
+            smoothing=smoothing.blank(self, shared.best.x) if self.has(Phase.SMOOTHING) else None,
+        )
 
     @property
-    def can_widen(self) -> bool:
-        return self.method._learns_metric and self.prelude is None
+    def first_phase(self) -> Phase:
+        return transitions.successor(Phase.ROWS, Exit.DONE, self.absent)
 
-    def widened(self, state: State, lengths: Any) -> State:
-        """A new state that begins by smoothing f over these `lengths`, if there are any."""
-        if lengths is None or state.calibration is None:
-            return state
-        return state._replace(
-            calibration=state.calibration._replace(lengths=lengths.astype(self.shape.dtype)),
-            episode=state.episode._replace(smoothing=state.nit == 0),
-        )
-
-    def first_opening(self, space: Space, state: State, unsized: Any = False) -> State:
-        state = state._replace(calibration=self.opener.new_calibration(space, state, unsized))
-        return self._asking(space, state, *self.opener.probes(space, state))
-
-    def after_prelude(self, space: Space, state: State, began: Array) -> State:
-        """Open the first episode where the prelude has ended, if it `began` the latest ticks."""
-
-        def opened(state: State) -> State:
-            scales = state.scales._replace(fall=0 * state.scales.fall)
-            scales = scales.follow(state.centre.x, state.scales.fall)
-            return self.first_opening(space, state._replace(scales=scales))
-
-        return when(began & ~state.in_prelude, opened, state)
+    @property
+    def _restart_phase(self) -> Phase:
+        return transitions.successor(Phase.METHOD, Exit.RESTART, self.absent)
 
     def tell(
         self,
@@ -208,132 +168,130 @@ class Machine:
         outputs: Outputs,
         tol: Array,
         jacobians: Array | None = None,
+        active: Array | bool = True,
     ) -> State:
-        """Advance by one tick, given the outputs at `state.probes`.
+        """Advance by one tick, given the outputs at `state.request`; or not at all.
 
-        `jacobians` are at the bases: (sweeps, `jacobian_rows`, n).
+        `jacobians` are at the bases: (sweeps, `jacobian_rows`, n). Work that no lane of a `vmap`
+        is `active` for is skipped.
         """
         if jacobians is not None and outputs.inner is not None:
-            jacobians = exchange.through_outer(space, outputs.inner[0], jacobians)
-        outputs = outputs._replace(inner=None)
-        outputs, was_opening, idle = clean(outputs), state.opening.active, state.idle
-        state = state._replace(nit=state.nit + 1, nfev=state.nfev + self.cost(state))
-        if self.smoothing is not None and not self.repeatable:
-            state = roughness.note_repeat(state, outputs)
-        state = self.opener.weigh_constraints(state, outputs, tol)
-        state, outcome = self.opener.assess(
-            space, self._track_leaders(space, state, outputs), outputs, state.value
+            jacobians = _through_outer(space, outputs.inner[0], jacobians)
+        shared, outputs = state.shared, clean(outputs._replace(inner=None))
+        counted = shared._replace(
+            nit=shared.nit + 1, nfev=shared.nfev + self.cost(state), step=jnp.int32(Step.OPENING)
         )
-        tick = exchange.tick(space, state, outputs, was_opening, self.opener.spacing(space), tol)
-        if jacobians is not None:
-            tick = tick._replace(given=exchange.given(state, jacobians))
-        learnt, report = self.method._tell(state.method, tick)
-        if tick.given is not None and state.gradients is not None:
-            count = state.gradients.taken + jnp.where(tick.given.present, self.batch[0], 0)
-            failed = state.gradients.failed | report.distrusts
-            state = state._replace(gradients=Gradients(count.astype(jnp.int32), failed))
-        elif state.prelude is not None and state.gradients is not None:
-            # Values have found a way down where the gradient saw none.
-            failed = state.gradients.failed | (state.best.fun < state.prelude.plateau)
-            state = state._replace(gradients=state.gradients._replace(failed=failed))
+        batch = Batch(*state.request, outputs, jacobians, counted, tol)
+        shared = select(active, counted.after(batch.probes, outputs, space.box), shared)
+        state, in_method = state._replace(shared=shared), active & state.at(Phase.METHOD)
 
-        broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
-        state = exchange.adopt(
-            self.shape, state._replace(method=learnt), report, was_opening, broken
+        exit = first_of((active & state.at(Phase.IMPORTED), Exit.RESTART), otherwise=Exit.STAY)
+        outcome = Outcome.of(exit, self.shape.dtype)
+        for phase, module in self._warm_up.items():
+            step = functools.partial(module.step, self, space, batch=batch)
+            held = state.shared, state.own(phase), outcome
+            shared, own, outcome = when(active & state.at(phase), lambda v, f=step: f(*v[:2]), held)
+            state = state._replace(shared=shared).with_own(phase, own)
+        first = state.at(Phase.SURVEY) & (outcome.exit == Exit.DONE)
+        state, outcome = self._method_step(space, state, batch, outcome, in_method, first)
+
+        due = outcome.leaves | (outcome.verdict != Verdict.CONTINUE) | ~in_method
+        shared, exit = when(
+            active & (due | verdict.has_strayed(state.shared)),
+            lambda held: verdict.judge(held[0], outcome, tol, self.calibrates),
+            (state.shared, outcome.exit),
         )
-        verdict = first_of(
-            (state.opening.active, Verdict.CONTINUE),
-            (broken, Verdict.STUCK),
-            (was_opening, Verdict.CONTINUE),
-            otherwise=report.verdict,
+        state = state._replace(
+            shared=shared, phase=transitions.next_phase(state.phase, exit, self.absent)
         )
-        if self.smoothing is not None:
-            state = roughness.after_opening(state, outcome, isinstance(self.method, Subspace))
-        state, reopen = judge(state, verdict, report, outcome, tol, self.method._learns_metric)
-        fresh = (self.opener.new_opening(), self.opener.new_calibration(space, state))
-        held = select(reopen, fresh, (state.opening, state.calibration))
-        state = state._replace(opening=held[0], calibration=held[1])
-        skipped = report.skipped or (state.skipped and Skipped.nothing(self.batch[1]))
-        asked, opens = (report.probes, skipped), state.opening.active & ~idle
-        asked = when(opens, lambda _: self.opener.probes(space, state), asked)
-        return self._asking(space, state, *asked)
+        for phase in self._warm_up:
+            state = self._asking(space, state, phase, active & state.at(phase), exit != Exit.STAY)
+        return state
 
-    def tell_smoothing(self, space: Space, state: State, outputs: Outputs, tol: Array) -> State:
-        """Advance by one tick of a smoothing episode, and open the next if it has ended."""
-        assert self.smoothing is not None
-        state = self.smoothing.tell(space, state, outputs._replace(inner=None), tol)
-        fresh = self.opener.new_opening()
-        reopened = self.first_opening(space, state._replace(opening=fresh))
-        return select(state.episode.smoothing, state, reopened)
+    def _method_step(
+        self, space: Space, state: State, batch: Batch, before: Outcome, due: Array, first: Array
+    ) -> tuple[State, Outcome]:
+        """The survey's last batch is the method's `first`, and the tick ends as the survey did."""
 
-    def status(self, state: State, limits: Limits) -> Array:
-        """The one exit test. Limits stay out of the state, so a run can resume under new ones."""
-        usable = (
-            (state.status <= Status.CONVERGED)
-            | (state.status == Status.STALLED)
-            | (state.status == Status.FLAT)
-            | (state.status == Status.IMPRECISE)
+        def step(held: tuple[Any, ...]) -> tuple[Any, ...]:
+            shared, own, outcome, request = method.step(self, space, *held[:2], batch, first)
+            exit = jnp.where(outcome.leaves, outcome.exit, before.exit)
+            outcome = outcome._replace(exit=exit, noise=before.noise)
+            return shared, own, outcome, self._rounded(space, request)
+
+        held = state.shared, state.method, before, state.request
+        shared, own, outcome, request = when(due | first, step, held)
+        return state._replace(shared=shared, method=own, request=request), outcome
+
+    def _asking(
+        self, space: Space, state: State, phase: Phase, due: Array, entered: Array | bool
+    ) -> State:
+        """With the request of a phase of the warm-up, if that is `due`."""
+        module, shared = self._warm_up[phase], state.shared
+
+        def ask(held: tuple[Any, Request]) -> tuple[Any, Request]:
+            own = select(entered, module.init(self, space, shared), held[0])
+            return own, self._rounded(space, module.ask(self, space, shared, own))
+
+        own, request = when(due, ask, (state.own(phase), state.request))
+        return state._replace(request=request).with_own(phase, own)
+
+    def _rounded(self, space: Space, request: Request) -> Request:
+        probes = jax.tree.map(lambda part: space.round(self.layout, part), request.probes)
+        return request._replace(probes=probes)
+
+    def descent_point(self, space: Space, state: State) -> Array:
+        assert state.descent is not None
+        return descent.point(self, space, state.descent)
+
+    def tell_descent(
+        self, space: Space, state: State, outputs: Outputs, gradient: Array, tol: Array
+    ) -> State:
+        """One tick of that phase. If it is the last, `restarted` must follow."""
+        assert state.descent is not None
+        stepped = descent.step(self, space, state.shared, state.descent, outputs, gradient, tol)
+        return self._after(state, Phase.DESCENT, *stepped)
+
+    def smoothing_points(self, space: Space, state: State) -> tuple[State, Array]:
+        """That phase begins here, so that a run which never reaches it compiles none of it."""
+        assert state.smoothing is not None
+        fresh = smoothing.init(self, space, state.shared)
+        own = select(state.smoothing.age == 0, fresh, state.smoothing)
+        return state._replace(smoothing=own), smoothing.points(self, space, own)
+
+    def tell_smoothing(
+        self, space: Space, state: State, points: Array, outputs: Outputs, tol: Array
+    ) -> State:
+        """As `tell_descent`, after `smoothing_points`."""
+        assert state.smoothing is not None
+        stepped = smoothing.step(self, space, state.shared, state.smoothing, points, outputs, tol)
+        return self._after(state, Phase.SMOOTHING, *stepped)
+
+    def _after(self, state: State, phase: Phase, shared: Shared, own: Any, done: Array) -> State:
+        following = transitions.successor(phase, Exit.DONE, self.absent)
+        code = first_of((done, following), otherwise=phase)
+        return state._replace(shared=shared, phase=code).with_own(phase, own)
+
+    def restarted(self, space: Space, state: State, due: Array) -> State:
+        """With the first request of a new attempt."""
+        return self._asking(space, state, self._restart_phase, due, True)
+
+    @property
+    def can_widen(self) -> bool:
+        return self.calibrates and not self.has(Phase.DESCENT)
+
+    def widened(self, state: State, lengths: Any) -> State:
+        """A new state that begins by smoothing f over these `lengths`, if there are any."""
+        if lengths is None or (found := state.shared.lengths) is None or state.nit:
+            return state
+        shared = state.shared._replace(
+            lengths=found._replace(each=lengths.astype(self.shape.dtype))
         )
-        reached = (state.best.fun + state.error_of_fun <= limits.target) & state.is_feasible
-        ended = state.status != Status.RUNNING
-        cost: Array | int = self.tick_size
-        if self.shape.gradients:  # then most ticks cost far less
-            cost = jnp.where(state.in_prelude, 1, self.cost(state))
-        if self.smoothing is not None:
-            cost = jnp.where(state.episode.smoothing, self.smoothing.tick_size, cost)
-            ended &= ~(limits.patient & (state.status == Status.STALLED) & (state.noise > 0))
-        return first_of(
-            (usable & reached, Status.TARGET_REACHED),
-            (ended, state.status),
-            (state.nfev > limits.max_evals - cost, Status.MAX_EVALS),
-            otherwise=Status.RUNNING,
-        )
+        return state._replace(shared=shared, phase=np.int32(Phase.SMOOTHING))  # type: ignore[arg-type]
 
-    def record(self, space: Space, state: State) -> History:
-        """Where the run stands, in the user's units."""
-        centre, gradient, radius, *_ = state.certificate
-        radius = radius + safe_norm(state.best.x - centre)
-        if space.scale is not None:
-            gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
-        stationarity = safe_norm(gradient)
-        radius, stationarity = (jnp.where(jnp.isnan(v), jnp.inf, v) for v in (radius, stationarity))
-        return History(state.best.fun, state.nfev, state.step, radius, stationarity)
 
-    def info(self, space: Space, state: State, limits: Limits) -> Info:
-        now, (_, constraints, aux, _) = self.record(space, state), state.best.outputs
-        return Info(
-            status=self.status(state, limits),
-            floats=self.layout.floats(space.expand(state.best.x)),
-            fun=now.fun,
-            nfev=now.nfev,
-            nit=state.nit,
-            gap=state.gap,
-            stationarity=now.stationarity,
-            radius=now.radius,
-            violation=jnp.max(constraints, initial=0.0),
-            weights=state.certificate.weights,
-            multipliers=state.certificate.multipliers,
-            aux=aux,
-            gradients=state.gradients,
-            feasible=state.is_feasible,
-            terrain=state.roughness
-            and Terrain(
-                state.noise, state.is_random, state.roughness.samples, state.scales.fall > 0
-            ),
-        )
-
-    def _asking(self, space: Space, state: State, probes: Probes, skipped: Skipped | None) -> State:
-        rounded = jax.tree.map(lambda part: space.round(self.layout, part), probes)
-        return state._replace(probes=rounded, skipped=skipped)
-
-    def _track_leaders(self, space: Space, state: State, outputs: Outputs) -> State:
-        centre, best = update_leaders(
-            state.penalty, state.centre, state.best, state.probes, outputs, space.box
-        )
-        fall = state.penalty.fall(state.centre, centre)
-        if state.calibration is not None:  # rounding must not draw an idle variable out there
-            rounding = REORDERING_ULPS * jnp.finfo(fall.dtype).eps * abs(state.value)
-            stays = state.calibration.searching.any() & (fall <= rounding)
-            centre, best = select(stays, (state.centre, state.best), (centre, best))
-        scales = state.scales.follow(centre.x, fall)
-        return state._replace(centre=centre, best=best, scales=scales)
+def _through_outer(space: Space, inner: Array, jacobians: Array) -> Array:
+    """From the Jacobians of a Composite's inner values to the gradients of its total."""
+    own, constraints = jnp.split(jacobians, [len(inner)], axis=1)
+    total = jnp.einsum("m,smn->sn", space.outer.subgradient(inner), own)
+    return jnp.concatenate([total[:, None], constraints], axis=1)

@@ -16,14 +16,16 @@ from jax import Array
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine, first_status
 from dgjax._machine.penalty import Point, clean
-from dgjax._machine.state import Gradients, Scales, State
+from dgjax._machine.scales import Scales
+from dgjax._machine.shared import Gradients
+from dgjax._machine.state import State
 from dgjax._methods.protocol import Shape, first_of
 from dgjax._methods.rows import differences, iteration, model, sizing, trials
 from dgjax._methods.rows import state as rows
 from dgjax._methods.rows.state import Sample, Setting, Stage
 from dgjax._numerics.arrays import safe_norm, select
 from dgjax._numerics.probes import step_inside
-from dgjax._result import History, Info, Terrain
+from dgjax._result import History, Info, NoiseReport
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status, Step
@@ -293,7 +295,7 @@ class RowMachine:
             aux=record.best.outputs.aux,
             gradients=Gradients(record.njev, no) if shape.gradients else None,
             feasible=self._feasible(state),
-            terrain=Terrain(zero, no, zero, record.best.fun < record.first_fun),
+            roughness=NoiseReport(zero, no, zero, record.best.fun < record.first_fun),
         )
 
     def scales(self, space: Space, record: Record) -> Scales:
@@ -304,9 +306,11 @@ class RowMachine:
     def hand_over(self, space: Space, record: Record) -> State:
         """The successor's state, with nothing evaluated again."""
         machine, best = self.successor, record.best
-        state = machine.init(space, best.x, best.outputs, record.seed, self.scales(space, record))
-        gradients = state.gradients and state.gradients._replace(taken=record.njev)
-        return state._replace(nit=record.nit, nfev=record.nfev, gradients=gradients)
+        scales = self.scales(space, record)
+        shared = machine.first_shared(space, best.x, best.outputs, record.seed, scales)
+        gradients = shared.gradients and shared.gradients._replace(taken=record.njev)
+        shared = shared._replace(nit=record.nit, nfev=record.nfev, gradients=gradients)
+        return machine.begin(space, shared)
 
 
 def _penalty(method: rows.State) -> rows.Penalty:

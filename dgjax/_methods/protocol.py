@@ -77,17 +77,14 @@ class Secants(NamedTuple):
 class Tick(NamedTuple):
     """One evaluated batch.
 
-    When `opening` is set the probes are the machine's own: finite sweeps close to `best_x`, with
-    steps wide enough to rise above the noise. The method must then forget every value it holds
-    and start from `best_x`; it may keep what is free of values, such as a radius. An opening can
-    be repeated, and a method's answer to one that failed is ignored, so its state must survive
-    non-finite readings.
+    The `first` of an attempt is a survey's: finite sweeps close to `best_x`, with steps wide enough
+    to rise above the noise. The method must then forget every value it holds and start from
+    `best_x`; it may keep what is free of values, such as a radius.
     """
 
     probes: Probes
     readings: Readings
-    opening: Array
-    ignored: Array  # the opening will be repeated, so the answer is not worth any work
+    first: Array
     best_x: Array  # the point of least value so far, this batch included; inside the box
     best: Readings
     box: Box | None
@@ -99,9 +96,9 @@ class Tick(NamedTuple):
     descent: Array  # the fall of the value within about `extent` of `best_x`
     collapsed: Array  # f has all but vanished, and x with it
     noise: Noise
-    hidden: Array  # rounding, as the opening has measured it
+    cancellation: Array  # rounding that the survey has measured, and no slope explains
     tol: Array
-    unit: Array  # changes only at an opening, where it is near the change in f over `extent`
+    unit: Array  # changes only in a survey, where it is near the change in f over `extent`
     key: Array  # for `dgjax._numerics.random`; new at each tick
     headroom: Array  # the factor by which the penalty's weights may still grow
     given: Given | None = None
@@ -134,12 +131,18 @@ class Tick(NamedTuple):
 
 
 class Verdict(enum.IntEnum):
-    """Anything but CONTINUE ends an episode: the machine stops, or opens another."""
+    """A method's ends the attempt: the machine then stops or restarts."""
 
     CONTINUE = 0
     CERTIFIED = 1  # the gap is small enough for a success
     LIMITED = 2  # the noise in the values leaves a larger gap
     STUCK = 3  # no progress and no certificate
+    FLAT = 4  # from a survey: not even its widest probes changed f
+    BLOCKED = 5  # from a survey: f is not finite around x
+
+    @staticmethod
+    def ends_attempt(verdict: Array) -> Array:
+        return (verdict != Verdict.CONTINUE) & (verdict <= Verdict.STUCK)
 
 
 class WeightedCuts(NamedTuple):
@@ -193,7 +196,7 @@ class Report(NamedTuple):
     verdict: Array  # a `Verdict`, int32
     certificate: Aggregate
     gap: Array  # how far the value may lie above the minimum; +inf without a verdict that says
-    skipped: Skipped | None = None  # from a method that `_scouts`
+    skipped: Skipped | None = None  # from a method that has `_lone_trials`
     reweighting: Reweighting | None = None
     retested: Array | bool = False  # the last certificate is still of the same point
     negligible: Array | float = 0.0  # a change in the value that does not matter
@@ -221,17 +224,17 @@ class Method(abc.ABC):
     def _batch(self, shape: Shape) -> tuple[int, int]:
         """Sweeps and trials per tick: at least two trials, or four without a sweep."""
 
-    def _scouts(self, shape: Shape) -> int:
+    def _lone_trials(self, shape: Shape) -> int:
         """The most ticks in a row that skip their sweeps. With none, no point is ever skipped."""
         return 0
 
-    def _has_prelude(self, shape: Shape) -> bool:
+    def _descends_first(self, shape: Shape) -> bool:
         """Whether a run starts by descent on the given gradients in O(n) memory."""
         return False
 
     @abc.abstractmethod
     def _init(self, shape: Shape) -> Any:
-        """A blank state: NamedTuples of fixed-shape arrays. The first tick is an opening."""
+        """A blank state: NamedTuples of fixed-shape arrays. The next tick is a `first`."""
 
     @abc.abstractmethod
     def _tell(self, state: Any, tick: Tick) -> tuple[Any, Report]:

@@ -43,6 +43,21 @@ def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     return jax.lax.while_loop(lambda loop: loop[0], trip, (anywhere, value))[1]
 
 
+def repeat(
+    goes_on: Callable[[Tree], Array], step: Callable[[Tree, Array], Tree], value: Tree
+) -> Tree:
+    """A while loop whose `step` is told if it is due, and must change nothing otherwise.
+
+    Under `vmap` that spares a selection between the old and the new value of every array.
+    """
+
+    def trip(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        following = step(loop[1], _lanes(loop[0])[1])
+        return goes_on(following), following
+
+    return jax.lax.while_loop(lambda loop: _lanes(loop[0])[0], trip, (goes_on(value), value))[1]
+
+
 def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:
     """The quotient, or `fallback` where the denominator is zero."""
     return jnp.where(denominator == 0, fallback, numerator / denominator)

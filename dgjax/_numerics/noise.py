@@ -32,8 +32,8 @@ class Noise(NamedTuple):
         return self.absolute + self.relative * jnp.abs(value) + in_x
 
 
-class Survey(NamedTuple):
-    """What an opening batch shows."""
+class Line(NamedTuple):
+    """What a survey's batch shows."""
 
     noise: Array
     signal: Array  # typical change over one step
@@ -41,7 +41,7 @@ class Survey(NamedTuple):
 
 
 def line_positions(sweeps: int, trials: int) -> np.ndarray:
-    """Where an opening's trials lie between its base (0) and its end (1).
+    """Where a survey's trials lie between its base (0) and its end (1).
 
     The spacing is uneven, since rounding errors on an even grid can look like a straight line.
     """
@@ -50,7 +50,7 @@ def line_positions(sweeps: int, trials: int) -> np.ndarray:
 
 
 def changes(probes: Probes, values: Array) -> Array:
-    """The changes in value over an opening's steps, along the first axis."""
+    """The changes in value over a survey's steps, along the first axis."""
     swept, trials = probes.split(values)
     return jnp.diff(swept[0], axis=0) if len(swept) else trials[1:2] - trials[:1]
 
@@ -59,8 +59,8 @@ def total_change(probes: Probes, values: Array) -> Array:
     return safe_norm(changes(probes, values), axis=0)
 
 
-def _along_line(probes: Probes, values: Array) -> tuple[Array, Array]:
-    """The values on the opening's line, and the most that a parabola leaves of them."""
+def _off_parabola(probes: Probes, values: Array) -> tuple[Array, Array]:
+    """The values on the survey's line, and the most that a parabola leaves of them."""
     swept, line = probes.split(values)
     positions = line_positions(len(swept), len(line))
     if len(swept):
@@ -77,20 +77,20 @@ def change_over_extent(probes: Probes, values: Array, far_values: Array, width: 
     Noise would pass for an enormous slope. It lies on no parabola, and unlike a slope it makes
     `far_values`, from 1 / sqrt(width) steps away, differ hardly more than one step does.
     """
-    change, (line, residual) = total_change(probes, values), _along_line(probes, values)
+    change, (line, residual) = total_change(probes, values), _off_parabola(probes, values)
     noise = (residual > _LEAST_RESIDUAL * change) & (
         jnp.abs(line[0] - far_values) < change / width**0.2
     )
     return change / jnp.where(noise, jnp.maximum(width, _TYPICAL_NOISE), width)
 
 
-def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Survey:
-    """Take as noise whatever a parabola leaves unexplained along the opening's line.
+def along_line(probes: Probes, values: Array, far_value: Array | None = None) -> Line:
+    """Take as noise whatever a parabola leaves unexplained along the survey's line.
 
     A few noisy values can lie on a parabola by chance. `far_value`, from very many steps away,
     exposes them: a real slope would make it differ by far more than one step does.
     """
-    line, residual = _along_line(probes, values)
+    line, residual = _off_parabola(probes, values)
     steps = jnp.abs(changes(probes, values))
     gaps = jnp.abs(line[:, None] - line[None])
     quantised = jnp.sum(gaps == 0) > len(line)
@@ -102,4 +102,4 @@ def survey(probes: Probes, values: Array, far_value: Array | None = None) -> Sur
         noise = jnp.where(
             jnp.abs(line[0] - far_value) < 2 * signal, jnp.maximum(noise, signal / 4), noise
         )
-    return Survey(noise, signal, quantised)
+    return Line(noise, signal, quantised)

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from dgjax._machine.estimate import Estimate
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
-from dgjax._machine.estimate import Estimate
 from dgjax._methods.protocol import Readings
-from dgjax._methods.smoothing.protocol import Sighting
+from dgjax._methods.smoothing.protocol import Observation
 from dgjax._methods.smoothing.stencil import Stencil
 from dgjax._methods.smoothing.step import project
 from dgjax._numerics.probes import Box
@@ -23,7 +23,7 @@ compiled_project = jax.jit(project)
 def advance(state, values, key):
     readings, none = Readings(values, values[:, None], jnp.zeros((7, 0))), jnp.zeros(0)
     return STENCIL.advance(
-        state, Sighting(readings, 0.0, None, jnp.full(3, 1e3), key, state.x, none)
+        state, Observation(readings, 0.0, None, jnp.full(3, 1e3), key, state.x, none)
     )[0]
 
 

@@ -1,7 +1,6 @@
-"""One compiled call that advances a fixed number of problems in one phase, each in its own slot."""
+"""One compiled call that advances a fixed number of problems in one loop, each in its own slot."""
 
 import dataclasses
-import enum
 import functools
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from dgjax._loops import sharding
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import SHORT
+from dgjax._loops.loop import Loop
 from dgjax._machine.limits import Limits
 from dgjax._machine.rows import Record
 from dgjax._numerics.arrays import when
@@ -24,19 +24,11 @@ from dgjax._space.jax_objective import Inputs
 SCHEDULES = ("map", "vmap")
 
 
-class Phase(enum.IntEnum):
-    """Each is compiled when a problem first reaches it, and only such problems run it."""
-
-    ROWS = 0
-    EPISODES = 1
-    SMOOTHING = 2
-
-
 class Given(NamedTuple):
     """What differs between the slots and never changes, along a leading axis."""
 
     own: list[Any]  # the batched leaves of the inputs
-    origin: Any  # x0 and the seed, or the `Record` of the row method; None for smoothing
+    origin: Any  # x0 and the seed, or the `Record` of the row method; None in a later loop
     limits: Limits
     used: Any
 
@@ -47,7 +39,7 @@ class Standing(NamedTuple):
     fresh: Any  # the problem has yet to start from its origin
     status: Any
     ticks: Any  # in this round
-    waits: Any  # for another phase
+    waits: Any  # for another loop
 
 
 class Reached(NamedTuple):
@@ -69,11 +61,11 @@ class Group:
     most_ticks: int  # for a problem in one round
     history: bool
     mesh: Mesh | None
-    phase: Phase
+    loop: Loop
 
     @property
     def rows(self) -> bool:
-        return self.phase == Phase.ROWS
+        return self.loop == Loop.ROWS
 
     def blank(self, program: Program) -> Any:
         """The shapes and dtypes of one slot's state."""
@@ -92,10 +84,9 @@ class Group:
 
         ticks, length = jnp.where(used, ticks, 0), self.most_ticks * self.history
         before = state if origin is None else when(fresh & (ticks > 0), start, state)
-        smooths = self.phase == Phase.SMOOTHING
-        advance = rows.advance if self.rows else program.smooth if smooths else program.advance
+        advance = rows.advance if self.rows else functools.partial(program.advance, self.loop)
         state, info, history = advance(inputs, before, limits, ticks, length)
-        waits = state.unsuited if self.rows else state.episode.smoothing != smooths
+        waits = state.unsuited if self.rows else ~self.loop.runs(state.phase)
         standing = Standing(fresh & (ticks == 0), info.status, state.nit - before.nit, waits)
         return Reached(state, info, history, standing)
 

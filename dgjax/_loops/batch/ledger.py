@@ -8,7 +8,7 @@ import numpy as np
 
 from dgjax._loops import memory
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.phases import NAMES
+from dgjax._machine.any_state import NAMES
 from dgjax._machine.state import State
 from dgjax._result import History, Info, blank_history
 from dgjax._status import Status
@@ -65,8 +65,8 @@ def _stacked(like: Any, count: int) -> Any:
 
 def _awaits_budget(info: Info, problems: Any = np.s_[:]) -> np.ndarray:
     """A rough f, which would go on if the user gave one."""
-    assert info.terrain is not None
-    return (info.status[problems] == Status.STALLED) & (info.terrain.noise[problems] > 0)
+    assert info.roughness is not None
+    return (info.status[problems] == Status.STALLED) & (info.roughness.noise[problems] > 0)
 
 
 class Ledger:

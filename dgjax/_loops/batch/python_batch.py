@@ -9,7 +9,7 @@ import numpy as np
 
 from dgjax._loops.batch.ledger import take, widen
 from dgjax._loops.monitor import Monitor
-from dgjax._messages import Terrain
+from dgjax._messages import NoiseReport
 from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
@@ -82,7 +82,7 @@ class PythonBatch:
                 nfev=0,
                 njev=0,
                 _jac_failed=False,
-                _terrain=Terrain(),
+                _roughness=NoiseReport(),
                 nit=0,
                 gap=np.inf,
                 stationarity=np.inf,

@@ -1,4 +1,4 @@
-"""The host loop of a batch: problems go to the device in waves, one phase at a time.
+"""The host loop of a batch: problems go to the device in waves, one loop at a time.
 
 A wave's data crosses once, or not at all if it is there already. After each round the host reads a
 few numbers for each slot, and the results only when the wave ends or someone wants to see them.
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dgjax._loops import memory, sharding
-from dgjax._loops.batch.group import Given, Group, Phase, Standing
+from dgjax._loops.batch.group import Given, Group, Standing
 from dgjax._loops.batch.ledger import Held, Ledger, joined, take, unevaluated
 from dgjax._loops.batch.wave import Wave
 from dgjax._loops.batch.widths import Room
@@ -22,6 +22,7 @@ from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram, blank_states
 from dgjax._loops.compiling import x64_enabled
 from dgjax._loops.devices import chosen_device
+from dgjax._loops.loop import Loop
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.rows import Record, RowState
@@ -72,10 +73,8 @@ class Scheduler:
         if program.runs_in_python:
             schedule, chunk_size, self._mesh = "map", 1, None
         rows = RowProgram.of(program)
-        phase = Phase.EPISODES if rows is None else Phase.ROWS
-        self._first = Group(
-            job.batched, schedule, _MOST_TICKS[schedule], history, self._mesh, phase
-        )
+        loop = Loop.first(program.machine) if rows is None else Loop.ROWS
+        self._first = Group(job.batched, schedule, _MOST_TICKS[schedule], history, self._mesh, loop)
         self._shared = sharding.place(on_device(job.inputs), self._mesh)
         self._x64, self._device = x64_enabled(), chosen_device()
         self._stop = Status.RUNNING
@@ -144,20 +143,21 @@ class Scheduler:
             each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
         return self._room.widths(each, rare=group != self._first)
 
-    def _kind(self, held: Held) -> tuple[Phase, int]:
-        """Problems of one kind share a wave. Those for a later phase wait for company."""
-        states, phase = held.states, self._first.phase
-        if isinstance(states, State | Record):
-            smooths = isinstance(states, State) and states.episode.smoothing.all()
-            phase = Phase.SMOOTHING if smooths else Phase.EPISODES
-        return phase, _ORDER.index(type(states))
+    def _kind(self, held: Held) -> tuple[Loop, int]:
+        """Problems of one kind share a wave. Those for a later loop wait for company."""
+        states, loop = held.states, self._first.loop
+        if isinstance(states, Record):
+            loop = Loop.first(self._job.program.machine)
+        elif isinstance(states, State):
+            loop = min(map(Loop.of, np.unique(states.phase)))
+        return loop, _ORDER.index(type(states))
 
     def _next_wave(self) -> tuple[Wave | None, list[Held]]:
         """Also returns those that still wait."""
         if not self._waiting:
             return None, []
         kind, devices = min(map(self._kind, self._waiting)), self._room.devices or 1
-        group = dataclasses.replace(self._first, phase=kind[0])
+        group = dataclasses.replace(self._first, loop=kind[0])
         alike = [held for held in self._waiting if self._kind(held) == kind]
         widths, count = self._widths(group), sum(len(held.problems) for held in alike)
         if group.schedule == "vmap":
@@ -179,7 +179,7 @@ class Scheduler:
         origin = take((self._x0, job.seeds), chosen)
         if isinstance(states, Record):
             origin, states = states, None
-        elif group.phase == Phase.SMOOTHING:
+        elif group.loop > Loop.first(job.program.machine):
             origin = None
         elif group != self._first and self._first.rows:
             like = blank_states(job.program)[Record]

@@ -16,11 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import memory
-from dgjax._loops.compiled.program import Measured, Program, Supplied
+from dgjax._loops.compiled.evaluator import Measured, Supplied
+from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import solver_code, x64_enabled
 from dgjax._loops.devices import on_cpu
+from dgjax._loops.loop import Loop
+from dgjax._machine import reporting
+from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
-from dgjax._machine.phases import StateAndInfo
 from dgjax._machine.state import State
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
@@ -65,14 +68,14 @@ class _Account:
     @staticmethod
     def of(program: Program) -> "_Account":
         inputs, state = program.types[0], program.blank[0]
-        measured = solver_code(jax.eval_shape)(program.measure, inputs, state)
+        measured = solver_code(jax.eval_shape)(program.measure, inputs, state.request)
         leaves, structure = jax.tree.flatten((inputs.space, measured))
         shape = program.machine, structure, *leaves, *program.options.values(), x64_enabled()
         machine, nothing = program.machine, Supplied(jax.device_put(False), _zeros(measured))
 
         def measure(inputs: Inputs, state: State, limits: Limits, blank: Measured) -> Supplied:
-            ended = (machine.status(state, limits) != Status.RUNNING) | state.episode.smoothing
-            found = program.measure_unless(Supplied(ended, blank), inputs, state)
+            ended = reporting.status(machine, state, limits) != Status.RUNNING
+            found = program.measure_unless(Supplied(ended, blank), inputs, state.request)
             return Supplied(jnp.array(True), found)
 
         return _Account(shape, nothing, program.compile(measure, **program.options))
@@ -82,7 +85,7 @@ def takes_part(program: Program) -> bool:
     """Other methods take thousands of ticks, and an accelerator must not wait for the host."""
     machine = program.machine
     on_one_cpu = program.key.mesh is None and on_cpu()
-    suited = machine.method._learns_metric and machine.prelude is None and machine.repeatable
+    suited = machine.calibrates and Loop.first(machine) == Loop.MAIN and machine.repeatable
     small = program.state_bytes <= _MOST_BYTES_OF_ZEROS
     return on_one_cpu and suited and small and not program.runs_in_python
 
@@ -102,15 +105,15 @@ class Borrower:
         assert self._lender is not None
         return Inputs(self._inputs.space, *_zeros(_data_types(self._lender)))
 
-    def advance(self, state: State, ticks: int, smooths: bool) -> StateAndInfo:
+    def advance(self, state: State, ticks: int, loop: Loop) -> StateAndInfo:
         program, account, lender, limits = self._program, self._account, self._lender, self._limits
-        account.has_own |= smooths or lender in (None, program)
+        account.has_own |= loop != Loop.MAIN or lender in (None, program)
         account.has_own |= account.seconds_lost > _MOST_SECONDS_LOST
         if lender is None or account.has_own:
             reached = program.compiled_advance(
-                self._rows, smooths, account.nothing, self._inputs, state, limits, np.int32(ticks)
+                loop, self._rows, account.nothing, self._inputs, state, limits, np.int32(ticks)
             )
-            if lender is None and not smooths:
+            if lender is None and loop == Loop.MAIN:
                 self._offer()
             return reached
         supplied = account.nothing
@@ -118,7 +121,7 @@ class Borrower:
             supplied = account.measure(self._inputs, state, limits, supplied.measured)
             account.seconds_lost += _SECONDS_PER_TICK + _SECONDS_PER_BYTE * program.state_bytes
         return lender.compiled_advance(
-            self._rows, False, supplied, self._lenders_inputs, state, limits, np.int32(ticks > 0)
+            loop, self._rows, supplied, self._lenders_inputs, state, limits, np.int32(ticks > 0)
         )
 
     def _offer(self) -> None:

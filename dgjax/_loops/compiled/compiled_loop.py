@@ -11,18 +11,19 @@ import numpy as np
 from dgjax._loops import sharding
 from dgjax._loops.compiled import borrowing
 from dgjax._loops.compiled.differentiating import differentiable
-from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
+from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import DebugFlags, without_flags
+from dgjax._loops.loop import Loop
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.row_steps import Due
 from dgjax._loops.run import Run
 from dgjax._loops.spec import ProblemSpec
+from dgjax._machine.any_state import StateAndInfo, named
 from dgjax._machine.limits import Stopping
-from dgjax._machine.phases import StateAndInfo, named
 from dgjax._machine.rows import MOST_TICKS
-from dgjax._machine.state import Scales
+from dgjax._machine.scales import Scales
 from dgjax._numerics.arrays import select
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
@@ -32,8 +33,8 @@ from dgjax._space.tracing import Graph
 from dgjax._status import Status
 
 MOST_FUSED_TICKS = 512
-# A prelude's ticks are one gradient each, so its first dispatch need not time one alone.
-_FIRST_PRELUDE_TICKS = 16
+# The ticks of a descent are one gradient each, so its first dispatch need not time one alone.
+_FIRST_DESCENT_TICKS = 16
 # NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
 _TRANSFER_BYTES = 2**16
 
@@ -91,8 +92,9 @@ def solve(
             early = solver_code(program.replicated(rows.start))(inputs, x0, seed)
         elif resumed is None:
             later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
+        smooths = program.may_be_rough or resumed is not None
         (early, later), info, recorded = _solve_in_trace(
-            program, inputs, early, later, spec, history
+            program, inputs, early, later, spec, history, smooths
         )
         if graph is not None and is_traced(live):
             x, scales = _solution(rows, inputs, early, later)
@@ -100,7 +102,7 @@ def solve(
         return spec.result(info, recorded, spec.snapshot(named(early, later)))
 
     try:
-        if rows is not None and (later is None or (early is not None and not later.nfev)):
+        if rows is not None and (later is None or (early is not None and not later.shared.nfev)):
             later = _run_rows(run, rows, inputs, x0, seed, early)
         elif later is None:
             later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
@@ -119,9 +121,9 @@ def _solution(
     rows: RowProgram | None, inputs: Inputs, early: Any, later: Any
 ) -> tuple[Any, Scales]:
     if rows is None or early is None:
-        return later.best.x, later.scales
+        return later.best.x, later.shared.scales
     own = early.best.x, rows.machine.scales(inputs.space, early.record)
-    return select(later.nfev > 0, (later.best.x, later.scales), own)
+    return select(later.shared.nfev > 0, (later.best.x, later.shared.scales), own)
 
 
 def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, state: Any) -> Any:
@@ -145,9 +147,9 @@ def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, st
 def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history: bool) -> None:
     rows, mesh = MOST_FUSED_TICKS * history, program.key.mesh
 
-    def advance(state: Any, ticks: int, smooths: bool) -> StateAndInfo:
+    def advance(state: Any, ticks: int, loop: Loop) -> StateAndInfo:
         limits, count = sharding.place((run.spec.limits, np.int32(ticks)), mesh)
-        return program.compiled_advance(rows, smooths, None, inputs, state, limits, count)
+        return program.compiled_advance(loop, rows, None, inputs, state, limits, count)
 
     if borrowing.takes_part(program):
         advance = borrowing.Borrower(program, inputs, run.spec.limits, rows).advance
@@ -155,7 +157,7 @@ def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history
         _advance_until_done(run, program, state, advance)
     except KeyboardInterrupt:
         if not run.started:
-            _record(run, advance(state, 0, False), ticked=False)
+            _record(run, advance(state, 0, Loop.of(state.phase)), ticked=False)
         raise
 
 
@@ -169,18 +171,18 @@ def _record(run: Run, reached: StateAndInfo, ticked: bool) -> None:
 
 
 def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) -> None:
-    monitor, seconds_per_tick, smooths = run.monitor, program.seconds_per_tick, False
+    monitor, seconds_per_tick, loop = run.monitor, program.seconds_per_tick, Loop.of(state.phase)
     copied = program.state_bytes
     nit = int(state.nit) if run.started or monitor.resumed is not None else 0
     most = MOST_FUSED_TICKS if monitor.callback is None else 1
     # Empty, the first dispatch gives a checkpoint or a time limit something to show at once.
     eager = monitor.path is not None or monitor.max_time < np.inf
     ticks = 0 if eager else monitor.ticks_to_fuse(seconds_per_tick, most)
-    if ticks and run.spec.machine.prelude is not None and monitor.resumed is None:
-        ticks = min(_FIRST_PRELUDE_TICKS, most)
+    if ticks and loop == Loop.DESCENT:
+        ticks = min(_FIRST_DESCENT_TICKS, most)
     while True:
         started = time.perf_counter()
-        reached = advance(state, ticks, smooths)
+        reached = advance(state, ticks, loop)
         state, ran = reached.state, int(reached.info.nit) - nit
         if ran:
             nit, seconds_per_tick = nit + ran, (time.perf_counter() - started) / ran
@@ -188,23 +190,30 @@ def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) ->
         _record(run, reached, ticked=ran > 0)
         if run.status != Status.RUNNING:
             return
-        smooths = smooths or bool(state.episode.smoothing)
+        if Loop.of(state.phase) != loop:  # whose ticks may cost far more
+            loop, seconds_per_tick = Loop.of(state.phase), None
         ticks = monitor.ticks_to_fuse(seconds_per_tick, most, copied)
 
 
 def _solve_in_trace(
-    program: Program, inputs: Inputs, early: Any, later: Any, spec: ProblemSpec, history: bool
+    program: Program,
+    inputs: Inputs,
+    early: Any,
+    later: Any,
+    spec: ProblemSpec,
+    history: bool,
+    smooths: bool,
 ) -> StateAndInfo:
     """With the state of each phase."""
     rows, limits = most_ticks(spec) if history else 0, _frozen(spec.limits)
     forbids_nan = DebugFlags.current().debug_nans
     with without_flags():
         if early is not None and (both := RowProgram.of(program)) is not None:
-            states, info, recorded = both.compiled_whole_run(rows, inputs, early, later, limits)
-        else:
-            later, info, recorded = program.compiled_advance.plain(
-                rows, True, None, inputs, later, limits, NO_TICK_LIMIT
+            states, info, recorded = both.compiled_whole_run(
+                rows, smooths, inputs, early, later, limits
             )
+        else:
+            later, info, recorded = program.traced_finish(rows, smooths, inputs, later, limits)
             states = None, later
         if forbids_nan:  # the caller's `jit` would raise on the padding
             recorded = jax.tree.map(

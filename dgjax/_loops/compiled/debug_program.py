@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._loops.compiled.program import Program
+from dgjax._loops.compiled.program import Program, Span
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._machine.state import State
@@ -31,15 +31,11 @@ class DebugProgram(Program):
         self._objective, self._flags = objective, flags
         if "debug" not in program.variants:
             machine = program.machine
-            steps = compiled(machine.init), compiled(machine.tell)
-            prelude = machine.prelude and compiled(machine.prelude.tell)
-            program.variants["debug"] = *steps, prelude, jax.jit(solver_code(program.evaluate))
-            program.variants["debug smoothing"] = (
-                compiled(machine.tell_smoothing),
-                jax.jit(solver_code(program.at_points)),
-            )
-        self._init, self._tell, self._tell_prelude, self._evaluate = program.variants["debug"]
-        self._tell_smoothing, self._at_points = program.variants["debug smoothing"]
+            steps = machine.init, machine.tell, machine.tell_descent, machine.tell_smoothing
+            evaluations = (jax.jit(solver_code(f)) for f in (program.evaluate, program.at_points))
+            program.variants["debug"] = *map(compiled, steps), *evaluations
+        self._init, self._tell, self._tell_descent, *rest = program.variants["debug"]
+        self._tell_smoothing, self._evaluate, self._at_points = rest
 
     def compile(self, fun: Callable[..., Any], **options: Any) -> Any:
         def in_python(*arguments: Any) -> Any:
@@ -73,30 +69,31 @@ class DebugProgram(Program):
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         return self._init(inputs.space, x0, self.at(inputs, x0), seed)
 
-    def prelude_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
-        assert self.machine.prelude is not None and state.prelude is not None
-        x = self.machine.prelude.point(inputs.space, state)
-        gradient = self._jacobian(inputs, x, state.prelude.wants_gradient)[0]
-        return self._tell_prelude(inputs.space, state, self.at(inputs, x), gradient, tol)
+    def descent_tick(self, span: Span, state: State, due: Array) -> State:
+        assert state.descent is not None
+        inputs, tol = span.inputs, span.limits.tol
+        x = self.machine.descent_point(inputs.space, state)
+        gradient = self._jacobian(inputs, x, state.descent.wants_gradient)[0]
+        return self._tell_descent(inputs.space, state, self.at(inputs, x), gradient, tol)
 
     def at_points(self, inputs: Inputs, points: Array) -> Outputs:
         at = functools.partial(self._objective.called_at, inputs)
         return self._flags.evaluate(lambda: self._at_points(inputs, points), at, points)
 
-    def smoothing_tick(self, inputs: Inputs, state: State, tol: Array) -> State:
-        assert self.machine.smoothing is not None
-        outputs = self.at_points(inputs, self.machine.smoothing.points(inputs.space, state))
-        return self._tell_smoothing(inputs.space, state, outputs, tol)
+    def smoothing_tick(self, span: Span, state: State, due: Array) -> State:
+        state, points = self.machine.smoothing_points(span.inputs.space, state)
+        outputs = self.at_points(span.inputs, points)
+        return self._tell_smoothing(span.inputs.space, state, points, outputs, span.limits.tol)
 
-    def tick(self, inputs: Inputs, state: State, tol: Array, supplied: Any = None) -> State:
+    def main_tick(self, span: Span, state: State, due: Array) -> State:
+        inputs, (probes, skipped) = span.inputs, state.request
         wanted = self.machine.wanted(state)
         indices = np.flatnonzero(np.ones(self.machine.tick_size) if wanted is None else wanted)
-        skipped = state.skipped
-        whole = state._replace(skipped=skipped and skipped._replace(steps=None))
+        whole = state.request._replace(skipped=skipped and skipped._replace(steps=None))
         outputs = self._flags.evaluate(
             lambda: jax.tree.map(lambda rows: rows[indices], self._evaluate(inputs, whole)),
             functools.partial(self._objective.called_at, inputs),
-            (clip(state.probes.point(jnp.int32(index)), inputs.space.box) for index in indices),
+            (clip(probes.point(jnp.int32(index)), inputs.space.box) for index in indices),
         )
         with without_flags():
             rows = jax.tree.map(lambda v: v[np.zeros(self.machine.tick_size, int)], outputs)
@@ -105,7 +102,7 @@ class DebugProgram(Program):
             )
         jacobians = None
         if skipped is not None and skipped.gradients is not None:
-            bases = clip(state.probes.bases, inputs.space.box)
+            bases = clip(probes.bases, inputs.space.box)
             each = [self._jacobian(inputs, base, ~skipped.gradients) for base in bases]
             jacobians = jnp.stack(each)
-        return self._tell(inputs.space, state, outputs, tol, jacobians)
+        return self._tell(inputs.space, state, outputs, span.limits.tol, jacobians)

@@ -15,10 +15,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from dgjax._loops import code_cache
 from dgjax._loops.compiled import optimality
-from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program, ProgramKey, cached_program
+from dgjax._loops.compiled.evaluator import ProgramKey
+from dgjax._loops.compiled.program import Program, cached_program
 from dgjax._loops.compiling import solver_code
 from dgjax._machine.limits import Stopping
-from dgjax._machine.state import Scales, State
+from dgjax._machine.scales import Scales
+from dgjax._machine.shared import Shared
 from dgjax._methods import registry
 from dgjax._result import Info
 from dgjax._space.jax_objective import Graphs, Inputs
@@ -105,15 +107,15 @@ def _tangents(
     return jax.tree.map(marked, (floats, change, aux))
 
 
-def _solve_again(program: Program, inputs: Inputs, solved: _Solved) -> tuple[State, Array]:
+def _solve_again(program: Program, inputs: Inputs, solved: _Solved) -> tuple[Shared, Array]:
     """The final state, and whether a derivative may be taken from it."""
     machine, shape = program.machine, program.machine.shape
     tol = _TOL[shape.dtype.name] if machine.method._keeps_points else None
     limits = Stopping(tol).limits(shape.n, machine.tick_size, shape.dtype)
     limits = limits._replace(max_evals=jnp.where(solved.converged, limits.max_evals, 0))
-    state = program.start(inputs, solved.x, jnp.uint32(0))
-    state = machine.first_opening(inputs.space, state._replace(scales=solved.scales))
-    state, info, _ = program.advance(inputs, state, limits, jnp.asarray(NO_TICK_LIMIT), 0, False)
+    outputs = program.at(inputs, solved.x)
+    state = machine.init(inputs.space, solved.x, outputs, jnp.uint32(0), solved.scales)
+    state, info, _ = program.finish(inputs, state, limits, 0, smooths=False)
     ended = (info.status == Status.CONVERGED) | (info.status == Status.IMPRECISE)
     ended &= (info.gap < jnp.inf) | (info.nit == 0)
-    return state, solved.converged & ended & ~info.gradients.failed
+    return state.shared, solved.converged & ended & ~info.gradients.failed

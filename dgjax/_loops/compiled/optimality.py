@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._loops.compiled.program import Program
-from dgjax._machine.state import State
+from dgjax._machine.shared import Shared
 from dgjax._methods.limited.quasi_newton import free_part
 from dgjax._methods.protocol import WeightedCuts
 from dgjax._numerics import sensitivity
@@ -65,7 +65,7 @@ class _Rows:
     active: Array  # of the constraints
 
     @staticmethod
-    def of(program: Program, state: State) -> "_Rows":
+    def of(program: Program, state: Shared) -> "_Rows":
         cuts = state.certificate.cuts
         assert cuts is not None
         order = jnp.argsort(-cuts.weights)
@@ -111,7 +111,7 @@ class _Rows:
         return (continued + back) / 2
 
 
-def from_cuts(program: Program, state: State, tangent: Tangent) -> tuple[Array, Array]:
+def from_cuts(program: Program, state: Shared, tangent: Tangent) -> tuple[Array, Array]:
     rows, inputs = _Rows.of(program, state), tangent.inputs
     x, zero, gain, is_piece = rows.x, jnp.zeros_like(rows.x), rows.cuts.gain, rows.is_piece
     free, pushed = tangent.at_bounds(x, rows.cuts.reaction)
@@ -145,14 +145,14 @@ def from_cuts(program: Program, state: State, tangent: Tangent) -> tuple[Array, 
     harm = (program.call(meeting, inputs).pieces.max() - state.best.fun) / gain
     harm += (~is_piece * weights) @ rows.at(meeting - x, inputs, 1.0)
     eps = jnp.finfo(x.dtype).eps
-    errors = kinks.depth + eps * state.scales.magnitude / gain
+    errors = kinks.depth + eps * state.precision.magnitude / gain
     right = harm <= _SIGNIFICANT * errors + max(eps**0.5, _HARMLESS)
 
     rises, tilt = tangent.of(rows.continued, zero, pushed), tangent.of(slopes, zero, pushed)
     return pushed + jnp.where(right, lengths, jnp.nan) * move(tilt, rises), gain * (weights @ rises)
 
 
-def when_smooth(program: Program, state: State, tangent: Tangent) -> tuple[Array, Array]:
+def when_smooth(program: Program, state: Shared, tangent: Tangent) -> tuple[Array, Array]:
     """For "limited_memory", which certifies only where there is no kink."""
     x, inputs, autodiff = state.best.x, tangent.inputs, program.autodiff
 

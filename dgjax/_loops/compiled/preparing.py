@@ -7,7 +7,8 @@ from jax.sharding import Mesh
 
 from dgjax._loops import memory
 from dgjax._loops.compiled.debug_program import DebugProgram
-from dgjax._loops.compiled.program import Program, ProgramKey, cached_program
+from dgjax._loops.compiled.evaluator import ProgramKey
+from dgjax._loops.compiled.program import Program, cached_program
 from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import DebugFlags

@@ -13,8 +13,8 @@ from dgjax._loops import row_steps, sharding
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
 from dgjax._loops.compiling import SHORT, solver_code
 from dgjax._loops.row_steps import Due, Looked
+from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
-from dgjax._machine.phases import StateAndInfo
 from dgjax._machine.rows import Record, RowMachine, RowState, sweep_points
 from dgjax._machine.state import State
 from dgjax._methods.rows.state import Stage
@@ -138,7 +138,13 @@ class RowProgram:
         return StateAndInfo(state, machine.info(space, state, limits), history)
 
     def whole_run(
-        self, rows: int, inputs: Inputs, state: RowState, later: State | None, limits: Limits
+        self,
+        rows: int,
+        smooths: bool,
+        inputs: Inputs,
+        state: RowState,
+        later: State | None,
+        limits: Limits,
     ) -> StateAndInfo:
         """Both phases in turn, and the state of each. The `later` one is zeros until it begins."""
         state, info, history = self.advance(inputs, state, limits, NO_TICK_LIMIT, rows)
@@ -146,26 +152,28 @@ class RowProgram:
 
         def carry_on(reached: StateAndInfo) -> StateAndInfo:
             handed = self.machine.hand_over(inputs.space, state.record)
-            start = select(reached.state.nfev > 0, reached.state, handed)
+            start = select(reached.state.shared.nfev > 0, reached.state, handed)
             # Under `vmap` the other lanes come along, and should ask for no work.
-            start = start._replace(status=jnp.where(due, start.status, np.int32(Status.CONVERGED)))
-            ended = self.program.advance(inputs, start, limits, NO_TICK_LIMIT, rows, True)
+            status = jnp.where(due, start.shared.status, np.int32(Status.CONVERGED))
+            start = start._replace(shared=start.shared._replace(status=status))
+            ended = self.program.finish(inputs, start, limits, rows, smooths)
             if history is None:
                 return ended
             early = history.nfev >= 0
             join = lambda own, more: jnp.where(early, own, jnp.roll(more, early.sum()))  # noqa: E731
             return ended._replace(history=jax.tree.map(join, history, ended.history))
 
-        due = state.unsuited & ((info.status == Status.RUNNING) | (later.nfev > 0))
+        due = state.unsuited & ((info.status == Status.RUNNING) | (later.shared.nfev > 0))
         later, info, history = when(due, carry_on, StateAndInfo(later, info, history))
         return StateAndInfo((state, later), info, history)
 
     @functools.cached_property
     def compiled_whole_run(self) -> Callable[..., StateAndInfo]:
-        def run(rows: int, *arguments: Any) -> StateAndInfo:
-            return self.program.replicated(functools.partial(self.whole_run, rows))(*arguments)
+        def run(rows: int, smooths: bool, *arguments: Any) -> StateAndInfo:
+            bound = functools.partial(self.whole_run, rows, smooths)
+            return self.program.replicated(bound)(*arguments)
 
-        return jax.jit(solver_code(run), static_argnums=0)
+        return jax.jit(solver_code(run), static_argnums=(0, 1))
 
     @functools.cached_property
     def _compiled_swept(self) -> Any:

@@ -17,7 +17,7 @@ from dgjax._loops.multistart.driver import Count, Driver, Task, standing_of
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.run import with_python_scalars
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.phases import NAMES, AnyState, named
+from dgjax._machine.any_state import NAMES, AnyState, named
 from dgjax._machine.rows import RowState
 from dgjax._machine.state import State
 from dgjax._result import Info, Result

@@ -10,7 +10,7 @@ from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.machine import Machine
-from dgjax._machine.state import STANDARD_ERRORS
+from dgjax._machine.shared import STANDARD_ERRORS
 from dgjax._result import Info, Result
 from dgjax._space.objective import Outputs
 from dgjax._status import Status
@@ -56,8 +56,8 @@ class Driver(abc.ABC):
 
 
 def standing_of(spec: ProblemSpec, info: Info) -> Standing:
-    terrain: Any = info.terrain
-    gap, noise, x = float(info.gap), float(terrain.noise), spec.layout.flatten(info.floats)
+    roughness: Any = info.roughness
+    gap, noise, x = float(info.gap), float(roughness.noise), spec.layout.flatten(info.floats)
     return Standing(
         x=spec.space.enter(x),
         fun=float(info.fun),
@@ -65,7 +65,9 @@ def standing_of(spec: ProblemSpec, info: Info) -> Standing:
         feasible=bool(info.feasible),
         gap=gap if info.status == Status.CONVERGED and gap < np.inf else 0.0,
         noise=noise,
-        error=STANDARD_ERRORS * noise / max(terrain.samples, 1) ** 0.5 if terrain.random else 0.0,
+        error=STANDARD_ERRORS * noise / max(roughness.samples, 1) ** 0.5
+        if roughness.random
+        else 0.0,
         status=int(info.status),
         nfev=int(info.nfev),
         nit=int(info.nit),

@@ -16,6 +16,7 @@ from jax import Array
 
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
+from dgjax._machine import reporting
 from dgjax._machine import state as machines
 from dgjax._machine.machine import Machine
 from dgjax._methods.subspace import walk as walking
@@ -144,8 +145,8 @@ class Online:
 
         def solve() -> tuple[State, Outcome]:
             assert state.machine is not None
-            machine, probes = state.machine, state.machine.probes
-            runs = machine.status == Status.RUNNING
+            machine, probes = state.machine, state.machine.request.probes
+            runs = machine.shared.status == Status.RUNNING
             machine = _branch(
                 runs,
                 lambda: self._tell(space, machine, loss.at_probes(probes), settings.tol),
@@ -162,11 +163,10 @@ class Online:
             machine = _branch(
                 begins | outdated, lambda: self._begin(space, x, value, key), lambda: held
             )
-            machine = machine._replace(
-                status=jnp.where(outdated & ~begins, held.status, machine.status)
-            )
+            status = jnp.where(outdated & ~begins, held.shared.status, machine.shared.status)
+            machine = machine._replace(shared=machine.shared._replace(status=status))
             state = state._replace(machine=machine)
-            usable = (machine.status <= Status.CONVERGED) | (machine.status == Status.IMPRECISE)
+            usable = (status <= Status.CONVERGED) | (status == Status.IMPRECISE)
             after, outcome = _branch(state.detector.steady & usable, solve, walk)
         return after, value, outcome._replace(evaluations=outcome.evaluations + _RECENT)
 
@@ -183,7 +183,7 @@ class Online:
         values, row = jnp.where(jnp.isnan(values), jnp.inf, values), detector.newest
         now, before = values[row], detector.values[row]
         terms = jnp.minimum(abs(now), abs(before))
-        terms += 0 if state.machine is None else state.machine.scales.descent
+        terms += 0 if state.machine is None else state.machine.shared.scales.descent
         changed = abs(now - before) > REORDERING_ULPS * np.max(self.layout.spacing()) * terms
         changed |= (jnp.isinf(terms) & (now != before)) | (fingerprint != detector.fingerprint)
         magnitude = jnp.abs(x) + jnp.abs(recent[row])
@@ -242,7 +242,7 @@ class Online:
     @_jit_method
     def _report(self, space: Space, state: machines.State, ticked: Array) -> Outcome:
         assert self.machine is not None
-        now = self.machine.record(space, state)
+        now = reporting.history_row(space, state)
         evaluations = jnp.where(ticked, jnp.int32(self.machine.tick_size), 0)
         return Outcome(state.best.x, evaluations, now.stationarity, now.radius)
 

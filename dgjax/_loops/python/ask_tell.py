@@ -16,6 +16,7 @@ from dgjax._loops.run import Run
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.limits import Stopping
 from dgjax._machine.machine import Machine
+from dgjax._machine.state import State
 from dgjax._methods.protocol import Method, Shape
 from dgjax._result import Info, Result
 from dgjax._space.layout import Layout
@@ -43,8 +44,9 @@ class _NumPyRun(Run):
         return {"aux": aux, "equalities": np.int32(self.spec.description.equalities)}
 
     def leaders(self) -> set[int]:
-        best = self.state.best
-        return {int(point.outputs.aux) for point in (getattr(self.state, "centre", best), best)}
+        state = self.state
+        centre = state.shared.centre if isinstance(state, State) else state.best
+        return {int(point.outputs.aux) for point in (centre, state.best)}
 
 
 @dataclasses.dataclass

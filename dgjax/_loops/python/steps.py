@@ -10,13 +10,14 @@ from jax import Array
 
 from dgjax._loops import code_cache, row_steps
 from dgjax._loops.compiling import compiled, solver_code
+from dgjax._loops.loop import Loop
 from dgjax._loops.packing import Packed
+from dgjax._machine import reporting
+from dgjax._machine.any_state import StateAndInfo, rows_before
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
-from dgjax._machine.phases import StateAndInfo, rows_before
 from dgjax._machine.rows import RowState, sweep_points
 from dgjax._machine.state import State
-from dgjax._numerics.arrays import when
 from dgjax._numerics.probes import clip, step_inside
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
@@ -38,87 +39,80 @@ class Slopes(NamedTuple):
 
 class _Looked(NamedTuple):
     packed: Packed  # the state and its info
-    status: Array  # and whether the next tick is a smoothing episode's
+    codes: Array  # the status and the phase
     points: Array  # of the next tick
     wanted: Array | None  # which of those to evaluate, unless all
     slopes: Slopes | None = None
 
 
 class _MachineSteps:
+    """A `look` and a `tell` for each loop, which are compiled when a run first reaches it."""
+
     def __init__(self, machine: Machine) -> None:
         self.machine = machine
-        self.start, self.look = compiled(self.initial), compiled(self._look)
-        self.tell = compiled(self._tell)
-        # Compiled only for a rough f.
-        self.look_smoothing = compiled(self._look_smoothing)
-        self.tell_smoothing = compiled(self._tell_smoothing)
+        self.start, self.restart = compiled(self.initial), compiled(self._restarted)
+        self.look, self.tell = (compiled(f, static_argnums=0) for f in (self._look, self._tell))
 
     def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=jnp.int32(0))
-        evaluated = jnp.all(jnp.isfinite(x0)).astype(jnp.int32)
-        return self.machine.init(space, x0, first, seed)._replace(nfev=evaluated)
+        state, evaluated = self.machine.init(space, x0, first, seed), jnp.all(jnp.isfinite(x0))
+        return state._replace(shared=state.shared._replace(nfev=evaluated.astype(jnp.int32)))
 
-    def _look(self, space: Space, state: State, limits: Limits) -> _Looked:
-        machine, indices = self.machine, self._indices()
-        points = jax.vmap(lambda index: clip(state.probes.point(index), space.box))(indices)
-        (packed, status), wanted = self._packed(space, state, limits), machine.wanted(state)
-        if not machine.shape.gradients:
-            return _Looked(packed, status, space.expand(points), wanted)
+    def _restarted(self, space: Space, state: State) -> State:
+        return self.machine.restarted(space, state, jnp.array(True))
 
-        sweeps, skipped = max(machine.batch[0], 1), state.skipped
-        sloped = jnp.broadcast_to(skipped is not None and skipped.gradients == 0, sweeps)
-        if machine.prelude is not None and state.prelude is not None:
-            first, alone = machine.prelude.point(space, state), indices == 0
-            points = points.at[0].set(jnp.where(state.in_prelude, first, points[0]))
-            wanted = jnp.where(state.in_prelude, alone, True if wanted is None else wanted)
-            own = alone[:sweeps] & state.prelude.wants_gradient
-            sloped = jnp.where(state.in_prelude, own, sloped)
-        bases = points[:: machine.shape.n + 1][:sweeps]
-        steps = (machine.opener.spacing(space) ** 0.5 * state.extent)[None]
-        nudged = step_inside(bases, steps, space.box)
-        slopes = Slopes(space.expand(bases), space.expand(nudged), sloped)
-        return _Looked(packed, status, space.expand(points), wanted, slopes)
+    def _look(self, loop: Loop, space: Space, state: State, limits: Limits) -> _Looked:
+        machine, wanted, slopes = self.machine, None, None
+        if loop == Loop.SMOOTHING:
+            points = machine.smoothing_points(space, state)[1]
+        elif loop == Loop.DESCENT:
+            assert state.descent is not None
+            points = machine.descent_point(space, state)[None]
+            slopes = self._slopes(space, state, points, state.descent.wants_gradient)
+        else:
+            (probes, skipped), wanted = state.request, machine.wanted(state)
+            indices = jnp.arange(machine.tick_size, dtype=jnp.int32)
+            points = jax.vmap(lambda index: clip(probes.point(index), space.box))(indices)
+            if skipped is not None and skipped.gradients is not None:
+                slopes = self._slopes(
+                    space, state, clip(probes.bases, space.box), ~skipped.gradients
+                )
+        info = reporting.info(machine, space, state, limits)
+        packed = Packed.of(StateAndInfo(state, info, reporting.history_row(space, state)))
+        return _Looked(
+            packed, jnp.stack([info.status, state.phase]), space.expand(points), wanted, slopes
+        )
+
+    def _slopes(self, space: Space, state: State, points: Array, wanted: Array) -> Slopes:
+        steps = self.machine.spacing(space) ** 0.5 * state.shared.extent
+        nudged = step_inside(points, steps[None], space.box)
+        return Slopes(space.expand(points), space.expand(nudged), jnp.tile(wanted, len(points)))
 
     def _tell(
-        self, space: Space, packed: Packed, limits: Limits, outputs: Outputs, jacobians: Any
+        self,
+        loop: Loop,
+        space: Space,
+        packed: Packed,
+        limits: Limits,
+        outputs: Outputs,
+        jacobians: Any,
     ) -> _Looked:
         machine, state, tol = self.machine, packed.tree.state, limits.tol
-        wanted, numbers = machine.wanted(state), self._indices()
-        numbers = numbers if wanted is None else jnp.cumsum(wanted, dtype=jnp.int32) - 1
-        outputs = outputs._replace(aux=state.nfev + numbers)
+        numbers = jnp.arange(len(outputs.pieces), dtype=jnp.int32)
+        if loop == Loop.MAIN and (wanted := machine.wanted(state)) is not None:
+            numbers = jnp.cumsum(wanted, dtype=jnp.int32) - 1
+        outputs = outputs._replace(aux=state.shared.nfev + numbers)
         jacobians = None if jacobians is None else jax.vmap(space.pull_back)(jacobians)
-
-        def tell(state: State) -> State:
-            taken = jacobians if machine.takes_jacobians else None
-            return machine.tell(space, state, outputs, tol, taken)
-
-        if (prelude := machine.prelude) is None:
-            return self._look(space, tell(state), limits)
-        first, began = jax.tree.map(lambda rows: rows[0], outputs), state.in_prelude
-        state = when(began, lambda s: prelude.tell(space, s, first, jacobians[0, 0], tol), state)
-        state = when(~began, tell, machine.after_prelude(space, state, began))
-        return self._look(space, state, limits)
-
-    def _look_smoothing(self, space: Space, state: State, limits: Limits) -> _Looked:
-        assert self.machine.smoothing is not None
-        points = self.machine.smoothing.points(space, state)
-        return _Looked(*self._packed(space, state, limits), space.expand(points), None)
-
-    def _tell_smoothing(
-        self, space: Space, packed: Packed, limits: Limits, outputs: Outputs, jacobians: Any
-    ) -> _Looked:
-        state = packed.tree.state
-        numbers = state.nfev + jnp.arange(len(outputs.pieces), dtype=jnp.int32)
-        state = self.machine.tell_smoothing(space, state, outputs._replace(aux=numbers), limits.tol)
-        return self._look_smoothing(space, state, limits)
-
-    def _packed(self, space: Space, state: State, limits: Limits) -> tuple[Packed, Array]:
-        info, row = self.machine.info(space, state, limits), self.machine.record(space, state)
-        status = jnp.stack([info.status, state.episode.smoothing.astype(jnp.int32)])
-        return Packed.of(StateAndInfo(state, info, row)), status
-
-    def _indices(self) -> Array:
-        return jnp.arange(self.machine.tick_size, dtype=jnp.int32)
+        if loop == Loop.SMOOTHING:
+            state = machine.tell_smoothing(
+                space, *machine.smoothing_points(space, state), outputs, tol
+            )
+        elif loop == Loop.DESCENT:
+            first = jax.tree.map(lambda rows: rows[0], outputs)
+            state = machine.tell_descent(space, state, first, jacobians[0, 0], tol)
+        else:
+            state = machine.tell(space, state, outputs, tol, jacobians)
+        return self._look(loop, space, state, limits)
 
 
 _machine_steps = code_cache.cached(_MachineSteps, 32)
@@ -171,21 +165,22 @@ class Steps:
     def look(self, space: Space, state: Any) -> Asked:
         if isinstance(state, RowState) and self._rows is not None:
             return self._of_rows(space, self._rows.look(space, state, self._limits))
-        return self._of_machine(space, self._machine.look(space, state, self._limits), False)
+        loop = Loop.of(state.phase)
+        return self._of_machine(space, self._machine.look(loop, space, state, self._limits), loop)
 
-    def _of_machine(self, space: Space, looked: _Looked, smoothed: bool) -> Asked:
-        steps, limits = self._machine, self._limits
-        status, smooths = np.asarray(looked.status).tolist()
-        if smooths != smoothed:
-            look = steps.look_smoothing if smooths else steps.look
-            looked = look(space, looked.packed.tree.state, limits)
-        packed, _, points, wanted, slopes = looked
+    def _of_machine(self, space: Space, looked: _Looked, loop: Loop) -> Asked:
+        steps, (packed, codes, points, wanted, slopes) = self._machine, looked
+        status, phase = np.asarray(codes).tolist()
+        if Loop.of(phase) != loop:
+            state = packed.tree.state
+            return self.look(space, state if loop == Loop.MAIN else steps.restart(space, state))
         places = None if wanted is None else np.flatnonzero(np.asarray(wanted))
         chosen = np.asarray(points) if places is None else np.asarray(points)[places]
 
         def answer(space: Space, outputs: Outputs, jacobians: Any) -> Asked:
-            tell = steps.tell_smoothing if smooths else steps.tell
-            return self._of_machine(space, tell(space, packed, limits, outputs, jacobians), smooths)
+            jacobians = None if slopes is None else jacobians
+            told = steps.tell(loop, space, packed, self._limits, outputs, jacobians)
+            return self._of_machine(space, told, loop)
 
         return Asked(lambda: packed.tree, status, chosen, slopes, len(points), places, answer)
 

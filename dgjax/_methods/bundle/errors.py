@@ -63,7 +63,7 @@ def assess(
     of_kind = np.arange(len(before[0]), dtype=np.int32)[:, None] == jnp.reshape(kinds, (1, -1))
 
     def least_explaining(held: Array, evidence: Array, measure: Array, most: Array) -> Array:
-        kept = jnp.where(tick.opening, 0, MEMORY * held)
+        kept = jnp.where(tick.first, 0, MEMORY * held)
         needed = jnp.max(jnp.where(of_kind, divide(evidence, measure)[None], 0), axis=1)
         return jnp.minimum(jnp.maximum(kept, needed), most)
 

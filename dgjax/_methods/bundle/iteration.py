@@ -41,7 +41,7 @@ def _noise(state: State, tick: Tick) -> Array:
     eps = jnp.finfo(tick.gain.dtype).eps
     x = jnp.maximum(jnp.abs(tick.best_x), eps * jnp.minimum(tick.lengths, tick.extent))
     modelled = tick.noise.level(tick.best.value, state.plan.slopes, x)
-    measured = jnp.maximum(state.checks.noise, tick.hidden)
+    measured = jnp.maximum(state.checks.noise, tick.cancellation)
     return jnp.maximum(jnp.maximum(modelled, measured), eps**2 * tick.gain)
 
 
@@ -50,7 +50,9 @@ def _certificate(state: State, tick: Tick) -> Certificate:
     weights = jnp.where(support.rows < len(cuts.values), support.weights, 0)
     # What the nudge of a variable near zero explains is no rounding.
     nudged = norm(tick.noise.spacing * slopes * jnp.minimum(tick.lengths, tick.extent))
-    hidden = jnp.maximum(jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.hidden)
+    hidden = jnp.maximum(
+        jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.cancellation
+    )
     gradients = active_set.gather(cuts.gradients, support)
     return certifying.from_cuts(tick, gradients, weights, slopes, hidden)
 
@@ -151,7 +153,7 @@ def _conclude(
     if (audit := state.audit) is None:
         return state, report
     # Errors too small for any check may be what stopped the episode, so values get the next.
-    retired = audit.retired | ((verdict > Verdict.CERTIFIED) & ~tick.opening)
+    retired = audit.retired | ((verdict > Verdict.CERTIFIED) & ~tick.first)
     state = state._replace(audit=audit._replace(retired=retired))
     return state, report._replace(distrusts=audit.distrusts)
 

@@ -30,4 +30,4 @@ def largest_nearby(state: State, tick: Tick, seen: Reading) -> Array:
     is_jump = seen.finite & seen.credible & (height > least) & (largest(way / tick.sizes) < _SHORT)
     kept = state.checks.jump - (plan.value - tick.best.value) / BEHIND
     jump = jnp.maximum(kept, jnp.where(is_jump, height, 0))
-    return jnp.where(tick.opening | ~(jump > _EXCESS * seen.checks.noise), 0, jump)
+    return jnp.where(tick.first | ~(jump > _EXCESS * seen.checks.noise), 0, jump)

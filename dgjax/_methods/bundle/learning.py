@@ -85,7 +85,7 @@ def _smoothness(
         rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
         remembered = (rows < len(state.ages)) & (owners == 0)
         found = found.with_kink(PIECES, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
-    return found._replace(roughness=jnp.where(tick.opening, 0, found.roughness))
+    return found._replace(roughness=jnp.where(tick.first, 0, found.roughness))
 
 
 def _audited(state: State, tick: Tick, seen: Reading) -> tuple[Audit | None, Array]:
@@ -101,7 +101,7 @@ def _audited(state: State, tick: Tick, seen: Reading) -> tuple[Audit | None, Arr
 
 def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     """Take the batch into the metric and the cuts, and name the `Step`. Openings start afresh."""
-    opening, model, plan = tick.opening, state.model, state.plan
+    opening, model, plan = tick.first, state.model, state.plan
     first_axes = tick.lengths / jnp.sqrt(tick.gain)
     sample = select(opening, _opening_sample(state, tick, first_axes), state.sample)
     # The centre has moved along the step, if at all.

@@ -38,11 +38,11 @@ class Bundle(Method):
     def _batch(self, shape: Shape) -> tuple[int, int]:
         return self.directions, self._style(shape.dtype, shape.gradients).trials
 
-    def _has_prelude(self, shape: Shape) -> bool:
+    def _descends_first(self, shape: Shape) -> bool:
         large = shape.n >= _SMALLEST_WITH_PRELUDE
         return shape.gradients and shape.outputs == 1 and large and not self._keeps_points
 
-    def _scouts(self, shape: Shape) -> int:
+    def _lone_trials(self, shape: Shape) -> int:
         return MOST_TRIALS if shape.outputs > 1 else 0
 
     def _init(self, shape: Shape) -> State:
@@ -72,10 +72,10 @@ class CompositeMethod(Bundle):
     _sees_inner: ClassVar[bool] = True
     directions: ClassVar[int] = 1  # type: ignore[misc]
 
-    def _has_prelude(self, shape: Shape) -> bool:
+    def _descends_first(self, shape: Shape) -> bool:
         return False
 
-    def _scouts(self, shape: Shape) -> int:
+    def _lone_trials(self, shape: Shape) -> int:
         """A checkpoint of format 2 may await a tick of which some points were skipped."""
         return MOST_TRIALS
 

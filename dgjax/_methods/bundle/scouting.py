@@ -25,7 +25,7 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
     """Learn from a sweep or from a lone trial. Returns the tick as seen from the centre."""
     search, plan = state.search, state.plan
     assert search is not None
-    scouted = search.scouting & ~tick.opening
+    scouted = search.scouting & ~tick.first
     readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
     search = searching.note_first_trial(search, readings, plan.value)
     before = plan.outputs if len(tick.best.pieces) > 1 else None
@@ -35,7 +35,7 @@ def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]
         learnt, step = learning.learn(state._replace(search=search), tick, style)
         assert learnt.search is not None
         smooth_black_box = (len(tick.best.pieces) == 1) & learnt.search.smoothness.by_kind[0]
-        pays = jnp.where(tick.opening, len(tick.best.constraints) > 0, search.pays)
+        pays = jnp.where(tick.first, len(tick.best.constraints) > 0, search.pays)
         pays |= smooth_black_box
         fresh = learnt.search.restarted(style.trust_radius)._replace(pays=pays, scouting=pays)
         return learnt._replace(search=fresh), step
@@ -61,9 +61,17 @@ def solve(state: State, tick: Tick, errors: Array, style: Style) -> Answer:
     stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
     scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
     # A search that has ended takes its best trial.
-    tick = tick._replace(ignored=tick.ignored | (state.search.trials > 0) & ~state.search.scouting)
+    pivots = jnp.where((state.search.trials > 0) & ~state.search.scouting, 0, 10)
     answer = subproblem.solve(
-        tick, root * scale, cuts, shifted, state.support, None, style.gap, radius * tick.sizes
+        tick,
+        root * scale,
+        cuts,
+        shifted,
+        state.support,
+        None,
+        style.gap,
+        radius * tick.sizes,
+        pivots,
     )
     return answer._replace(
         step=answer.step * scale,

@@ -86,13 +86,13 @@ class Progress(NamedTuple):
 
         Walls can squeeze the metric without limit, which would hide a slope from the test.
         """
-        fell = tick.opening | (tick.best.value < self.mark - SIGNIFICANT * goal.negligible)
+        fell = tick.first | (tick.best.value < self.mark - SIGNIFICANT * goal.negligible)
         growth = jnp.where(fell | ~finite, jnp.minimum(self.growth, 1), self.growth)
         return Progress(
             jnp.where(fell, tick.best.value, self.mark),
             jnp.where(fell, 0, self.idle + 1),
             jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
-            jnp.where(tick.opening, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
+            jnp.where(tick.first, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
         )
 
     def leeway(self, n: int) -> Array:

@@ -136,14 +136,14 @@ def solve(
     carried: Carried | None,
     gap: float,
     radii: Array | None = None,
-    pivots: int = 10,
+    pivots: Array | int = 10,
 ) -> Answer:
     """No variable moves by more than its entry of `radii`.
 
     After about so many `pivots` per variable the answer is rough, but still a valid aggregate.
     """
     n, boxed = len(root), tick.box is not None or radii is not None
-    max_pivots = jnp.where(tick.ignored, 0, pivots * (n + 5))
+    max_pivots = pivots * (n + 5)
     if carried is None:
         quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
         if boxed:

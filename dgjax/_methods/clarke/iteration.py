@@ -20,7 +20,7 @@ from dgjax._methods.clarke.schedule import Evidence, Stage
 from dgjax._methods.protocol import Aggregate, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest, norm, select, when
-from dgjax._numerics.noise import survey
+from dgjax._numerics.noise import along_line
 from dgjax._status import Step
 
 # An error may be this many times its usual size.
@@ -96,12 +96,12 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
 
 
 def _note_noise(state: State, tick: Tick) -> State:
-    """A checking pass opens near the solution, so the noise seen there holds for all of it.
+    """A checking pass begins near the solution, so the noise seen there holds for all of it.
 
     Unlike `tick.noise`, it includes the rounding of terms that cancel where x and f are near zero.
     """
-    seen = jnp.where(state.stage.checking, survey(tick.probes, tick.readings.value).noise, 0)
-    return state._replace(least_noise=jnp.where(tick.opening, seen, state.least_noise))
+    seen = jnp.where(state.stage.checking, along_line(tick.probes, tick.readings.value).noise, 0)
+    return state._replace(least_noise=jnp.where(tick.first, seen, state.least_noise))
 
 
 def _move(state: State, tick: Tick, condition: Array) -> State:
@@ -120,17 +120,17 @@ def _search(state: State, samples: Samples, tick: Tick) -> tuple[State, Events]:
         slope,
         measure(state.slopes, state.least_noise, tick),
     )
-    outcome = jnp.where(tick.opening, jnp.int32(Exit.SEARCHING), outcome)
+    outcome = jnp.where(tick.first, jnp.int32(Exit.SEARCHING), outcome)
     had_bundle, serious = jnp.any(state.hull.live), outcome == Exit.SERIOUS
     events = Events(
         serious=serious,
         null=had_bundle & (outcome == Exit.NULL),
         blocked=outcome == Exit.BLOCKED,
         exhausted=outcome == Exit.EXHAUSTED,
-        moves=tick.opening | serious | ~had_bundle,
+        moves=tick.first | serious | ~had_bundle,
     )
     last_step = jnp.where(serious, norm(tick.best_x - state.x), state.last_step)
-    return state._replace(search=search, last_step=jnp.where(tick.opening, 0, last_step)), events
+    return state._replace(search=search, last_step=jnp.where(tick.first, 0, last_step)), events
 
 
 def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: str) -> State:
@@ -138,7 +138,7 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     away = norm(samples.origins - state.x[None])
     radius = state.stage.tolerance * jnp.max(tick.extent)
     # If x has moved to one of a sweep's own points, that sweep is the discrete gradient at x.
-    starts_bundle = jnp.any(samples.finite & (away <= 2 * samples.reach)) & ~tick.opening
+    starts_bundle = jnp.any(samples.finite & (away <= 2 * samples.reach)) & ~tick.first
     wanted = jnp.where(
         events.moves,
         starts_bundle & (away <= radius + 2 * samples.reach),
@@ -149,22 +149,22 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     bundle = hull.add(state.hull, gradients, away + samples.reach, wanted & samples.finite)
     bundle, v = hull.solve(bundle, solver)
     filled = jnp.any(bundle.live)
-    slopes = jnp.where(tick.opening, jnp.abs(samples.gradients[0]), state.slopes)
+    slopes = jnp.where(tick.first, jnp.abs(samples.gradients[0]), state.slopes)
     error = measure(state.slopes, state.least_noise, tick).error(state.stage.tolerance)
     certain = largest(samples.quotients, axis=0) - _NOISE_MARGIN * error * jnp.maximum(
         norm(slopes), largest(samples.quotients)
     )
-    # An opening changes the unit of f, in which the last certificate was measured.
+    # A survey changes the unit of f, in which the last certificate was measured.
     kept = state.certificate._replace(
-        gradient=jnp.where(tick.opening, jnp.inf, state.certificate.gradient),
-        radius=jnp.where(tick.opening, jnp.inf, state.certificate.radius),
+        gradient=jnp.where(tick.first, jnp.inf, state.certificate.gradient),
+        radius=jnp.where(tick.first, jnp.inf, state.certificate.radius),
     )
     return state._replace(
         hull=bundle,
         slopes=jnp.where(filled, bundle.slopes, slopes),
         steepest=jnp.maximum(
             state.steepest,
-            tick.unit * jnp.where(tick.opening | (state.stage.number > 0), 0, certain),
+            tick.unit * jnp.where(tick.first | (state.stage.number > 0), 0, certain),
         ),
         certificate=select(filled, Aggregate(state.x, v, bundle.radius), kept),
     )
@@ -179,7 +179,7 @@ def _follow_schedule(
     evidence = Evidence(*(jnp.where(jnp.any(state.hull.live), part, jnp.inf) for part in shown))
     stage = schedule.count(state.stage, events.serious, events.null | events.blocked)
     stage = schedule.note(stage, evidence, scales)
-    stage = select(tick.opening, schedule.restart(stage, state.value, scales), stage)
+    stage = select(tick.first, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
     error = schedule.largest_error(stage, scales)
     enclosed = when(
@@ -220,7 +220,7 @@ def _aim(
     )
     fresh = line_search.begin(heading, slope, radius, state.last_step, scales.length)
     fresh = select(filled, fresh, line_search.at_centre(fresh))
-    forgets = over | tick.opening
+    forgets = over | tick.first
     memory = select(turns, memory, state.memory)
     return state._replace(
         search=select(turns | events.serious | forgets, fresh, state.search),

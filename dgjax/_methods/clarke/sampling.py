@@ -59,10 +59,10 @@ def probes(x: Array, search: Search, radius: Array, scales: Scales, tick: Tick) 
 
 
 def read(tick: Tick) -> Samples:
-    """The discrete gradients of a tick. An opening has no origins, and gives bare quotients."""
+    """The discrete gradients of a tick. A survey has no origins, and gives bare quotients."""
     batch, values = tick.probes, tick.readings.value
     swept, trials = batch.split(values)
-    origins = jnp.where(tick.opening, batch.bases, batch.trials[LONG_TRIALS:])
+    origins = jnp.where(tick.first, batch.bases, batch.trials[LONG_TRIALS:])
     offsets = batch.bases - origins
     quotients = batch.quotients(values)
     gradients = with_secant(quotients, offsets, swept[:, 0] - trials[LONG_TRIALS:])

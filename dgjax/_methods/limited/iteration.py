@@ -1,4 +1,4 @@
-"""One tick on one point: which phase reads it, and which comes next.
+"""One tick on one point: which stage reads it, and which comes next.
 
 A cycle is a check of the gradient, the bundle method, and once kinks have stopped that, another
 check and a walk. Each walk adapts more slowly than the last, and so gets further.
@@ -34,7 +34,7 @@ _FIRST_RATE, _SLOWING = 0.13, 5.0
 _ULPS = 10
 
 
-class Phase(enum.IntEnum):
+class Stage(enum.IntEnum):
     OVER = 0
     MIDDLE = 1  # of the line that checks the gradient
     END = 2  # of that line, where no gradient is needed
@@ -42,7 +42,7 @@ class Phase(enum.IntEnum):
     WALK = 4
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """One evaluated point. NaN values have become +inf."""
 
     x: Array
@@ -69,9 +69,9 @@ class Watch(NamedTuple):
 
 
 class State(NamedTuple):
-    phase: Array
+    stage: Array
     ticks: Array
-    unit: Array  # of the values that the phases see
+    unit: Array  # of the values that the stages see
     line: Line
     faults: Array  # checks failed in a row
     descent: Descent
@@ -86,11 +86,11 @@ class State(NamedTuple):
     def point(self) -> Array:
         """To evaluate next."""
         points = self.line.middle, self.line.end, self.descent.trial
-        return jnp.select([self.phase == phase for phase in list(Phase)[1:4]], points, self.walk.x)
+        return jnp.select([self.stage == stage for stage in list(Stage)[1:4]], points, self.walk.x)
 
     @property
     def wants_gradient(self) -> Array:
-        return self.phase != Phase.END
+        return self.stage != Stage.END
 
     @property
     def distrusts(self) -> Array:
@@ -103,10 +103,10 @@ class Answer(NamedTuple):
     lower_bound: Array  # on the value, with a certificate
 
 
-def begin(seen: Sighting) -> State:
+def begin(seen: Observation) -> State:
     x, zero, no = seen.best_x, jnp.zeros_like(seen.value), jnp.array(False)
     return State(
-        phase=jnp.int32(Phase.MIDDLE),
+        stage=jnp.int32(Stage.MIDDLE),
         ticks=jnp.int32(0),
         unit=zero + 1,
         line=_new_line(seen),
@@ -121,50 +121,50 @@ def begin(seen: Sighting) -> State:
     )
 
 
-def tell(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, Answer]:
+def tell(state: State, seen: Observation, one_cycle: bool) -> tuple[State, Answer]:
     """With `one_cycle`, it only prepares the way for another method, and gives no verdict."""
-    phase, moved = state.phase, seen.value <= seen.best_value
+    stage, moved = state.stage, seen.value <= seen.best_value
     steepest = largest(seen.gradient * seen.extent)
-    renews = (phase == Phase.MIDDLE) & ~state.descended & (steepest > 0) & (steepest < jnp.inf)
+    renews = (stage == Stage.MIDDLE) & ~state.descended & (steepest > 0) & (steepest < jnp.inf)
     state = state._replace(unit=jnp.where(renews, power_of_two(steepest), state.unit))
     scaled = seen._replace(value=seen.value / state.unit, gradient=seen.gradient / state.unit)
 
     line = when(
-        phase == Phase.MIDDLE,
+        stage == Stage.MIDDLE,
         lambda line: line_check.at_middle(line, seen.x, seen.value, seen.gradient),
         state.line,
     )
     descent, watch = when(
-        phase == Phase.DESCENT, lambda held: _descend(*held, scaled), (state.descent, state.watch)
+        stage == Stage.DESCENT, lambda held: _descend(*held, scaled), (state.descent, state.watch)
     )
     finite = jnp.isfinite(scaled.value + jnp.sum(scaled.gradient))
     walk = when(
-        phase == Phase.WALK,
+        stage == Stage.WALK,
         lambda walk: momentum.advance(walk, scaled.gradient, finite, seen.best_x, seen.box),
         state.walk,
     )
     state = state._replace(
         ticks=state.ticks + 1, line=line, descent=descent, watch=watch, walk=walk
     )
-    state = state._replace(phase=first_of((phase == Phase.MIDDLE, Phase.END), otherwise=phase))
+    state = state._replace(stage=first_of((stage == Stage.MIDDLE, Stage.END), otherwise=stage))
 
-    ends = (phase == Phase.END) | ((phase == Phase.WALK) & walk.ended)
-    ends |= (phase == Phase.DESCENT) & (_is_flat(state, seen, 0) | _has_stopped(state))
+    ends = (stage == Stage.END) | ((stage == Stage.WALK) & walk.ended)
+    ends |= (stage == Stage.DESCENT) & (_is_flat(state, seen, 0) | _has_stopped(state))
     going_on = Answer(
         jnp.int32(0), jnp.int32(Verdict.CONTINUE), jnp.full_like(seen.value, -jnp.inf)
     )
     state, answer = when(
-        ends, lambda held: _next_phase(held[0], seen, one_cycle), (state, going_on)
+        ends, lambda held: _next_stage(held[0], seen, one_cycle), (state, going_on)
     )
-    step = first_of((phase <= Phase.END, Step.OPENING), (moved, Step.SERIOUS), otherwise=Step.NULL)
+    step = first_of((stage <= Stage.END, Step.OPENING), (moved, Step.SERIOUS), otherwise=Step.NULL)
     return state, answer._replace(step=step)
 
 
-def _noise(seen: Sighting, gradient: Array) -> Array:
+def _noise(seen: Observation, gradient: Array) -> Array:
     return _ULPS * seen.spacing * (jnp.abs(seen.value) + norm(gradient * seen.x))
 
 
-def _descend(descent: Descent, watch: Watch, seen: Sighting) -> tuple[Descent, Watch]:
+def _descend(descent: Descent, watch: Watch, seen: Observation) -> tuple[Descent, Watch]:
     noise = jnp.nan_to_num(_noise(seen, descent.aggregate), posinf=0)
     descent = quasi_newton.advance(descent, seen.x, seen.value, seen.gradient, noise, seen.box)
     free = quasi_newton.free_part(descent.aggregate, descent.centre, seen.box)
@@ -186,7 +186,7 @@ def _has_stopped(state: State) -> Array:
     return collapsed | (state.watch.idle > _PATIENCE)
 
 
-def _negligible(seen: Sighting) -> Array:
+def _negligible(seen: Observation) -> Array:
     """`tol` times |f|, or times its fall if that is less, or if f is as good as zero."""
     size = jnp.abs(seen.best_value)
     return seen.tol * jnp.where(
@@ -194,18 +194,18 @@ def _negligible(seen: Sighting) -> Array:
     )
 
 
-def _is_flat(state: State, seen: Sighting, hidden: Array | float) -> Array:
+def _is_flat(state: State, seen: Observation, hidden: Array | float) -> Array:
     """The cut leaves nothing to gain within the extent of x."""
     return state.watch.slope * state.unit + hidden <= _negligible(seen)
 
 
-def _new_line(seen: Sighting) -> Line:
+def _new_line(seen: Observation) -> Line:
     width = seen.spacing**0.45  # curvature and rounding then hide about as much of an error
     return line_check.through(seen.best_x, seen.best_value, seen.extent, width, seen.box, seen.key)
 
 
-def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, Answer]:
-    checked, walked, line = state.phase == Phase.END, state.phase == Phase.WALK, state.line
+def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State, Answer]:
+    checked, walked, line = state.stage == Stage.END, state.stage == Stage.WALK, state.line
     gradient = line.gradient / state.unit
     noise = state.unit * _noise(seen._replace(value=seen.value / state.unit), gradient)
     wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise, seen.box)
@@ -216,11 +216,11 @@ def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, A
     lost = passed & ~(jnp.isfinite(hidden) & (largest(gradient) > 0))
     stuck = walked & ~(seen.best_value < state.mark - _negligible(seen))
     done = walked | certified if one_cycle else jnp.array(False)
-    phase = first_of(
-        (done | lost | (faults >= MOST_FAULTS), Phase.OVER),
-        (~passed, Phase.MIDDLE),
-        (state.descended, Phase.WALK),
-        otherwise=Phase.DESCENT,
+    stage = first_of(
+        (done | lost | (faults >= MOST_FAULTS), Stage.OVER),
+        (~passed, Stage.MIDDLE),
+        (state.descended, Stage.WALK),
+        otherwise=Stage.DESCENT,
     )
     verdict = first_of(
         (one_cycle | lost, Verdict.CONTINUE),
@@ -230,19 +230,19 @@ def _next_phase(state: State, seen: Sighting, one_cycle: bool) -> tuple[State, A
     )
     lower_bound = (state.watch.value - state.watch.slope) * state.unit - hidden - noise
     state = state._replace(
-        phase=phase,
+        stage=stage,
         line=_new_line(seen),
         faults=faults,
-        descended=(state.descended | (state.phase == Phase.DESCENT)) & ~walked,
+        descended=(state.descended | (state.stage == Stage.DESCENT)) & ~walked,
         mark=jnp.where(walked, seen.best_value, state.mark),
         plateau=jnp.where(lost & (largest(gradient) == 0), seen.best_value, state.plateau),
     )
-    state = when(phase == Phase.DESCENT, lambda held: _start_descent(held, seen, line), state)
-    state = when(phase == Phase.WALK, lambda held: _start_walk(held, seen, gradient), state)
+    state = when(stage == Stage.DESCENT, lambda held: _start_descent(held, seen, line), state)
+    state = when(stage == Stage.WALK, lambda held: _start_walk(held, seen, gradient), state)
     return state, Answer(jnp.int32(0), verdict, jnp.where(certified, lower_bound, -jnp.inf))
 
 
-def _start_descent(state: State, seen: Sighting, line: Line) -> State:
+def _start_descent(state: State, seen: Observation, line: Line) -> State:
     """The first starts at the middle of the line, whose gradient is known and clear of kinks."""
     gradient, first = line.gradient / state.unit, state.mark == jnp.inf
     reach = jnp.abs(line.value) / state.unit / norm(gradient) / norm(seen.extent)
@@ -255,7 +255,7 @@ def _start_descent(state: State, seen: Sighting, line: Line) -> State:
     return state._replace(descent=descent, watch=watch)
 
 
-def _start_walk(state: State, seen: Sighting, gradient: Array) -> State:
+def _start_walk(state: State, seen: Observation, gradient: Array) -> State:
     way = jnp.abs(seen.best_x - state.anchor)
     lengths = _RESTART * (way + jnp.mean(way)) + state.line.width * seen.extent
     walk = momentum.start(seen.best_x, lengths, gradient, state.walk.rate / _SLOWING)

@@ -13,5 +13,5 @@ class LimitedMemory(Subspace):
 
     name: ClassVar[str] = "limited_memory"
 
-    def _has_prelude(self, shape: Shape) -> bool:
+    def _descends_first(self, shape: Shape) -> bool:
         return True

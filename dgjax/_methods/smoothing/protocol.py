@@ -9,7 +9,7 @@ from dgjax._methods.protocol import Readings
 from dgjax._numerics.probes import Box
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """One evaluated batch, in the units of f."""
 
     readings: Readings  # at the `points`; the constraints are not weighted
@@ -43,5 +43,5 @@ class Smoother(abc.ABC):
         """The machine clips them to the box."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, seen: Sighting) -> tuple[Any, Array]:
+    def advance(self, state: Any, seen: Observation) -> tuple[Any, Array]:
         """Also returns the candidate, moved towards the constraints if it can tell how."""

@@ -22,7 +22,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from dgjax._methods.bundle.metric import secant
-from dgjax._methods.smoothing.protocol import Sighting, Smoother
+from dgjax._methods.smoothing.protocol import Observation, Smoother
 from dgjax._methods.smoothing.step import Projected, project
 from dgjax._methods.subspace.walk import root_mean_square
 from dgjax._numerics import random
@@ -115,7 +115,7 @@ class Stencil(Smoother):
     def points(self, state: State) -> Array:
         return state.x[None] + jnp.concatenate([0 * state.axes[:1], state.axes, -state.axes])
 
-    def advance(self, state: State, seen: Sighting) -> tuple[State, Array]:
+    def advance(self, state: State, seen: Observation) -> tuple[State, Array]:
         sizes = jnp.maximum(seen.extent, state.least_sizes)
         if seen.box is not None:
             sizes = jnp.minimum(sizes, 2 * (seen.box.upper - seen.box.lower))
@@ -127,7 +127,7 @@ class Stencil(Smoother):
         return select(lost, (_retreated(state), seen.candidate), (moved, restored))
 
 
-def _read(state: State, seen: Sighting) -> tuple[Array, Array]:
+def _read(state: State, seen: Observation) -> tuple[Array, Array]:
     """The slopes of f and of each constraint, (n, outputs), and the Lagrangian's rises."""
     readings, n = seen.readings, len(state.x)
     outputs = jnp.concatenate([readings.pieces, readings.constraints], axis=1)
@@ -150,7 +150,7 @@ def _of_lagrangian(per_output: Array, multipliers: Array) -> Array:
     return per_output[..., 0] + per_output[..., 1:] @ multipliers
 
 
-def _with_radius(state: State, seen: Sighting) -> State:
+def _with_radius(state: State, seen: Observation) -> State:
     """Either merit may rise on a good step: one along a curved constraint, the other to it."""
     penalised, pieces, constraints = (rows[0] for rows in seen.readings[:3])
     lagrangian = pieces[0] + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
@@ -186,7 +186,7 @@ def _reshaped(
     return state._replace(axes=axes, level=level), slopes
 
 
-def _steps(state: State, slopes: Array, seen: Sighting, sizes: Array) -> tuple[Projected, Array]:
+def _steps(state: State, slopes: Array, seen: Observation, sizes: Array) -> tuple[Projected, Array]:
     """Newton's step, and the candidate after one towards the constraints."""
     wanted, jacobian = -state.gain * divide(slopes[:, 0], 2 * state.level), slopes[:, 1:].T
 
@@ -205,7 +205,9 @@ def _steps(state: State, slopes: Array, seen: Sighting, sizes: Array) -> tuple[P
     return jax.tree.map(lambda pair: pair[0], found), clip(seen.candidate + way, seen.box)
 
 
-def _moved(state: State, newton: Projected, slopes: Array, seen: Sighting, sizes: Array) -> State:
+def _moved(
+    state: State, newton: Projected, slopes: Array, seen: Observation, sizes: Array
+) -> State:
     """Take the step, and turn and rescale the axes for the next tick."""
     gain, length = state.gain, root_mean_square(newton.step)
     reach = largest(divide(newton.step @ state.axes, _REACH * sizes))

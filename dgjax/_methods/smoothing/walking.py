@@ -4,7 +4,7 @@ import dataclasses
 
 from jax import Array
 
-from dgjax._methods.smoothing.protocol import Sighting, Smoother
+from dgjax._methods.smoothing.protocol import Observation, Smoother
 from dgjax._methods.subspace import walk as walking
 from dgjax._methods.subspace.method import Subspace
 from dgjax._methods.subspace.metric import Metric
@@ -39,6 +39,6 @@ class Walking(Smoother):
     def points(self, state: Walk) -> Array:
         return walking.points(state, self.settings.directions)
 
-    def advance(self, state: Walk, seen: Sighting) -> tuple[Walk, Array]:
+    def advance(self, state: Walk, seen: Observation) -> tuple[Walk, Array]:
         walk = walking.advance(state, seen.readings.value, _LONGEST_WINDOW)
         return walk._replace(x=clip(walk.x, seen.box)), seen.candidate

@@ -88,13 +88,13 @@ class Subspace(Method):
         walk = walk._replace(
             x=jnp.where(lost, x, clip(walk.x, tick.box)), trail=jnp.where(lost, x, walk.trail)
         )
-        walk = select(tick.opening, _restart(state.walk, tick), walk)
+        walk = select(tick.first, _restart(state.walk, tick), walk)
 
         mark, negligible = state.mark, tick.tol * tick.descent
-        lower = ~tick.opening & (best < mark.value - jnp.maximum(negligible, tick.noise.absolute))
+        lower = ~tick.first & (best < mark.value - jnp.maximum(negligible, tick.noise.absolute))
         shorter = (walk.step < mark.step / 2) & (walking.spread(values) > negligible)
         mark = select(
-            tick.opening | lower | shorter,
+            tick.first | lower | shorter,
             Mark(best, walk.step, jnp.zeros_like(best)),
             mark._replace(idle=mark.idle + 1),
         )
@@ -117,7 +117,7 @@ class Subspace(Method):
 
 
 def _restart(walk: Walk, tick: Tick) -> Walk:
-    """Start from the best point, with probes as wide as the opening found it needed."""
+    """Start from the best point, with probes as wide as the survey found it needed."""
     width = root_mean_square(tick.probes.trials[1] - tick.probes.trials[0])
     size = jnp.maximum(root_mean_square(tick.extent), width)
     step = jnp.minimum(walking.FIRST_STEP * size, walk.step)

@@ -38,6 +38,26 @@ _KINKS |= {"scatter-max", "scatter-min", "eigh", "eig", "svd"}
 _MASKS = {"is_finite", "eq", "ne"}
 
 
+# No chain of these is rough. A loop may be chaotic, and a sine may ripple at any frequency.
+_CONTINUOUS = {*_LINEAR, *_PRODUCTS, *_KINKS, "div", "gather", "iota", "jit", "custom_jvp_call"}
+_CONTINUOUS |= {"exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "square", "integer_pow", "pow"}
+_CONTINUOUS |= {"tanh", "logistic"}
+
+
+def is_continuous(graph: Graph) -> bool:
+    """Whether its operations rule out jumps, plateaus and noise beyond rounding."""
+    whole = types.SimpleNamespace(eqns=[equation for equation, _ in graph.steps])
+    return graph.primitives <= _CONTINUOUS and not any(map(_rounds, equations(whole)))
+
+
+def _rounds(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "convert_element_type":
+        return False
+    source, target = equation.invars[0].aval, equation.outvars[0].aval
+    narrows = target.dtype.itemsize < source.dtype.itemsize  # type: ignore[attr-defined]
+    return _is_float(source) and (narrows or not _is_float(target))
+
+
 def _is_float(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.inexact)
 

@@ -1,4 +1,4 @@
-"""The tick that starts every episode: it measures the noise and widens the probes above it."""
+"""The noise in f, measured along a short line with steps that widen until they rise above it."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from dgjax._numerics import random
-from dgjax._numerics.arrays import power_of_two, select
-from dgjax._numerics.noise import ROUNDING_LIMIT, Survey, line_positions
+from dgjax._numerics.arrays import power_of_two
+from dgjax._numerics.noise import ROUNDING_LIMIT, Line, line_positions
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 
 # A step is wide enough when it changes f by this many times the noise.
@@ -20,27 +20,20 @@ _MOST_FAILURES = 8
 _COARSE = 3e-4
 
 
-class Opening(NamedTuple):
-    active: Array  # the next tick is an opening
+class Survey(NamedTuple):
     width: Array  # of a step, relative to the extent of x
-    failures: Array  # openings in a row that met non-finite values
+    failures: Array  # batches that met non-finite values
     noise: Array  # from the narrowest probes that saw f change; negative until then
     quantised: Array
 
 
-class Outcome(NamedTuple):
-    resolved: Array  # the method may start from this batch
+class Findings(NamedTuple):
+    changed: Array  # f did, in this batch
+    resolved: Array  # by enough for the method to start from it
     flat: Array  # not even the widest probes changed f
     blocked: Array  # f is not finite around x
-    noise: Array  # in this batch
-    surveyed: Array  # the batch was an opening's, and f has been seen to change
     noisy: Array  # by more than rounding explains
     coarse: Array  # so much that only wide probes show its slope
-
-    @staticmethod
-    def nothing(dtype: Any) -> "Outcome":
-        no = jnp.array(False)
-        return Outcome(no, no, no, jnp.zeros((), dtype), no, no, no)
 
 
 def narrowest(spacing: Any) -> Any:
@@ -48,15 +41,15 @@ def narrowest(spacing: Any) -> Any:
     return np.max(spacing) ** 0.6
 
 
-def begin(spacing: Any, dtype: Any) -> Opening:
+def begin(spacing: Any, dtype: Any) -> Survey:
     width = jnp.asarray(narrowest(spacing), dtype)
-    return Opening(jnp.array(True), width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
+    return Survey(width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
 
 
 def probes_near(
     x: Array,
     extent: Array,
-    opening: Opening,
+    survey: Survey,
     batch: tuple[int, int],
     box: Box | None,
     key: Array,
@@ -70,45 +63,40 @@ def probes_near(
     shape = (max(sweeps, 1), len(x))
     draws = random.uniform(key, shape, x.dtype)
     # Where f is finite on one side of x only, that side is most often an orthant.
-    heading = jnp.where(opening.failures % 3 == 1, 1, -1).astype(x.dtype)
-    draws = jnp.where(opening.failures % 3 == 0, draws, heading * jnp.abs(draws))
+    heading = jnp.where(survey.failures % 3 == 1, 1, -1).astype(x.dtype)
+    draws = jnp.where(survey.failures % 3 == 0, draws, heading * jnp.abs(draws))
     # Far more than a step, so that a kink at x is seldom crossed.
-    offset = jnp.where(repeats, 0, jnp.maximum(jnp.sqrt(opening.width), opening.width))
+    offset = jnp.where(repeats, 0, jnp.maximum(jnp.sqrt(survey.width), survey.width))
     bases = clip(step_inside(x[None], offset * extent[None] * draws, box), box)
-    ends = step_inside(bases, opening.width * extent[None] * jnp.sign(draws), box)
+    ends = step_inside(bases, survey.width * extent[None] * jnp.sign(draws), box)
     positions = jnp.asarray(line_positions(sweeps, trials), x.dtype)
     line = bases[:1] + positions[:, None] * (ends[:1] - bases[:1])
     return Probes(bases[:sweeps], ends[:sweeps], line)
 
 
 def assess(
-    opening: Opening, active: Array, seen: Survey, finite: Array, extent: Array, terms: Array
-) -> tuple[Opening, Outcome]:
-    """Accept an opening batch, or set up a wider one. Nothing changes unless it is `active`.
+    survey: Survey, seen: Line, finite: Array, extent: Array, terms: Array
+) -> tuple[Survey, Findings]:
+    """Accept a batch, or set up a wider one.
 
     `terms` is the size of those in f.
     """
     changed = finite & (seen.signal > 0)
-    first = changed & (opening.noise < 0)
-    noise = jnp.where(first, seen.noise, opening.noise)
-    quantised = opening.quantised | (finite & seen.quantised)
-    widest = opening.width * jnp.minimum(jnp.max(extent), 1) >= _WIDEST
+    first = changed & (survey.noise < 0)
+    noise = jnp.where(first, seen.noise, survey.noise)
+    quantised = survey.quantised | (finite & seen.quantised)
+    widest = survey.width * jnp.minimum(jnp.max(extent), 1) >= _WIDEST
     resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * noise) | widest)
-    wider = jnp.minimum(
-        100 * opening.width, jnp.maximum(jnp.sqrt(opening.width), 4 * opening.width)
-    )
-    width = jnp.where(finite, jnp.where(resolved, opening.width, wider), opening.width / 2)
-    failures = opening.failures + (~finite).astype(jnp.int32)
+    wider = jnp.minimum(100 * survey.width, jnp.maximum(jnp.sqrt(survey.width), 4 * survey.width))
+    width = jnp.where(finite, jnp.where(resolved, survey.width, wider), survey.width / 2)
+    failures = survey.failures + (~finite).astype(jnp.int32)
     exhausted = failures > _MOST_FAILURES
     level = (noise < 0) & quantised
     flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
-    surveyed, noisy = active & changed, noise > ROUNDING_LIMIT * terms
-    coarse = surveyed & noisy & (opening.width >= _COARSE) & (quantised | ~resolved | widest)
-    outcome = Outcome(
-        active & resolved, active & flat, active & blocked, seen.noise, surveyed, noisy, coarse
-    )
-    assessed = Opening(~resolved, width, failures, noise, quantised)
-    return select(active, assessed, opening), outcome
+    noisy = noise > ROUNDING_LIMIT * terms
+    coarse = changed & noisy & (survey.width >= _COARSE) & (quantised | ~resolved | widest)
+    findings = Findings(changed, resolved, flat, blocked, noisy, coarse)
+    return Survey(width, failures, noise, quantised), findings
 
 
 def unit_for(spread: Array, value: Array) -> Array:

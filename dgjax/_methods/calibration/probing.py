@@ -12,7 +12,7 @@ l is the length that changes a typical one by the gain.
 Steps grow or shrink ever faster until they are near that, so the first may be off by any factor.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,10 @@ from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, safe_norm, select
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 from dgjax._numerics.widening import wider
-from dgjax._space.objective import Outputs
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
-_FIRST_STEP = 0.05
-_SLOPE_WEIGHT = 0.1
+FIRST_STEP = 0.05
+SLOPE_WEIGHT = 0.1
 # A step is rescaled by at most this in a round, or by the square of what it was in the last one.
 # A parabola is trusted this far from its probes.
 _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
@@ -34,13 +33,25 @@ _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
 _PARTS, _MOST_ROUNDS = 4, 7
 # The gain is at least so many ulps of f, and this share of f if that has shown no bend.
 _LEAST_ULPS, _LEAST_LINEAR_GAIN = 3000.0, 1e-4
-# Variables in like units get lengths whose logarithms scatter by about this much.
-_SCATTER = 1.2
-# How much likelier, as a logarithm, equal lengths must be than lengths in proportion to x.
-_EVIDENCE_FOR_EQUAL = 3.0
 # A parameter of little influence gets a shorter length than its due, by up to this factor; left
 # unbounded, it runs off to where it has none (Transtrum and Sethna, 2012).
-_RESTRAINT = 3.0
+RESTRAINT = 3.0
+
+
+class Lengths(NamedTuple):
+    """What a calibration has found."""
+
+    each: Array  # changes f by about the
+    gain: Array  # which is zero before the first calibration
+    sizes: Array  # as in the `Calibration`
+    rises: Array  # the size of the change in f over the latest
+    steps: Array
+    fall: Array  # to the lowest probe
+
+    @staticmethod
+    def unknown(x: Array) -> "Lengths":
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        return Lengths(zeros, zero, zeros, zeros, zeros, zero)
 
 
 class Calibration(NamedTuple):
@@ -52,7 +63,6 @@ class Calibration(NamedTuple):
     last_changes: Array  # in f
     best_fall: Array
     gain: Array
-    lengths: Array
 
     @property
     def active(self) -> Array:
@@ -65,19 +75,10 @@ class Calibration(NamedTuple):
 
 
 def begin(x: Array, sizes: Array, key: Array) -> Calibration:
-    steps = _FIRST_STEP * _or_one(sizes) * random.signs(key, x.shape, x.dtype)
+    steps = FIRST_STEP * or_one(sizes) * random.signs(key, x.shape, x.dtype)
     zeros = jnp.zeros_like(x)
-    return Calibration(
-        jnp.int32(_PARTS * _MOST_ROUNDS),
-        x,
-        sizes,
-        steps,
-        zeros,
-        zeros,
-        zeros[0],
-        zeros[0],
-        abs(steps),
-    )
+    rounds = jnp.int32(_PARTS * _MOST_ROUNDS)
+    return Calibration(rounds, x, sizes, steps, zeros, zeros, zeros[0], zeros[0])
 
 
 def probes(
@@ -126,7 +127,7 @@ def _read(calibration: Calibration, swept: Array, constraints: Array) -> _Round:
     value = jnp.max(swept[0])
     if swept.shape[1] > 1:
         present = swept[0] > -jnp.inf
-        changes = _root_mean_square(jnp.where(present[None], swept[1:] - swept[:1], 0))
+        changes = root_mean_square(jnp.where(present[None], swept[1:] - swept[:1], 0))
         seen, lead = changes[None], value - jnp.mean(swept[0], where=present)
     else:
         changes = swept[1:, 0] - value
@@ -143,9 +144,9 @@ def _with_constraints(changes: Array, constraints: Array) -> Array:
     """Add those of a typical constraint, once each is scaled to change as much as f does."""
     moved = jnp.where(constraints[:1] > -jnp.inf, constraints[1:] - constraints[:1], 0)
     every = jnp.concatenate([changes[:, None], moved], axis=1)
-    sizes = _root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
-    typical = _or_one(sizes[0]) * _root_mean_square(moved / _or_one(sizes[1:])[None])
-    return _root_mean_square(jnp.stack([changes, typical], axis=1))
+    sizes = root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
+    typical = or_one(sizes[0]) * root_mean_square(moved / or_one(sizes[1:])[None])
+    return root_mean_square(jnp.stack([changes, typical], axis=1))
 
 
 def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
@@ -154,8 +155,8 @@ def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
     A probe may have risen by any amount, so f limits the guess, unless f is as good as zero. Only
     variables that x has `sized` can show that.
     """
-    typical = _SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
-    guess, whole = jnp.where(seen.lead > 0, seen.lead / _RESTRAINT, typical), abs(seen.value) + fall
+    typical = SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
+    guess, whole = jnp.where(seen.lead > 0, seen.lead / RESTRAINT, typical), abs(seen.value) + fall
     least = jnp.min(jnp.where(seen.responds & sized, seen.response, jnp.inf))
     is_zero = whole <= jnp.where(least < jnp.inf, least, 0) * jnp.finfo(whole.dtype).eps ** 0.5
     return jnp.where(is_zero, guess, jnp.minimum(guess, whole))
@@ -189,14 +190,15 @@ def _searched(calibration: Calibration, seen: _Round, taken: Array, size: Array)
 def advance(
     calibration: Calibration,
     probed: Probes,
-    outputs: Outputs,
+    outputs: Any,
     spacing: Array,
     fall: Array,
     lowest: Array | None = None,
-) -> Calibration:
-    """Take in one round of `probes`. `fall` is that of f since x0, to the `lowest` point.
+) -> tuple[Calibration, Lengths]:
+    """Take in one round of `probes`, whose `outputs` begin with the pieces and the constraints.
 
-    Without that point, no variable is moved further than a thousand times its size.
+    `fall` is that of f since x0, to the `lowest` point. Without that point, no variable is moved
+    further than a thousand times its size.
     """
     pieces, constraints = (probed.split(values)[0][0] for values in outputs[:2])
     seen, steps = _read(calibration, pieces, constraints), probed.ends[0] - probed.bases[0]
@@ -240,10 +242,12 @@ def advance(
         last_changes=seen.changes,
         best_fall=best_fall,
         gain=gain,
-        lengths=jnp.where(idle | (searching & ~held_by_bounds), _FIRST_STEP * size, due),
     )
+    each = jnp.where(idle | (searching & ~held_by_bounds), FIRST_STEP * size, due)
+    rises = jnp.where((due != 0) & (abs(seen.changes) < jnp.inf), abs(seen.changes), 0)
+    lengths = Lengths(each, gain, calibration.sizes, rises, taken, best_fall)
     if lowest is None:
-        return advanced
+        return advanced, lengths
     # A rate has no influence until its amplitude has left zero, so a search begins from there.
     early = left >= _PARTS * (_MOST_ROUNDS - (not visible))
     moves = early & judged & jnp.any(unsettled & ~seen.responds & seen.finite) & (best_fall > 0)
@@ -253,7 +257,8 @@ def advance(
         last_steps=0 * steps,
         last_changes=0 * steps,
     )
-    return select(moves & jnp.any((calibration.sizes == 0) & seen.responds), moved, advanced)
+    moves &= jnp.any((calibration.sizes == 0) & seen.responds)
+    return select(moves, moved, advanced), lengths
 
 
 def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
@@ -261,7 +266,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     last_slope = last_change / last_step
     bend = (change - last_slope) / (1 - last_step)
     slope = jnp.where(jnp.abs(last_step) > 1, change - bend, last_slope - bend * last_step)
-    slope = _SLOPE_WEIGHT * jnp.abs(slope)
+    slope = SLOPE_WEIGHT * jnp.abs(slope)
     length = 2 / (slope + jnp.sqrt(slope**2 + 4 * jnp.abs(bend)))
     # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
     probes, changes = (
@@ -272,39 +277,13 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     return jnp.fmax(length, harmless)
 
 
-def limited_by(calibration: Calibration, slopes: Array) -> Calibration:
-    """Long probes can step over a narrow peak, which the `slopes` at x, (n, outputs), reveal."""
-    slopes = _root_mean_square(jnp.where(jnp.isfinite(slopes), slopes, 0))
-    most = divide(calibration.gain / _SLOPE_WEIGHT, slopes, jnp.inf)
-    return calibration._replace(lengths=jnp.minimum(calibration.lengths, most))
-
-
-def pooled_lengths(calibration: Calibration, box: Box | None) -> Array:
-    """The lengths, shrunk as by James and Stein towards being equal, or in proportion to x.
-
-    Their scatter would spoil variables that were well scaled; those that were not are left alone.
-    """
-    lengths, size = calibration.lengths, _or_one(calibration.sizes)
-    logarithms = jnp.log(jnp.stack([lengths, lengths / size]))
-    deviations = logarithms - jnp.mean(logarithms, axis=1, keepdims=True)
-    variances = jnp.mean(deviations**2, axis=1)
-    equal = len(size) / 2 * jnp.log((variances[1] + 0.1) / (variances[0] + 0.1))
-    equal = equal > _EVIDENCE_FOR_EQUAL
-    prior = jnp.where(equal, 0, 1)
-    shrinkage = _SCATTER**2 / jnp.maximum(variances[prior], _SCATTER**2)
-    lengths *= jnp.exp(-shrinkage * deviations[prior])
-    restrained = jnp.clip(2 * _FIRST_STEP * size, lengths / _RESTRAINT, lengths)
-    confined = box is not None and box.upper - box.lower < jnp.inf
-    return jnp.where(equal | (calibration.sizes == 0) | confined, lengths, restrained)
-
-
-def _root_mean_square(rows: Array) -> Array:
+def root_mean_square(rows: Array) -> Array:
     """Of each row, safe from overflow; +inf for one that is not finite."""
     mean = safe_norm(rows) / rows.shape[1] ** 0.5
     return jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 
-def _or_one(sizes: Array) -> Array:
+def or_one(sizes: Array) -> Array:
     return jnp.where(sizes > 0, sizes, 1)
 
 

@@ -1,4 +1,4 @@
-"""Which phase a run is in, by the type of its state, and the name that each is stored under."""
+"""The states that a run may be in, of the row method or the machine, and their stored names."""
 
 from typing import Any, NamedTuple
 

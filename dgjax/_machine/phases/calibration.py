@@ -1,0 +1,57 @@
+"""Calibration: finds the length of each variable, so that units do not matter."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._machine.phases import repeats
+from dgjax._machine.phases.protocol import Batch, Outcome, Request, Setup, restart_key
+from dgjax._machine.scales import Scales
+from dgjax._machine.shared import Shared
+from dgjax._machine.transitions import Exit
+from dgjax._methods.calibration import probing
+from dgjax._methods.calibration.probing import Calibration
+from dgjax._methods.protocol import first_of
+from dgjax._numerics.arrays import select
+from dgjax._numerics.noise import REORDERING_ULPS
+from dgjax._space.space import Space
+
+
+def init(setup: Setup, space: Space, shared: Shared) -> Calibration:
+    assert shared.lengths is not None
+    x, scales, sizes = shared.centre.x, shared.scales, shared.extent
+    if space.sized is None:
+        # Noise may have held an earlier phase near a start of zero, whatever the size of x.
+        unsized = scales.collapsed(x) & (shared.nit > 0) & (shared.lengths.gain == 0)
+        sizes = jnp.where(unsized, 0, jnp.abs(x - scales.origin))
+    return probing.begin(x, sizes, restart_key(shared))
+
+
+def ask(setup: Setup, space: Space, shared: Shared, own: Calibration) -> Request:
+    probes = probing.probes(own, setup.batch, space.box, _origin_nearby(shared.scales, own.x))
+    return Request(probes, setup.without_gradients(skips_trials=True))
+
+
+def step(
+    setup: Setup, space: Space, shared: Shared, own: Calibration, batch: Batch
+) -> tuple[Shared, Calibration, Outcome]:
+    before, dtype = batch.before, setup.shape.dtype
+    # Rounding must not draw an idle variable out to where its search has got.
+    rounding = REORDERING_ULPS * jnp.finfo(dtype).eps * abs(before.value)
+    stays = own.searching.any() & (before.penalty.fall(before.centre, shared.centre) <= rounding)
+    shared = repeats.with_scatter(setup, select(stays, before, shared), batch)
+
+    x, scales = shared.centre.x, shared.scales
+    # Near the origin, a fall from far away is no measure of what is left of f.
+    fall = jnp.where(scales.collapsed(own.x).all(), 0, scales.fall)
+    lowest, spacing = x if space.sized is None else None, setup.spacing(space)
+    following, lengths = probing.advance(own, batch.probes, batch.outputs, spacing, fall, lowest)
+    origin = _origin_nearby(scales, own.x)
+    arrived = jnp.all(x == origin) & jnp.any(origin != own.x)
+    exit = first_of((arrived, Exit.RESTART), (following.active, Exit.STAY), otherwise=Exit.DONE)
+    shared = shared._replace(lengths=lengths, scales=scales.reaching(jnp.max(lengths.each)))
+    return shared, following, Outcome.of(exit, dtype)
+
+
+def _origin_nearby(scales: Scales, x: Array) -> Array:
+    """One trial goes there. If f vanishes with x, no run would arrive by its own steps."""
+    return jnp.where(scales.collapsed(x), scales.origin, x)
