@@ -1,11 +1,10 @@
-"""The state machine that every entry point drives: `init`, `state.request`, `tell`.
+"""The state machine that every entry point drives: how a run begins, and how it enters a phase.
 
-It runs the step of the current phase, has the verdict judged, and follows the table of transitions.
-Descent and smoothing have batches of other shapes, and so a `tell` each of their own.
+`main_loop` runs calibration, the survey and the method. Descent and smoothing have batches of other
+shapes, and so a `tell` each of their own.
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -13,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine import transitions, verdict
+from dgjax._machine import transitions
 from dgjax._machine.penalty import Penalty, Point, clean
 from dgjax._machine.phases import calibration, descent, method, smoothing, survey
-from dgjax._machine.phases.protocol import Batch, Outcome, Request, Setup
+from dgjax._machine.phases.protocol import Request, Setup
 from dgjax._machine.scales import Precision, Scales
 from dgjax._machine.shared import Attempts, Gradients, Roughness, Shared
 from dgjax._machine.state import State
 from dgjax._machine.transitions import Exit, Phase
 from dgjax._methods.calibration.probing import Lengths
-from dgjax._methods.protocol import Aggregate, Verdict, WeightedCuts, first_of
+from dgjax._methods.protocol import Aggregate, WeightedCuts, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import select, when
 from dgjax._space.objective import Outputs
@@ -60,7 +59,7 @@ class Machine(Setup):
         return phase not in self.absent
 
     @property
-    def _warm_up(self) -> dict[Phase, Any]:
+    def warm_up(self) -> dict[Phase, Any]:
         """The phases that precede each attempt."""
         both = {Phase.CALIBRATION: calibration, Phase.SURVEY: survey}
         return {phase: module for phase, module in both.items() if self.has(phase)}
@@ -139,13 +138,13 @@ class Machine(Setup):
 
     def begin(self, space: Space, shared: Shared) -> State:
         """In the first phase after the rows."""
-        own = {phase: module.init(self, space, shared) for phase, module in self._warm_up.items()}
+        own = {phase: module.init(self, space, shared) for phase, module in self.warm_up.items()}
         first = self._restart_phase
-        request = self._warm_up[first].ask(self, space, shared, own[first])
+        request = self.warm_up[first].ask(self, space, shared, own[first])
         return State(
             shared=shared,
             phase=jnp.int32(self.first_phase),
-            request=self._rounded(space, request),
+            request=self.rounded(space, request),
             descent=descent.init(self, space, shared) if self.has(Phase.DESCENT) else None,
             calibration=own.get(Phase.CALIBRATION),
             survey=own[Phase.SURVEY],
@@ -161,82 +160,20 @@ class Machine(Setup):
     def _restart_phase(self) -> Phase:
         return transitions.successor(Phase.METHOD, Exit.RESTART, self.absent)
 
-    def tell(
-        self,
-        space: Space,
-        state: State,
-        outputs: Outputs,
-        tol: Array,
-        jacobians: Array | None = None,
-        active: Array | bool = True,
-    ) -> State:
-        """Advance by one tick, given the outputs at `state.request`; or not at all.
-
-        `jacobians` are at the bases: (sweeps, `jacobian_rows`, n). Work that no lane of a `vmap`
-        is `active` for is skipped.
-        """
-        if jacobians is not None and outputs.inner is not None:
-            jacobians = _through_outer(space, outputs.inner[0], jacobians)
-        shared, outputs = state.shared, clean(outputs._replace(inner=None))
-        counted = shared._replace(
-            nit=shared.nit + 1, nfev=shared.nfev + self.cost(state), step=jnp.int32(Step.OPENING)
-        )
-        batch = Batch(*state.request, outputs, jacobians, counted, tol)
-        shared = select(active, counted.after(batch.probes, outputs, space.box), shared)
-        state, in_method = state._replace(shared=shared), active & state.at(Phase.METHOD)
-
-        exit = first_of((active & state.at(Phase.IMPORTED), Exit.RESTART), otherwise=Exit.STAY)
-        outcome = Outcome.of(exit, self.shape.dtype)
-        for phase, module in self._warm_up.items():
-            step = functools.partial(module.step, self, space, batch=batch)
-            held = state.shared, state.own(phase), outcome
-            shared, own, outcome = when(active & state.at(phase), lambda v, f=step: f(*v[:2]), held)
-            state = state._replace(shared=shared).with_own(phase, own)
-        first = state.at(Phase.SURVEY) & (outcome.exit == Exit.DONE)
-        state, outcome = self._method_step(space, state, batch, outcome, in_method, first)
-
-        due = outcome.leaves | (outcome.verdict != Verdict.CONTINUE) | ~in_method
-        shared, exit = when(
-            active & (due | verdict.has_strayed(state.shared)),
-            lambda held: verdict.judge(held[0], outcome, tol, self.calibrates),
-            (state.shared, outcome.exit),
-        )
-        state = state._replace(
-            shared=shared, phase=transitions.next_phase(state.phase, exit, self.absent)
-        )
-        for phase in self._warm_up:
-            state = self._asking(space, state, phase, active & state.at(phase), exit != Exit.STAY)
-        return state
-
-    def _method_step(
-        self, space: Space, state: State, batch: Batch, before: Outcome, due: Array, first: Array
-    ) -> tuple[State, Outcome]:
-        """The survey's last batch is the method's `first`, and the tick ends as the survey did."""
-
-        def step(held: tuple[Any, ...]) -> tuple[Any, ...]:
-            shared, own, outcome, request = method.step(self, space, *held[:2], batch, first)
-            exit = jnp.where(outcome.leaves, outcome.exit, before.exit)
-            outcome = outcome._replace(exit=exit, noise=before.noise)
-            return shared, own, outcome, self._rounded(space, request)
-
-        held = state.shared, state.method, before, state.request
-        shared, own, outcome, request = when(due | first, step, held)
-        return state._replace(shared=shared, method=own, request=request), outcome
-
-    def _asking(
+    def asking(
         self, space: Space, state: State, phase: Phase, due: Array, entered: Array | bool
     ) -> State:
         """With the request of a phase of the warm-up, if that is `due`."""
-        module, shared = self._warm_up[phase], state.shared
+        module, shared = self.warm_up[phase], state.shared
 
         def ask(held: tuple[Any, Request]) -> tuple[Any, Request]:
             own = select(entered, module.init(self, space, shared), held[0])
-            return own, self._rounded(space, module.ask(self, space, shared, own))
+            return own, self.rounded(space, module.ask(self, space, shared, own))
 
         own, request = when(due, ask, (state.own(phase), state.request))
         return state._replace(request=request).with_own(phase, own)
 
-    def _rounded(self, space: Space, request: Request) -> Request:
+    def rounded(self, space: Space, request: Request) -> Request:
         probes = jax.tree.map(lambda part: space.round(self.layout, part), request.probes)
         return request._replace(probes=probes)
 
@@ -274,7 +211,7 @@ class Machine(Setup):
 
     def restarted(self, space: Space, state: State, due: Array) -> State:
         """With the first request of a new attempt."""
-        return self._asking(space, state, self._restart_phase, due, True)
+        return self.asking(space, state, self._restart_phase, due, True)
 
     @property
     def can_widen(self) -> bool:
@@ -288,10 +225,3 @@ class Machine(Setup):
             lengths=found._replace(each=lengths.astype(self.shape.dtype))
         )
         return state._replace(shared=shared, phase=np.int32(Phase.SMOOTHING))  # type: ignore[arg-type]
-
-
-def _through_outer(space: Space, inner: Array, jacobians: Array) -> Array:
-    """From the Jacobians of a Composite's inner values to the gradients of its total."""
-    own, constraints = jnp.split(jacobians, [len(inner)], axis=1)
-    total = jnp.einsum("m,smn->sn", space.outer.subgradient(inner), own)
-    return jnp.concatenate([total[:, None], constraints], axis=1)

@@ -93,6 +93,12 @@ class Shared(NamedTuple):
         return self.penalty.feasible(self.best.outputs)
 
     @property
+    def has_strayed(self) -> Array:
+        """x is heading for infinity, or away from the constraints."""
+        diverged = self.scales.diverged(self.centre.x, self.value)
+        return diverged | self.penalty.runaway(self.centre.outputs)
+
+    @property
     def is_random(self) -> Array:
         """f has given values at one point that differ by more than rounding."""
         if self.roughness is None:

@@ -19,12 +19,6 @@ from dgjax._status import Status
 _NOISE_MARGIN = 10.0
 
 
-def has_strayed(shared: Shared) -> Array:
-    """x is heading for infinity, or away from the constraints."""
-    diverged = shared.scales.diverged(shared.centre.x, shared.value)
-    return diverged | shared.penalty.runaway(shared.centre.outputs)
-
-
 class _Doubts(NamedTuple):
     """A rough f has no minimum to certify."""
 
@@ -72,7 +66,7 @@ def judge(
     blur = _NOISE_MARGIN * eps * (jnp.abs(value) + scales.descent)
     negligible = jnp.maximum(tol * scales.descent, blur)
 
-    runaway = ~feasible & has_strayed(shared)
+    runaway = ~feasible & shared.has_strayed
     too_soft = (ended & ~feasible) | runaway
     # At a local minimum of the violation; a feasible point, if one is known, is the way on.
     stranded = too_soft & penalty.exhausted

@@ -28,6 +28,11 @@ def _over_lanes(_size: int, _batched: Any, condition: Array) -> Any:
     return (_lanes(jnp.any(condition))[0], condition), (False, True)
 
 
+def in_any_lane(condition: Array) -> Array:
+    """Of a `vmap`; outside one, the condition itself."""
+    return _lanes(condition)[0]
+
+
 def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if `condition`, as a loop of one trip or none.
 
@@ -55,7 +60,7 @@ def repeat(
         following = step(loop[1], _lanes(loop[0])[1])
         return goes_on(following), following
 
-    return jax.lax.while_loop(lambda loop: _lanes(loop[0])[0], trip, (goes_on(value), value))[1]
+    return jax.lax.while_loop(lambda loop: in_any_lane(loop[0]), trip, (goes_on(value), value))[1]
 
 
 def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:

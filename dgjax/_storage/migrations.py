@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dgjax._machine.transitions import Phase
 from dgjax._storage.snapshot import INCOMPLETE
 
 Arrays = dict[str, np.ndarray]
@@ -20,7 +21,8 @@ def from_format_1(arrays: Arrays) -> Arrays:
 
 
 def from_format_2(arrays: Arrays) -> Arrays:
-    """Format 3 has the row method. Older runs go on in the bundle method, which follows that."""
+    """Format 3 stores each phase apart. It has the row method, which older runs do without."""
+    arrays = {k.replace("summary/terrain/", "summary/roughness/"): v for k, v in arrays.items()}
     return _each_run(_run_from_format_2, arrays)
 
 
@@ -46,7 +48,6 @@ def _run_from_format_1(run: Arrays) -> Arrays:
         "state/scales/fall": descent,
         "state/scales/lagging": run.pop("state/scales/trailer"),
         "state/episode/lower_bound": np.full_like(descent, -np.inf),
-        "state/episode/certified": np.zeros(descent.shape, bool),
     }
     if "summary/fun" in run:
         run["summary/gap"] = np.full_like(run["summary/fun"], np.inf)
@@ -58,28 +59,62 @@ def _run_from_format_1(run: Arrays) -> Arrays:
         if "summary/fun" in run:
             shape = (len(run["summary/fun"]), weights.shape[-1])
             run["summary/multipliers"] = np.full(shape, np.nan, weights.dtype)
-    # The bundle method takes in the values at the outstanding points, then starts an episode.
     bases, ends = run["state/probes/bases"][..., None, :], run["state/probes/ends"][..., None, :]
-    return {name: array for name, array in run.items() if not name.startswith("state/method/")} | {
-        "state/probes/paths": np.where(np.tri(x.shape[-1], dtype=bool), ends, bases),
-        "state/opening/active": np.ones(descent.shape, bool),
-        "state/episode/foreign": np.ones(descent.shape, bool),
-    }
+    return run | {"state/probes/paths": np.where(np.tri(x.shape[-1], dtype=bool), ends, bases)}
+
+
+# Where the parts of a state have moved in format 3. The first that matches counts; None drops it.
+_MOVES = {
+    "probes/": "request/probes/",
+    "skipped/": "request/skipped/",
+    "prelude/phase": "descent/stage",
+    "prelude/": "descent/",
+    "method/": "method/",
+    "smoothing/": "smoothing/",
+    "calibration/lengths": "shared/lengths/each",
+    "calibration/gain": "shared/lengths/gain",
+    "calibration/": None,
+    "opening/width": "shared/precision/width",
+    "opening/quantised": "shared/precision/quantised",
+    "opening/": None,
+    "episode/certified": None,
+    "episode/": "shared/attempts/",
+    "scales/unit": "shared/precision/unit",
+    "scales/noise": "shared/precision/noise",
+    "scales/magnitude": "shared/precision/magnitude",
+    "": "shared/",
+}
 
 
 def _run_from_format_2(run: Arrays) -> Arrays:
-    """Only "composite" has changed. It takes in its outstanding points, then starts an episode."""
-    if "state/method/convex" not in run:
-        return run
-    trials, skipped = run["state/probes/trials"], run["state/skipped/trials"]
-    count = 5 if "state/gradients/taken" in run else 4 if trials.dtype == np.float32 else 3
+    """A bundle method, or a run in its warm-up, takes in its outstanding points and restarts."""
+    state = {k.removeprefix("state/"): run.pop(k) for k in list(run) if k.startswith("state/")}
+    restarts = state["opening/active"]
+    if "probes/paths" in state:
+        state = _with_black_box_trials(state)
+        state = {name: array for name, array in state.items() if not name.startswith("method/")}
+        restarts = np.ones_like(restarts)
+    phases = {
+        Phase.SMOOTHING: state.get("episode/smoothing", False),
+        Phase.DESCENT: state.get("prelude/phase", 0) != 0,
+        Phase.IMPORTED: restarts,
+    }
+    phase = np.select(np.broadcast_arrays(*phases.values()), list(phases), Phase.METHOD)
+    for name, array in state.items():
+        old, new = next(move for move in _MOVES.items() if name.startswith(move[0]))
+        if new is not None:
+            run[f"state/{new}{name.removeprefix(old)}"] = array
+    return run | {INCOMPLETE: np.array(True), "state/phase": phase.astype(np.int32)}
+
+
+def _with_black_box_trials(state: Arrays) -> Arrays:
+    """As many as the black-box method has, which now follows "composite"."""
+    if "method/convex" not in state:
+        return state
+    trials, skipped = state["probes/trials"], state["skipped/trials"]
+    count = 5 if "gradients/taken" in state else 4 if trials.dtype == np.float32 else 3
     chosen = np.minimum(np.arange(count), trials.shape[-2] - 1)
-    opens = ~run["state/episode/smoothing"]
-    return {name: array for name, array in run.items() if not name.startswith("state/method/")} | {
-        INCOMPLETE: np.array(True),
-        "state/probes/trials": trials[..., chosen, :],
-        "state/skipped/trials": skipped[..., chosen] | (chosen < np.arange(count)),
-        "state/calibration/rounds_left": 0 * run["state/calibration/rounds_left"],
-        "state/opening/active": opens | run["state/opening/active"],
-        "state/episode/foreign": opens,
+    return state | {
+        "probes/trials": trials[..., chosen, :],
+        "skipped/trials": skipped[..., chosen] | (chosen < np.arange(count)),
     }

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._loops import memory
-from dgjax._loops.compiled.evaluator import Measured, Supplied
+from dgjax._loops.compiled.evaluator import Supplied, unless_supplied
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import solver_code, x64_enabled
 from dgjax._loops.devices import on_cpu
@@ -24,6 +24,7 @@ from dgjax._loops.loop import Loop
 from dgjax._machine import reporting
 from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
+from dgjax._machine.main_loop import Measured
 from dgjax._machine.state import State
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
@@ -75,7 +76,8 @@ class _Account:
 
         def measure(inputs: Inputs, state: State, limits: Limits, blank: Measured) -> Supplied:
             ended = reporting.status(machine, state, limits) != Status.RUNNING
-            found = program.measure_unless(Supplied(ended, blank), inputs, state.request)
+            own = functools.partial(program.measure, inputs, state.request)
+            found = unless_supplied(Supplied(ended, blank), own)
             return Supplied(jnp.array(True), found)
 
         return _Account(shape, nothing, program.compile(measure, **program.options))

@@ -12,6 +12,9 @@ from jax import Array
 from dgjax._loops.compiled.program import Program, Span
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._loops.flags import DebugFlags, without_flags
+from dgjax._loops.loop import Loop
+from dgjax._machine import main_loop
+from dgjax._machine.main_loop import Measured
 from dgjax._machine.state import State
 from dgjax._numerics.probes import clip
 from dgjax._space.jax_objective import Inputs, JaxObjective
@@ -31,7 +34,8 @@ class DebugProgram(Program):
         self._objective, self._flags = objective, flags
         if "debug" not in program.variants:
             machine = program.machine
-            steps = machine.init, machine.tell, machine.tell_descent, machine.tell_smoothing
+            tell = functools.partial(main_loop.tell, machine)
+            steps = machine.init, tell, machine.tell_descent, machine.tell_smoothing
             evaluations = (jax.jit(solver_code(f)) for f in (program.evaluate, program.at_points))
             program.variants["debug"] = *map(compiled, steps), *evaluations
         self._init, self._tell, self._tell_descent, *rest = program.variants["debug"]
@@ -69,7 +73,7 @@ class DebugProgram(Program):
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         return self._init(inputs.space, x0, self.at(inputs, x0), seed)
 
-    def descent_tick(self, span: Span, state: State, due: Array) -> State:
+    def descent_tick(self, span: Span, state: State) -> State:
         assert state.descent is not None
         inputs, tol = span.inputs, span.limits.tol
         x = self.machine.descent_point(inputs.space, state)
@@ -80,12 +84,15 @@ class DebugProgram(Program):
         at = functools.partial(self._objective.called_at, inputs)
         return self._flags.evaluate(lambda: self._at_points(inputs, points), at, points)
 
-    def smoothing_tick(self, span: Span, state: State, due: Array) -> State:
+    def smoothing_tick(self, span: Span, state: State) -> State:
         state, points = self.machine.smoothing_points(span.inputs.space, state)
         outputs = self.at_points(span.inputs, points)
         return self._tell_smoothing(span.inputs.space, state, points, outputs, span.limits.tol)
 
-    def main_tick(self, span: Span, state: State, due: Array) -> State:
+    def main_loop(self, span: Span, carry: Any) -> Any:
+        return span.repeated(Loop.MAIN, self._main_tick, carry)
+
+    def _main_tick(self, span: Span, state: State) -> State:
         inputs, (probes, skipped) = span.inputs, state.request
         wanted = self.machine.wanted(state)
         indices = np.flatnonzero(np.ones(self.machine.tick_size) if wanted is None else wanted)
@@ -105,4 +112,4 @@ class DebugProgram(Program):
             bases = clip(probes.bases, inputs.space.box)
             each = [self._jacobian(inputs, base, ~skipped.gradients) for base in bases]
             jacobians = jnp.stack(each)
-        return self._tell(inputs.space, state, outputs, span.limits.tol, jacobians)
+        return self._tell(inputs.space, state, Measured(outputs, jacobians), span.limits.tol)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from dgjax._loops import memory, sharding
 from dgjax._machine.machine import Machine
+from dgjax._machine.main_loop import Measured
 from dgjax._machine.phases.protocol import Request
 from dgjax._methods.protocol import Method, Shape
 from dgjax._numerics.arrays import select, when
@@ -38,18 +39,17 @@ class ProgramKey:
     mesh: Mesh | None
 
 
-class Measured(NamedTuple):
-    """What the objective gives for one tick."""
-
-    outputs: Outputs
-    jacobians: Array | None
-
-
 class Supplied(NamedTuple):
     """If `present`, a tick takes these in place of its own objective's."""
 
     present: Any
     measured: Measured
+
+
+def unless_supplied(supplied: Supplied | None, measure: Callable[[], Measured]) -> Measured:
+    if supplied is None:
+        return measure()
+    return jax.lax.cond(supplied.present, lambda: supplied.measured, measure)
 
 
 def _unless(skipped: Array, evaluate: Callable[[], Outputs]) -> Outputs:
@@ -136,15 +136,6 @@ class Evaluator:
 
         none = jnp.zeros_like(jax.eval_shape(at_bases)[1])
         return Measured(*when(~skipped.gradients, with_bases, (outputs, none)))
-
-    def measure_unless(
-        self, supplied: Supplied | None, inputs: Inputs, request: Request
-    ) -> Measured:
-        if supplied is None:
-            return self.measure(inputs, request)
-        return jax.lax.cond(
-            supplied.present, lambda: supplied.measured, lambda: self.measure(inputs, request)
-        )
 
     def at_points(self, inputs: Inputs, points: Array) -> Outputs:
         def in_chunks(indices: Array) -> Outputs:

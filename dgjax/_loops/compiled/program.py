@@ -12,18 +12,21 @@ import numpy as np
 from jax import Array
 
 from dgjax._loops import code_cache, memory, sharding
-from dgjax._loops.compiled.evaluator import Evaluator, ProgramKey, Supplied
+from dgjax._loops.compiled.evaluator import Evaluator, ProgramKey, Supplied, unless_supplied
 from dgjax._loops.compiling import compiled, solver_code, x64_enabled
 from dgjax._loops.loop import Loop
 from dgjax._machine import reporting
 from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
+from dgjax._machine.main_loop import MainLoop, Measured
+from dgjax._machine.phases.protocol import Request
 from dgjax._machine.state import State
 from dgjax._machine.transitions import Phase
 from dgjax._numerics.arrays import repeat, select
-from dgjax._result import Info, blank_history
+from dgjax._result import History, Info, blank_history
 from dgjax._space.jax_objective import Inputs
+from dgjax._space.objective import Outputs
 from dgjax._space.reading.dependence import is_continuous
 from dgjax._space.tracing import abstract
 from dgjax._status import Status
@@ -53,6 +56,20 @@ class Span(NamedTuple):
         running = reporting.status(self.machine, state, self.limits) == Status.RUNNING
         return running & (state.nit - self.first < self.ticks)
 
+    def note(self, history: History | None, state: State, due: Array) -> History | None:
+        if history is None:
+            return None
+        row = jnp.where(due, state.nit - self.first - 1, len(history.fun))
+        now = reporting.history_row(self.inputs.space, state)
+        return jax.tree.map(lambda column, v: column.at[row].set(v, mode="drop"), history, now)
+
+    def repeated(self, loop: Loop, tick: Callable[["Span", State], State], carry: _Carry) -> _Carry:
+        def step(carry: _Carry, due: Array) -> _Carry:
+            state = select(due, tick(self, carry[0]), carry[0])
+            return state, self.note(carry[1], state, due)
+
+        return repeat(lambda carry: self.goes_on(carry[0]) & loop.runs(carry[0].phase), step, carry)
+
 
 @code_cache.cached
 def _compiled_init(machine: Machine) -> compiled:
@@ -72,11 +89,22 @@ class Program(Evaluator):
     def start(self, inputs: Inputs, x0: Array, seed: Array) -> State:
         return _init(self.machine, inputs.space, x0, self.at(inputs, x0), seed)
 
-    def main_tick(self, span: Span, state: State, due: Array) -> State:
-        outputs, jacobians = self.measure_unless(span.supplied, span.inputs, state.request)
-        return span.machine.tell(span.inputs.space, state, outputs, span.limits.tol, jacobians, due)
+    def main_loop(self, span: Span, carry: _Carry) -> _Carry:
+        inputs, supplied, request = span.inputs, span.supplied, carry[0].request
+        values_only = supplied and supplied._replace(measured=Measured(supplied.measured[0], None))
 
-    def descent_tick(self, span: Span, state: State, due: Array) -> State:
+        def evaluate(request: Request) -> Outputs:
+            own = lambda: Measured(self.evaluate(inputs, request), None)  # noqa: E731
+            return unless_supplied(values_only, own).outputs
+
+        def measure(request: Request) -> Measured:
+            return unless_supplied(supplied, lambda: self.measure(inputs, request))
+
+        blank = jax.eval_shape(self.measure, inputs, request)
+        functions = evaluate, measure, span.goes_on, span.note
+        return MainLoop(span.machine, inputs.space, span.limits.tol, blank, *functions).run(*carry)
+
+    def descent_tick(self, span: Span, state: State) -> State:
         assert state.descent is not None
         inputs, space = span.inputs, span.inputs.space
         x = self.machine.descent_point(space, state)
@@ -85,47 +113,29 @@ class Program(Evaluator):
             lambda: self._sloped(x, inputs),
             lambda: (self.at(inputs, x), jnp.zeros_like(x[None])),
         )
-        told = self.machine.tell_descent(space, state, outputs, jacobian[0], span.limits.tol)
-        return select(due, told, state)
+        return self.machine.tell_descent(space, state, outputs, jacobian[0], span.limits.tol)
 
-    def smoothing_tick(self, span: Span, state: State, due: Array) -> State:
+    def smoothing_tick(self, span: Span, state: State) -> State:
         machine, space = self.machine, span.inputs.space
         begun, points = machine.smoothing_points(space, state)
         outputs = self.at_points(span.inputs, points)
-        told = machine.tell_smoothing(space, begun, points, outputs, span.limits.tol)
-        return select(due, told, state)
+        return machine.tell_smoothing(space, begun, points, outputs, span.limits.tol)
 
     def _run(self, loop: Loop, span: Span, carry: _Carry) -> _Carry:
         """Until the run leaves this loop, or the span ends."""
-        space, before = span.inputs.space, carry[0]
-        tick = {
-            Loop.DESCENT: self.descent_tick,
-            Loop.MAIN: self.main_tick,
-            Loop.SMOOTHING: self.smoothing_tick,
-        }[loop]
-
-        def step(carry: _Carry, due: Array) -> _Carry:
-            row, state, history = carry[0].nit - span.first, tick(span, carry[0], due), carry[1]
-            if history is not None:
-                row, now = (
-                    jnp.where(due, row, len(history.fun)),
-                    reporting.history_row(space, state),
-                )
-                history = jax.tree.map(lambda v, new: v.at[row].set(new, mode="drop"), history, now)
-            return state, history
-
         # The loop carries only the states of its own phases.
         aside = [p for p in (Phase.DESCENT, Phase.METHOD, Phase.SMOOTHING) if p != loop]
-        state = functools.reduce(lambda held, p: held.with_own(p, None), aside, before)
-        state, history = repeat(
-            lambda carry: span.goes_on(carry[0]) & loop.runs(carry[0].phase),
-            step,
-            (state, carry[1]),
-        )
-        state = functools.reduce(lambda held, p: held.with_own(p, before.own(p)), aside, state)
-        if loop != Loop.MAIN:
-            state = self.machine.restarted(space, state, state.phase != before.phase)
-        return state, history
+        before, history = carry
+        carry = functools.reduce(lambda held, p: held.with_own(p, None), aside, before), history
+        if loop == Loop.MAIN:
+            state, history = self.main_loop(span, carry)
+        else:
+            tick = self.descent_tick if loop == Loop.DESCENT else self.smoothing_tick
+            state, history = span.repeated(loop, tick, carry)
+            state = self.machine.restarted(span.inputs.space, state, state.phase != before.phase)
+        return functools.reduce(
+            lambda held, p: held.with_own(p, before.own(p)), aside, state
+        ), history
 
     def advance(
         self,

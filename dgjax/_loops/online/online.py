@@ -16,9 +16,10 @@ from jax import Array
 
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
-from dgjax._machine import reporting
+from dgjax._machine import main_loop, reporting
 from dgjax._machine import state as machines
 from dgjax._machine.machine import Machine
+from dgjax._machine.main_loop import Measured
 from dgjax._methods.subspace import walk as walking
 from dgjax._methods.subspace.method import Subspace
 from dgjax._methods.subspace.metric import Metric
@@ -237,7 +238,7 @@ class Online:
         self, space: Space, state: machines.State, values: Array, tol: Array
     ) -> machines.State:
         assert self.machine is not None
-        return self.machine.tell(space, state, _outputs(values), tol)
+        return main_loop.tell(self.machine, space, state, Measured(_outputs(values), None), tol)
 
     @_jit_method
     def _report(self, space: Space, state: machines.State, ticked: Array) -> Outcome:

@@ -12,10 +12,11 @@ from dgjax._loops import code_cache, row_steps
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._loops.loop import Loop
 from dgjax._loops.packing import Packed
-from dgjax._machine import reporting
+from dgjax._machine import main_loop, reporting
 from dgjax._machine.any_state import StateAndInfo, rows_before
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
+from dgjax._machine.main_loop import Measured
 from dgjax._machine.rows import RowState, sweep_points
 from dgjax._machine.state import State
 from dgjax._numerics.probes import clip, step_inside
@@ -111,7 +112,7 @@ class _MachineSteps:
             first = jax.tree.map(lambda rows: rows[0], outputs)
             state = machine.tell_descent(space, state, first, jacobians[0, 0], tol)
         else:
-            state = machine.tell(space, state, outputs, tol, jacobians)
+            state = main_loop.tell(machine, space, state, Measured(outputs, jacobians), tol)
         return self._look(loop, space, state, limits)
 
 

@@ -1,6 +1,7 @@
 """Calibration: finds the length of each variable, so that units do not matter."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._machine.phases import repeats
@@ -11,9 +12,12 @@ from dgjax._machine.transitions import Exit
 from dgjax._methods.calibration import probing
 from dgjax._methods.calibration.probing import Calibration
 from dgjax._methods.protocol import first_of
-from dgjax._numerics.arrays import select
+from dgjax._numerics.arrays import largest, select
 from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._space.space import Space
+
+# A length is no mere share of x if it is this many times larger.
+_UNFORESEEN = 1e3
 
 
 def init(setup: Setup, space: Space, shared: Shared) -> Calibration:
@@ -27,8 +31,12 @@ def init(setup: Setup, space: Space, shared: Shared) -> Calibration:
 
 
 def ask(setup: Setup, space: Space, shared: Shared, own: Calibration) -> Request:
-    probes = probing.probes(own, setup.batch, space.box, _origin_nearby(shared.scales, own.x))
-    return Request(probes, setup.without_gradients(skips_trials=True))
+    """Where points can be skipped, the only trial is the one at the origin."""
+    origin, skipped = _origin_nearby(shared.scales, own.x), setup.without_gradients()
+    if skipped is not None:
+        last = np.arange(setup.batch[1]) == setup.batch[1] - 1
+        skipped = skipped._replace(trials=~last | jnp.all(origin == own.x))
+    return Request(probing.probes(own, setup.batch, space.box, origin), skipped)
 
 
 def step(
@@ -48,8 +56,10 @@ def step(
     origin = _origin_nearby(scales, own.x)
     arrived = jnp.all(x == origin) & jnp.any(origin != own.x)
     exit = first_of((arrived, Exit.RESTART), (following.active, Exit.STAY), otherwise=Exit.DONE)
-    shared = shared._replace(lengths=lengths, scales=scales.reaching(jnp.max(lengths.each)))
-    return shared, following, Outcome.of(exit, dtype)
+    # Lengths that only keep pace with x would move the horizon for ever.
+    longest = jnp.max(lengths.each)
+    scales = scales.reaching(jnp.where(longest > _UNFORESEEN * largest(x), longest, 0))
+    return shared._replace(lengths=lengths, scales=scales), following, Outcome.of(exit, dtype)
 
 
 def _origin_nearby(scales: Scales, x: Array) -> Array:

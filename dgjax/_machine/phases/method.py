@@ -40,9 +40,10 @@ def step(
 
     unit = shared.precision.unit
     verdict = first_of((broken, Verdict.STUCK), (first, Verdict.CONTINUE), otherwise=report.verdict)
-    exit = first_of((_has_outgrown_unit(shared), Exit.RESTART), otherwise=Exit.STAY)
+    restarts = _has_outgrown_unit(shared) | shared.has_strayed
+    exit = first_of((restarts, Exit.RESTART), otherwise=Exit.STAY)
     outcome = Outcome(exit, verdict, report.gap * unit, report.jump * unit, 0 * unit)
-    request = Request(report.probes, report.skipped or setup.without_gradients(skips_trials=False))
+    request = Request(report.probes, report.skipped or setup.without_gradients())
     return shared, own, outcome, request
 
 

@@ -45,11 +45,11 @@ class Setup:
         spacing = self.layout.spacing()
         return jnp.asarray(space.restrict(spacing) if self.layout.mixed else spacing[0])
 
-    def without_gradients(self, skips_trials: bool) -> Skipped | None:
+    def without_gradients(self) -> Skipped | None:
         """For a batch of whole sweeps. None, if this run never skips a point."""
         if not (self.takes_jacobians or self.method._lone_trials(self.shape)):
             return None
-        no, trials = jnp.array(False), jnp.full(self.batch[1], skips_trials)
+        no, trials = jnp.array(False), jnp.zeros(self.batch[1], bool)
         return Skipped(no, trials, no, ~no) if self.takes_jacobians else Skipped(no, trials)
 
 
@@ -86,8 +86,8 @@ class Outcome(NamedTuple):
         return Outcome(jnp.asarray(exit, jnp.int32), verdict, zero + jnp.inf, zero, zero)
 
     @property
-    def leaves(self) -> Array:
-        return self.exit != Exit.STAY
+    def ends(self) -> Array:
+        return (self.exit != Exit.STAY) | (self.verdict != Verdict.CONTINUE)
 
 
 def restart_key(shared: Shared) -> Array:

@@ -52,7 +52,7 @@ def ask(setup: Setup, space: Space, shared: Shared, own: Survey) -> Request:
     x, extent, key = shared.centre.x, reach(setup, space, shared), restart_key(shared)
     probes = surveying.probes_near(x, extent, own, setup.batch, space.box, key, again)
     probes = probes.with_paths() if setup.calibrates else probes
-    return Request(probes, setup.without_gradients(skips_trials=False))
+    return Request(probes, setup.without_gradients())
 
 
 def step(
@@ -123,7 +123,7 @@ def _with_pooled_lengths(setup: Setup, space: Space, shared: Shared, batch: Batc
     lengths = pooling.limited_by(shared.lengths, batch.probes.quotients(values)[0])
     # A black box's lengths are too rough to go unrestrained, even between bounds.
     lengths = pooling.pooled(lengths, space.box if setup.shape.pieces > 1 else None)
-    scales = shared.scales.reaching(jnp.max(lengths.each))
+    scales = shared.scales
     if space.sized is None:
         scales = scales._replace(floor=jnp.minimum(scales.floor, _MOST_FLOOR * lengths.each))
     return shared._replace(lengths=lengths, scales=scales)
