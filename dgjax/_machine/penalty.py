@@ -104,7 +104,7 @@ class Penalty(NamedTuple):
     def readings(self, outputs: Outputs, unit: Array) -> Readings:
         weights = jnp.broadcast_to(self.weights / unit, outputs.constraints.shape)
         merit, constraints = self.merit(outputs) / unit, weights * outputs.constraints
-        return Readings(merit, outputs.pieces / unit, constraints)
+        return Readings(merit, outputs.pieces.max(axis=-1) / unit, constraints)
 
 
 def clean(outputs: Outputs) -> Outputs:

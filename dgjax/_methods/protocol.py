@@ -39,23 +39,29 @@ class Shape(NamedTuple):
 class Readings(NamedTuple):
     """What is known of one point, or of each probe along a leading axis. NaN has become +inf."""
 
-    value: Array  # max(pieces) + max(0, constraints), plus a penalty outside the box
-    pieces: Array
+    value: Array  # objective + max(0, constraints), plus a penalty outside the box
+    objective: Array
     constraints: Array  # times their penalty weights
 
     @staticmethod
-    def of(outputs: Array, pieces: int) -> "Readings":
-        """From one point's pieces and constraints in a row."""
-        value = jnp.max(outputs[:pieces]) + jnp.max(outputs[pieces:], initial=0.0)
-        return Readings(value, outputs[:pieces], outputs[pieces:])
+    def of(outputs: Array) -> "Readings":
+        """From one point's `outputs`."""
+        return Readings(outputs[0] + jnp.max(outputs[1:], initial=0.0), outputs[0], outputs[1:])
 
     @property
     def outputs(self) -> Array:
-        return jnp.concatenate([self.pieces, self.constraints], axis=-1)
+        return jnp.concatenate([self.objective[..., None], self.constraints], axis=-1)
 
     @property
     def penalty(self) -> Array:
         return jnp.max(self.constraints, axis=-1, initial=0.0)
+
+
+class Pieces(NamedTuple):
+    """Of a `FiniteMax`, for the sake of its weights."""
+
+    top: Array  # the largest at the base of each sweep
+    total: int
 
 
 class Given(NamedTuple):
@@ -102,6 +108,7 @@ class Tick(NamedTuple):
     key: Array  # for `dgjax._numerics.random`; new at each tick
     headroom: Array  # the factor by which the penalty's weights may still grow
     given: Given | None = None
+    pieces: Pieces | None = None
 
     @property
     def finite_sweeps(self) -> Array:
@@ -111,7 +118,7 @@ class Tick(NamedTuple):
 
     @property
     def outputs(self) -> Array:
-        """The pieces and the constraints at `best_x`."""
+        """The objective and the constraints at `best_x`."""
         return self.best.outputs
 
     @property
@@ -121,13 +128,12 @@ class Tick(NamedTuple):
 
     def seen_from(self, x: Array, outputs: Array) -> "Tick":
         """As if `x`, with these `outputs`, were the best point."""
-        return self._replace(best_x=x, best=Readings.of(outputs, len(self.best.pieces)))
+        return self._replace(best_x=x, best=Readings.of(outputs))
 
     @property
     def slacks(self) -> Array:
-        """How far each of the `outputs` lies under the largest piece, or under the penalty."""
-        pieces, constraints = self.best.pieces, self.best.constraints
-        return jnp.concatenate([jnp.max(pieces) - pieces, self.best.penalty - constraints])
+        """How far each of the `outputs` lies under the penalty; zero for the objective."""
+        return jnp.pad(self.best.penalty - self.best.constraints, (1, 0))
 
 
 class Verdict(enum.IntEnum):

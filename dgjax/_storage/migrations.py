@@ -108,10 +108,9 @@ def _run_from_format_2(run: Arrays) -> Arrays:
 
 
 def _with_black_box_trials(state: Arrays) -> Arrays:
-    """As many as the black-box method has, which now follows "composite"."""
-    if "method/convex" not in state:
-        return state
-    trials, skipped = state["probes/trials"], state["skipped/trials"]
+    """As many as the black-box method has, which now follows "finite_max" and "composite"."""
+    trials = state["probes/trials"]
+    skipped = state.get("skipped/trials", np.zeros(trials.shape[:-1], bool))
     count = 5 if "gradients/taken" in state else 4 if trials.dtype == np.float32 else 3
     chosen = np.minimum(np.arange(count), trials.shape[-2] - 1)
     return state | {

@@ -1,7 +1,7 @@
 """Read a text table of known shape, however it was saved."""
 
-import codecs
 import csv
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -71,8 +71,7 @@ def _decimal_mark(table: list[list[str]], path: Path) -> str:
 def decode(path: Path) -> str:
     """Only titles can hold anything but ASCII, so their code page does not matter."""
     raw = path.read_bytes()
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    return raw.decode(json.detect_encoding(raw), errors="replace")
 
 
 def _number(cell: str) -> float:

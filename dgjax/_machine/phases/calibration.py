@@ -52,7 +52,8 @@ def step(
     # Near the origin, a fall from far away is no measure of what is left of f.
     fall = jnp.where(scales.collapsed(own.x).all(), 0, scales.fall)
     lowest, spacing = x if space.sized is None else None, setup.spacing(space)
-    following, lengths = probing.advance(own, batch.probes, batch.outputs, spacing, fall, lowest)
+    seen = batch.outputs.pieces.max(axis=1), batch.outputs.constraints
+    following, lengths = probing.advance(own, batch.probes, *seen, spacing, fall, lowest)
     origin = _origin_nearby(scales, own.x)
     arrived = jnp.all(x == origin) & jnp.any(origin != own.x)
     exit = first_of((arrived, Exit.RESTART), (following.active, Exit.STAY), otherwise=Exit.DONE)

@@ -10,7 +10,7 @@ from dgjax._machine.penalty import outside
 from dgjax._machine.phases.protocol import Batch, Outcome, Request, Setup
 from dgjax._machine.shared import Gradients, Shared
 from dgjax._machine.transitions import Exit
-from dgjax._methods.protocol import Given, Report, Secants, Tick, Verdict, first_of
+from dgjax._methods.protocol import Given, Pieces, Report, Secants, Tick, Verdict, first_of
 from dgjax._numerics import random
 from dgjax._numerics.arrays import norm, select
 from dgjax._space.space import Space
@@ -54,13 +54,15 @@ def _has_outgrown_unit(shared: Shared) -> Array:
     return (size * span > shared.precision.magnitude) | (size < span * abs(shared.attempts.start))
 
 
-def _given(shared: Shared, batch: Batch) -> Given | None:
+def _given(shared: Shared, batch: Batch, pieces: Pieces | None) -> Given | None:
     if (jacobians := batch.jacobians) is None:
         return None
     assert batch.skipped and batch.skipped.steps is not None
     assert batch.skipped.gradients is not None
-    weights = shared.penalty.weights
-    weights = jnp.pad(weights, (jacobians.shape[1] - len(weights), 0), constant_values=1)
+    if pieces is not None:
+        top = jnp.take_along_axis(jacobians, pieces.top[:, None, None], axis=1)
+        jacobians = jnp.concatenate([top, jacobians[:, pieces.total :]], axis=1)
+    weights = jnp.pad(shared.penalty.weights, (1, 0), constant_values=1)
     outputs, present = jacobians * weights[None, :, None], ~batch.skipped.gradients
     return Given(outputs / shared.precision.unit, present, present & batch.skipped.steps)
 
@@ -76,6 +78,10 @@ def _tick(setup: Setup, space: Space, shared: Shared, batch: Batch, first: Array
     if space.box is not None and batch.probes.paths is None:
         distance = outside(batch.probes, space.box, extent)
         readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
+    pieces = None
+    if setup.method._sees_pieces:
+        at_bases = batch.probes.split(batch.outputs.pieces)[0][:, 0]
+        pieces = Pieces(jax.lax.argmax(at_bases, 1, jnp.int32), setup.shape.pieces)
     vanishing = abs(shared.value) <= tol * scales.descent
     return Tick(
         probes=batch.probes,
@@ -97,7 +103,8 @@ def _tick(setup: Setup, space: Space, shared: Shared, batch: Batch, first: Array
         unit=unit,
         key=random.fold(shared.key, shared.nit),
         headroom=shared.penalty.headroom,
-        given=_given(shared, batch),
+        given=_given(shared, batch, pieces),
+        pieces=pieces,
     )
 
 

@@ -97,7 +97,7 @@ def step(
         shared = _with_noise(shared, own, outputs.values[:REPEATS])
     repeats, finite = jax.tree.map(lambda rows: rows[:REPEATS], (outputs, merit < jnp.inf))
     estimate = own.estimate._replace(x=tried[0]).adding(repeats, finite)
-    readings = Readings(merit, outputs.pieces.max(axis=1, keepdims=True), outputs.constraints)
+    readings = Readings(merit, outputs.pieces.max(axis=1), outputs.constraints)
     seen = Observation(
         readings=jax.tree.map(lambda rows: rows[REPEATS:], readings),
         noise=_to_outgrow(shared),

@@ -82,7 +82,7 @@ def step(
 
     measured = _with_precision(shared, own, unit, terms)
     measured = measured._replace(attempts=shared.attempts._replace(start=value, level=level))
-    shared = select(found.resolved, _with_pooled_lengths(setup, space, measured, batch), shared)
+    shared = select(found.resolved, _with_pooled_lengths(space, measured, batch), shared)
     shared, rough = _with_roughness(setup, shared, own, found)
     exit = first_of((rough, Exit.ROUGH), (found.resolved, Exit.DONE), otherwise=Exit.STAY)
     verdict = first_of(
@@ -115,14 +115,13 @@ def _with_precision(shared: Shared, own: Survey, unit: Array, terms: Array) -> S
     return shared._replace(precision=precision._replace(cancellation=cancellation))
 
 
-def _with_pooled_lengths(setup: Setup, space: Space, shared: Shared, batch: Batch) -> Shared:
+def _with_pooled_lengths(space: Space, shared: Shared, batch: Batch) -> Shared:
     if shared.lengths is None:
         return shared
     weights, outputs = (shared.penalty.weights / shared.penalty.boost)[None], batch.outputs
-    values = jnp.concatenate([outputs.pieces, weights * outputs.constraints], axis=1)
+    values = jnp.column_stack([outputs.pieces.max(axis=1), weights * outputs.constraints])
     lengths = pooling.limited_by(shared.lengths, batch.probes.quotients(values)[0])
-    # A black box's lengths are too rough to go unrestrained, even between bounds.
-    lengths = pooling.pooled(lengths, space.box if setup.shape.pieces > 1 else None)
+    lengths = pooling.pooled(lengths)
     scales = shared.scales
     if space.sized is None:
         scales = scales._replace(floor=jnp.minimum(scales.floor, _MOST_FLOOR * lengths.each))

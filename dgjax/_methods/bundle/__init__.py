@@ -1,1 +1,1 @@
-"""The variable-metric bundle method, for black boxes and for visible pieces."""
+"""The variable-metric bundle method, for black boxes."""

@@ -37,9 +37,13 @@ def enclosing_cuts(
             jnp.where(near, errors, jnp.inf),
             state.support._replace(weights=0 * state.support.weights),
             None,
-            1e-6,
+            subproblem.enough_pivots(len(root)),
+            gap=1e-6,
         )
         points, owners = (active_set.gather(v, answer.active) for v in (cuts.points, cuts.owners))
+        if tick.pieces is not None and cuts.pieces is not None:
+            top = active_set.gather(cuts.pieces, answer.active)
+            owners = jnp.where(owners > 0, owners + tick.pieces.total - 1, top)
         used = slice(len(owners))
         found = WeightedCuts(
             blank.points.at[used].set(points),

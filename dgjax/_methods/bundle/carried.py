@@ -32,8 +32,8 @@ class Carried(NamedTuple):
 
 
 def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
-    """Only a plain black box keeps its support's rows from one tick to the next."""
-    if shape.n < _SMALLEST or shape.pieces > 1 or shape.constraints or shape.bounded:
+    """Only without bounds or constraints do the rows stay from one tick to the next."""
+    if shape.n < _SMALLEST or shape.constraints or shape.bounded:
         return None
     slots = len(support.rows)
     factor = jnp.zeros((slots, slots), shape.dtype)

@@ -1,6 +1,6 @@
 """The linear models ("cuts") that the bundle method keeps.
 
-Every output of the objective, piece or constraint, gets a cut from every sweep. The rows are the
+Every output, the objective and each constraint, gets a cut from every sweep. The rows are the
 memory of older cuts, then the latest tick's, sweep by sweep. As in Kiwiel (1985), a cut does not
 keep the point where it was taken: its relation to the centre is updated at every move.
 """
@@ -24,6 +24,7 @@ class Cuts(NamedTuple):
     slope_errors: Array  # of each gradient, along a unit vector of the metric
     least_errors: Array  # positive if a cut went unchecked, or has been seen above its output
     points: Array | None = None  # (rows, n) where each was taken, if that is kept after all
+    pieces: Array | None = None  # of a `FiniteMax`: the one on top there
 
     def moved(self, move: Array, distance: Array) -> "Cuts":
         return self._replace(
@@ -42,8 +43,8 @@ class Cuts(NamedTuple):
         return self._replace(values=jnp.where(dropped, -jnp.inf, self.values))
 
 
-def empty(shape: Shape, rows: int, keeps_points: bool) -> Cuts:
+def empty(shape: Shape, rows: int, keeps_pieces: bool, keeps_points: bool) -> Cuts:
     zeros = jnp.zeros(rows, shape.dtype)
     gradients, owners = jnp.zeros((rows, shape.n), shape.dtype), jnp.zeros(rows, jnp.int32)
-    points = gradients if keeps_points else None
-    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros, points)
+    kept = gradients if keeps_points else None, owners if keeps_pieces else None
+    return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros, *kept)

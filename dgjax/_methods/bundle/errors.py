@@ -33,7 +33,7 @@ _BEND = 20.0
 
 
 class Nonconvexity(NamedTuple):
-    """Of the pieces, and of the constraints if there are any."""
+    """Of the objective, and of the constraints if there are any."""
 
     by_height: Array
     by_distance: Array
@@ -59,7 +59,7 @@ def assess(
     evidence = jnp.where(valid, -linearisation - slack - SIGNIFICANT * (noise + inexactness), 0)
     high, far = jnp.where(valid, heights**2, 0), jnp.where(valid, cuts.distances**2, 0)
 
-    kinds = (cuts.owners >= len(tick.best.pieces)).astype(jnp.int32) if len(before[0]) > 1 else 0
+    kinds = (cuts.owners > 0).astype(jnp.int32) if len(before[0]) > 1 else 0
     of_kind = np.arange(len(before[0]), dtype=np.int32)[:, None] == jnp.reshape(kinds, (1, -1))
 
     def least_explaining(held: Array, evidence: Array, measure: Array, most: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,10 +20,9 @@ from dgjax._methods.bundle import (
 )
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
-from dgjax._methods.bundle.sampling import Aim
+from dgjax._methods.bundle.sampling import TRUST_RADIUS, Aim, Slots
 from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
-from dgjax._methods.bundle.style import Style
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
 from dgjax._methods.protocol import Aggregate, Report, Tick, Verdict, first_of
@@ -30,10 +30,6 @@ from dgjax._numerics.arrays import largest, norm, safe_norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._numerics.qp import active_set
 from dgjax._status import Step
-
-# Per variable, where a tick adds one cut. The next tick goes on from there, and under `vmap` every
-# lane waits for the longest QP.
-_FEW_PIVOTS = 1
 
 
 def _noise(state: State, tick: Tick) -> Array:
@@ -76,28 +72,26 @@ class Stock(NamedTuple):
     extra: Array  # what a certificate adds to them
 
 
-def tell(state: State, tick: Tick, style: Style, sees_pieces: bool) -> tuple[State, Report]:
-    if state.search is None:
-        state, step = learning.learn(state, tick, style)
-        stock = _take_stock(state, tick, step, style)
-        cuts, root, _ = stock.state.model
-        answer = subproblem.solve(
-            tick,
-            root,
-            cuts,
-            stock.errors,
-            state.support,
-            state.carried,
-            style.gap,
-            pivots=_FEW_PIVOTS,
-        )
-    else:
-        stock = _take_stock(*scouting.take_in(state, tick, style), style)
-        answer = scouting.solve(stock.state, stock.tick, stock.errors, style)
-    return _conclude(stock, answer, style, sees_pieces)
+def _few_pivots(n: int) -> int:
+    """A tick adds one cut, and the next goes on from where its QP has stopped.
+
+    Under `vmap` every lane waits for the longest.
+    """
+    return n + 5
 
 
-def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
+def tell(state: State, tick: Tick) -> tuple[State, Report]:
+    if state.search is not None:
+        stock = _take_stock(*scouting.take_in(state, tick))
+        return _conclude(stock, scouting.solve(stock.state, stock.tick, stock.errors))
+    state, step = learning.learn(state, tick)
+    stock = _take_stock(state, tick, step)
+    (cuts, root, _), pivots = stock.state.model, _few_pivots(len(tick.best_x))
+    answer = subproblem.solve(tick, root, cuts, stock.errors, state.support, state.carried, pivots)
+    return _conclude(stock, answer)
+
+
+def _take_stock(state: State, tick: Tick, step: Array) -> Stock:
     certificate, noise = _certificate(state, tick), _noise(state, tick)
     # A value that shrinks with x keeps its digits for ever. The next episode tries the origin.
     size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
@@ -112,15 +106,13 @@ def _take_stock(state: State, tick: Tick, step: Array, style: Style) -> Stock:
     )
     state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
-    if state.search is not None and len(tick.best.pieces) == 1:
+    if state.search is not None:
         used = scouting.trusted_errors(state, used)
     extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
     return Stock(state, tick, step, goal, certificate, used, extra)
 
 
-def _conclude(
-    stock: Stock, answer: Answer, style: Style, sees_pieces: bool
-) -> tuple[State, Report]:
+def _conclude(stock: Stock, answer: Answer) -> tuple[State, Report]:
     """Weigh the constraints, test the centre if that is due, and place the next batch."""
     state, tick, step, goal, _, _, extra = stock
     swept, factors = step != Step.SEARCH, None
@@ -138,14 +130,14 @@ def _conclude(
     enclosing = None
     if state.model.cuts.points is not None:
         enclosing, gap = balance.enclosing_cuts(state, tick, stock.errors, goal, gap)
-    state, probes, skipped = _place(stock._replace(state=state), style, answer, aim, tested)
+    state, probes, skipped = _place(stock._replace(state=state), answer, aim, tested)
     state = state._replace(
         ages=select(swept, memory.grow_older(state.ages, answer.active), state.ages),
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
     verdict = _verdict(stock, state.progress, gap)
-    aggregate = _aggregate(state, tick, answer, sees_pieces)._replace(cuts=enclosing)
+    aggregate = _aggregate(state, tick, answer)._replace(cuts=enclosing)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, aggregate, gap, skipped, factors, retested)
@@ -170,8 +162,6 @@ def _test(
         return *_transformed(held[0], answer, found, len(state.ages)), found.progress, found.gap
 
     due = progress.is_settled(answer, goal)
-    if len(tick.best.pieces) > 1:
-        due |= _rests_on_errors(answer, cuts) & (progress.testing == 0)
     aim = Aim(answer.step, answer.predicted, answer.steepness)
     untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
     model, aim, progress, gap = when(due & testable, test, untested)
@@ -181,15 +171,13 @@ def _test(
 
 
 def _place(
-    stock: Stock, style: Style, answer: Answer, aim: Aim, tested: Array
+    stock: Stock, answer: Answer, aim: Aim, tested: Array
 ) -> tuple[State, Probes, Skipped | None]:
     """Choose the next batch, and note what will be needed to read it."""
     state, tick, _, goal, _, errors, _ = stock
     (cuts, root, _), search, progress = state.model, state.search, state.progress
     # A search has its trust region in the subproblem, but a test changes the step after that.
-    radius = (
-        style.trust_radius if search is None else jnp.where(tested, style.trust_radius, jnp.inf)
-    )
+    radius = TRUST_RADIUS if search is None else jnp.where(tested, TRUST_RADIUS, jnp.inf)
     aim, truncated = _within_trust_region(aim, root, radius * tick.sizes)
     plan = _plan(tick, cuts, answer, root @ aim.step, aim.predicted, truncated)
     if search is not None:
@@ -205,7 +193,7 @@ def _place(
     crossings, swept = state.checks.crossings, state.audit and state.audit.sweeps
     blocked = (stock.step == Step.SHRINK) & ~state.plan.went_far(tick)
     probes, sample = sampling.next_probes(
-        tick, style, root, aim, margin, goal.noise, crossings, progress.idle, swept, blocked
+        tick, root, aim, margin, goal.noise, crossings, progress.idle, swept, blocked
     )
     if search is None:
 
@@ -213,21 +201,26 @@ def _place(
             return trials.at[0].set(stopping.challenge(tick, cuts, answer.reaction, goal))
 
         probes = probes._replace(trials=when(tested, challenged, probes.trials))
-    skipped = search and scouting.skipped(search, sample, style)
+    skipped = search and scouting.skipped(search, sample, Slots.at(tick))
     if (audit := state.audit) is not None:
-        skipped = skipped or Skipped.nothing(style.trials)
+        skipped = skipped or Skipped.nothing(Slots.at(tick).trials)
         skipped = skipped._replace(steps=~audit.sweeps, gradients=skipped.sweeps | audit.retired)
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
 
-def _aggregate(state: State, tick: Tick, answer: Answer, sees_pieces: bool) -> Aggregate:
-    radii, pieces = active_set.gather(state.model.cuts.radii, answer.active), len(tick.best.pieces)
+def _aggregate(state: State, tick: Tick, answer: Answer) -> Aggregate:
+    cuts, active, weights = state.model.cuts, answer.active, None
+    if tick.pieces is not None and cuts.pieces is not None:
+        shares = jnp.where(active_set.gather(cuts.owners, active) == 0, active.weights, 0)
+        weights = jax.ops.segment_sum(
+            shares, active_set.gather(cuts.pieces, active), tick.pieces.total
+        )
     return Aggregate(
         centre=tick.best_x,
         gradient=state.plan.aggregate + answer.reaction,
-        radius=jnp.max(jnp.where(answer.active.weights > 0, radii, 0)),
-        weights=answer.shares[:pieces] if sees_pieces else None,
-        multipliers=answer.shares[pieces:] if len(tick.best.constraints) else None,
+        radius=jnp.max(jnp.where(active.weights > 0, active_set.gather(cuts.radii, active), 0)),
+        weights=weights,
+        multipliers=answer.shares[1:] if len(tick.best.constraints) else None,
     )
 
 
@@ -235,21 +228,13 @@ def _transformed(
     model: Model, answer: Answer, found: stopping.Enclosure, memory: int
 ) -> tuple[Model, Aim]:
     """The model in the metric that a test has found, and the step that the same weights give."""
-    typical = jnp.exp(jnp.mean(jnp.log(found.stretches)))
     model = model._replace(cuts=model.cuts.without(found.unreliable.at[memory:].set(False)))
-    model = model.stretched(model.root @ found.transform, typical, found.stretches[-1])
+    model = model.stretched(model.root @ found.transform, found.typical, found.most)
     step = answer.step @ found.transform
     predicted = answer.error + step @ step
     active = answer.active
     steepness = active.weights @ norm(active_set.gather(answer.vectors, active) @ found.transform)
     return model, Aim(step, predicted, steepness)
-
-
-def _rests_on_errors(answer: Answer, cuts: Cuts) -> Array:
-    """The kinks between pieces teach the metric nothing, so it can miss a valley. This shows it."""
-    active = answer.active
-    doubt = active.weights @ active_set.gather(cuts.slope_errors, active) * norm(answer.step)
-    return 2 * doubt > answer.predicted
 
 
 def _plan(

@@ -14,12 +14,11 @@ from dgjax._methods.bundle import jumps, memory, metric, reading
 from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.reading import Checks, Reading
-from dgjax._methods.bundle.sampling import Sample
+from dgjax._methods.bundle.sampling import LADDER, Sample
 from dgjax._methods.bundle.search import Search
 from dgjax._methods.bundle.smoothness import PIECES, Smoothness
 from dgjax._methods.bundle.state import State
-from dgjax._methods.bundle.style import Style
-from dgjax._methods.protocol import Tick, first_of
+from dgjax._methods.protocol import Readings, Tick, first_of
 from dgjax._numerics.arrays import divide, norm, select
 from dgjax._numerics.qp import active_set
 from dgjax._status import Step
@@ -40,24 +39,22 @@ def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
     )
 
 
-def _outcome(state: State, tick: Tick, style: Style, seen: Reading) -> metric.Outcome:
+def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
     plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
-    falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(style.ladder)]
+    falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(LADDER)]
     if state.search is not None:
         falls = falls.at[0].max(state.search.latest.fall)
-    pieces, at_centre = len(tick.best.pieces), new.values + new.changes
+    at_centre = new.values + new.changes
     above = jnp.where(new.values > -jnp.inf, at_centre - tick.outputs, 0)
     at_step = at_centre - 2 * jnp.maximum(above, 0) + new.gradients @ plan.way
-    modelled = jnp.max(at_step[:pieces]) + jnp.max(at_step[pieces:], initial=0.0)
+    modelled = Readings.of(at_step).value
     return metric.Outcome(
         step=sample.moves[0],
         turn=(plan.shares @ new.gradients - plan.aggregate) @ state.model.root,
         predicted=plan.predicted,
         ratio=falls[0] / plan.predicted,
         best_ratio=(plan.value - tick.best.value) / plan.predicted,
-        longest_won=(style.ladder[-1] > 1)
-        & ~sample.checks_noise
-        & (falls[-1] > jnp.max(falls[:-1])),
+        longest_won=~sample.checks_noise & (falls[-1] > jnp.max(falls[:-1])),
         informative=(modelled > plan.value - plan.predicted / 2)
         & (plan.shares @ above <= SIGNIFICANT * sample.noise),
         finite=seen.finite,
@@ -75,16 +72,13 @@ def _smoothness(
         jax.tree.map(lambda v: v[0], seen.cuts),
         plan.predicted / 10 + 10 * state.sample.noise,
     )
-    found = search.smoothness.after_sweep(
-        old, new, base, plan.shares, len(tick.best.pieces), negligible
-    )
+    found = search.smoothness.after_sweep(old, new, base, plan.shares, negligible)
     # Old cuts stand in for the latest, which now lie at a point that was rejected.
     found = found.with_kink(PIECES, ~serious)
-    if len(tick.best.pieces) == 1:
-        # They also keep a run on one side of a kink, where f looks smooth until they are dropped.
-        rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
-        remembered = (rows < len(state.ages)) & (owners == 0)
-        found = found.with_kink(PIECES, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
+    # They also keep a run on one side of a kink, where f looks smooth until they are dropped.
+    rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
+    remembered = (rows < len(state.ages)) & (owners == 0)
+    found = found.with_kink(PIECES, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
     return found._replace(roughness=jnp.where(tick.first, 0, found.roughness))
 
 
@@ -99,7 +93,7 @@ def _audited(state: State, tick: Tick, seen: Reading) -> tuple[Audit | None, Arr
     return after, held & (found.at_fault | after.retired)
 
 
-def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
+def learn(state: State, tick: Tick) -> tuple[State, Array]:
     """Take the batch into the metric and the cuts, and name the `Step`. Openings start afresh."""
     opening, model, plan = tick.first, state.model, state.plan
     first_axes = tick.lengths / jnp.sqrt(tick.gain)
@@ -109,7 +103,7 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     share = divide(
         norm(move / tick.lengths), norm((tick.probes.bases[0] - plan.centre) / tick.lengths)
     )
-    moved = jnp.where(opening, 0, jnp.minimum(share, max(style.ladder)) * sample.moves[0])
+    moved = jnp.where(opening, 0, jnp.minimum(share, max(LADDER)) * sample.moves[0])
     # Noise falls with f, where that is made of terms which vanish together.
     fading = jnp.minimum(jnp.abs(divide(tick.best.value, plan.value, 1.0)), 1)
     checks = Checks(
@@ -118,16 +112,16 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
         state.checks.jump,
     )
     seen = reading.read(
-        tick, style, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
+        tick, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
     )
 
-    outcome, search = _outcome(state, tick, style, seen), state.search
+    outcome, search = _outcome(state, tick, seen), state.search
     if search is not None:
         search = search._replace(smoothness=_smoothness(state, search, tick, seen, outcome.serious))
         outcome = outcome._replace(
             stretch=search.latest.stretch, smooth=search.smoothness.throughout
         )
-    change = metric.change_after(outcome, style, state.progress.testing > 0)
+    change = metric.change_after(outcome, state.progress.testing > 0)
     audit, discards = _audited(state, tick, seen)
     if tick.given is not None:  # a gradient that failed its check teaches the metric nothing
         change = select(tick.given.alone & ~seen.credible, change.nothing(), change)
@@ -136,16 +130,13 @@ def learn(state: State, tick: Tick, style: Style) -> tuple[State, Array]:
     if model.cuts.points is not None:
         new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
     cuts = model.cuts.moved(move, norm(moved)).without(opening | discards)
-    pieces, accept = len(tick.best.pieces), opening | (seen.finite & seen.credible)
-    ways = memory.remoteness(cuts, new, tick, sample.noise) if pieces > 1 else None
-    cuts, ages, support, moves = memory.add(
-        cuts, state.ages, state.support, new, pieces, ways, accept
-    )
+    accept = opening | (seen.finite & seen.credible)
+    cuts, ages, support, moves = memory.add(cuts, state.ages, state.support, new, accept)
     scale = jnp.where(opening, 1, change.scale)
     carried = state.carried and carrying.follow(
         state.carried, state.support, change, moves, cuts.gradients[len(ages) :] @ root
     )
-    first_slopes = jnp.abs(seen.cuts.gradients[0, jnp.argmax(tick.best.pieces)])
+    first_slopes = jnp.abs(seen.cuts.gradients[0, 0])
     step = first_of(
         (~seen.finite, Step.SHRINK), (outcome.serious, Step.SERIOUS), otherwise=Step.NULL
     )

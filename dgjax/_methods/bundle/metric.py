@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.bundle.style import Style
 from dgjax._numerics.arrays import divide, norm, select
 
 # One update changes the metric along a direction by at most this factor, or its inverse.
@@ -18,6 +17,8 @@ MOST_RESHAPING = 0.1
 _KINK = 2.0
 # Reduction ratios that make a step serious, and that show the model to be right.
 _SERIOUS, _FORESEEN = 0.01, 0.3
+# Of the metric, at most, after a step that the model foresaw.
+_GROWTH = 2.0
 # Halves the step.
 _BACKTRACK = 0.25
 # At a wall of non-finite values the whole metric shrinks by only this; the rest is along the move.
@@ -67,20 +68,18 @@ class Outcome(NamedTuple):
         return self.best_ratio > _SERIOUS
 
 
-def change_after(outcome: Outcome, style: Style, certifying: Array) -> Change:
+def change_after(outcome: Outcome, certifying: Array) -> Change:
     """`certifying` says that the metric has been enlarged on purpose."""
     step, turn = outcome.step, outcome.turn
     # The trust region, and not a lack of curvature, ended a truncated step.
     usable = ~outcome.truncated | (step @ turn > step @ step)
     if len(step) == 1:  # a secant would undo all of the enlargement, and the test go in circles
         usable &= ~certifying
-    factor = jnp.where(
-        outcome.serious, _growth(outcome, style), _retreat(outcome, style, certifying)
-    )
+    factor = jnp.where(outcome.serious, _growth(outcome), _retreat(outcome))
     newton = outcome.smooth & outcome.serious & ~certifying
     if outcome.stretch is not None:
-        kept = jnp.minimum(outcome.stretch, jnp.where(outcome.serious, style.growth, 1))
-        factor = jnp.where(newton, _self_scaling(outcome, outcome.stretch, style), factor * kept)
+        kept = jnp.minimum(outcome.stretch, jnp.where(outcome.serious, _GROWTH, 1))
+        factor = jnp.where(newton, _self_scaling(outcome, outcome.stretch), factor * kept)
         first = jnp.where(newton, jnp.sqrt(factor), 1)
         step, turn = step / first, turn * first
     limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
@@ -101,26 +100,26 @@ def _away_from_wall(move: Array) -> tuple[Array, Array]:
     return move, divide((contraction - 1) * move, move @ move)
 
 
-def _growth(outcome: Outcome, style: Style) -> Array:
+def _growth(outcome: Outcome) -> Array:
     """Towards twice the inverse curvature after a foreseen step, and further after a longer won."""
-    room = 2 / jnp.clip(outcome.curvature, 2 / style.growth, 2)
+    room = 2 / jnp.clip(outcome.curvature, 2 / _GROWTH, 2)
     growth = jnp.where(outcome.ratio > _FORESEEN, room, 1)
-    return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, style.growth, 1) * growth)
+    return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, _GROWTH, 1) * growth)
 
 
-def _self_scaling(outcome: Outcome, stretch: Array, style: Style) -> Array:
+def _self_scaling(outcome: Outcome, stretch: Array) -> Array:
     """Before a BFGS update, which is slow to mend a metric that is too small (Al-Baali, 1998)."""
-    most = jnp.maximum(stretch, style.growth)
+    most = jnp.maximum(stretch, _GROWTH)
     return jnp.where(outcome.truncated, 1, 1 / jnp.clip(outcome.curvature, 1 / most, 1))
 
 
-def _retreat(outcome: Outcome, style: Style, certifying: Array) -> Array:
+def _retreat(outcome: Outcome) -> Array:
     """Proximity control: a null step that teaches nothing must lead to a shorter one.
 
-    So a smooth f always gets a descent step in the end, whatever cuts are in memory.
+    So a smooth f always gets a descent step in the end, whatever cuts are in memory. One that adds
+    a missing cut is no reason to shrink the metric.
     """
-    retreat = jnp.where(certifying, jnp.ones_like(outcome.ratio), style.retreat)
-    return jnp.where(outcome.informative, retreat, _BACKTRACK)
+    return jnp.where(outcome.informative, jnp.ones_like(outcome.ratio), _BACKTRACK)
 
 
 def _conditioning_limit(outcome: Outcome) -> Array:

@@ -10,8 +10,7 @@ from dgjax._methods.bundle import audit, axes
 from dgjax._methods.bundle.audit import Comparison
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import MEMORY, SIGNIFICANT
-from dgjax._methods.bundle.sampling import NUDGE_ULPS, Sample
-from dgjax._methods.bundle.style import Style
+from dgjax._methods.bundle.sampling import LADDER, NUDGE_ULPS, Sample, Slots
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import norm, safe_norm, when
 
@@ -31,14 +30,14 @@ class Checks(NamedTuple):
 
 class Reading(NamedTuple):
     cuts: Cuts  # (sweeps, outputs, ...)
-    finite: Array  # the first sweep gave a cut of some piece
+    finite: Array  # the first sweep gave a cut of the objective
     credible: Array
     checks: Checks
     comparison: Comparison | None  # of the given gradients with the sweep, in an audit
 
 
 def _gradients(
-    tick: Tick, sample: Sample, slot: int | None, mean_size: Callable[[Array], Array]
+    tick: Tick, sample: Sample, slot: int, mean_size: Callable[[Array], Array]
 ) -> tuple[Array, Array, Comparison | None]:
     """By the sweeps, or as given. Also returns the sweeps' longest steps, and any audit."""
     probes, given = tick.probes, tick.given
@@ -52,7 +51,6 @@ def _gradients(
         return *measure(), None
 
     def audited(_: object) -> tuple[Array, Array, Comparison]:
-        assert slot is not None
         measured, longest = measure()
         found = audit.compare(tick, measured, slot, 2 * SIGNIFICANT * sample.noise, mean_size)
         found = found._replace(at_fault=found.at_fault | ~given.present)
@@ -64,7 +62,6 @@ def _gradients(
 
 def read(
     tick: Tick,
-    style: Style,
     sample: Sample,
     shares: Array,
     before: Array,
@@ -76,13 +73,13 @@ def read(
 
     A sweep that met a non-finite value gives no cut; nor does an output that is -inf.
     """
-    probes, readings = tick.probes, tick.readings
+    probes, readings, slot = tick.probes, tick.readings, Slots.at(tick).check
     swept, trials = probes.split(readings.outputs)
 
     def mean_size(per_output: Array) -> Array:
         return shares @ jnp.where(jnp.isfinite(per_output), jnp.abs(per_output), 0)
 
-    gradients, longest, comparison = _gradients(tick, sample, style.check_slot, mean_size)
+    gradients, longest, comparison = _gradients(tick, sample, slot, mean_size)
     valid = (
         jnp.isfinite(jnp.sum((gradients * tick.lengths[None, None]) ** 2, axis=2))
         & tick.finite_sweeps[:, None]
@@ -90,35 +87,29 @@ def read(
     gradients, ways = jnp.where(valid[..., None], gradients, 0), tick.best_x[None] - probes.bases
 
     # A few ulps from the centre, f differs by a few times its rounding.
-    measured = mean_size(trials[len(style.ladder) - 1] - before) / NUDGE_ULPS
+    measured = mean_size(trials[len(LADDER) - 1] - before) / NUDGE_ULPS
     noise = jnp.maximum(MEMORY * checks.noise, jnp.where(sample.checks_noise, measured, 0))
 
-    error, credible, crossings = sample.noise, jnp.array(True), checks.crossings
-    least_error, size = (
-        jnp.zeros_like(error),
-        jnp.minimum(abs(tick.best.value), tick.descent + tick.gain),
-    )
-    if style.check_slot is not None:
-        # A sweep that went unchecked may have crossed a kink, so no fine certificate rests on it.
-        finest = jnp.minimum(tick.tol, jnp.finfo(error.dtype).eps ** 0.5)
-        least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * finest * size)
-        mispredicted = mean_size(audit.misprediction(tick, gradients, style.check_slot))
-        if comparison is not None:
-            as_given = mean_size(audit.misprediction(tick, gradients, style.check_slot, given=True))
-            mispredicted = jnp.where(comparison.at_fault, mispredicted, as_given)
-        error = jnp.maximum(error, jnp.where(sample.checks_gradient, mispredicted, 0))
-        crossed = error > 2 * SIGNIFICANT * sample.noise
-        leading = swept[0, :, jnp.argmax(tick.best.pieces) if len(tick.best.pieces) > 1 else 0]
-        signal = norm(leading[1:] - leading[0]) / len(tick.best_x) ** 0.5
-        if tick.given is not None:
-            signal = jnp.where(tick.given.alone, sample.signal, signal)
-        credible = ~crossed | (error <= _LARGEST_MISPREDICTION * signal)
-        if tick.given is not None and comparison is not None:
-            credible &= ~tick.given.alone | jnp.all(valid[0] | ~jnp.isfinite(swept[0, 0]))
-            crossed |= ~comparison.at_fault & ~comparison.agrees
-            own = jnp.maximum(mispredicted - SIGNIFICANT * sample.noise, _GIVEN * sample.noise)
-            error = jnp.where(comparison.at_fault, error, own)
-        crossings *= jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
+    # A sweep that went unchecked may have crossed a kink, so no fine certificate rests on it.
+    size = jnp.minimum(abs(tick.best.value), tick.descent + tick.gain)
+    finest = jnp.minimum(tick.tol, jnp.finfo(size.dtype).eps ** 0.5)
+    least_error = jnp.where(sample.checks_gradient, 0, SIGNIFICANT * finest * size)
+    mispredicted = mean_size(audit.misprediction(tick, gradients, slot))
+    if comparison is not None:
+        as_given = mean_size(audit.misprediction(tick, gradients, slot, given=True))
+        mispredicted = jnp.where(comparison.at_fault, mispredicted, as_given)
+    error = jnp.maximum(sample.noise, jnp.where(sample.checks_gradient, mispredicted, 0))
+    crossed = error > 2 * SIGNIFICANT * sample.noise
+    signal = norm(swept[0, 1:, 0] - swept[0, 0, 0]) / len(tick.best_x) ** 0.5
+    if tick.given is not None:
+        signal = jnp.where(tick.given.alone, sample.signal, signal)
+    credible = ~crossed | (error <= _LARGEST_MISPREDICTION * signal)
+    if tick.given is not None and comparison is not None:
+        credible &= ~tick.given.alone | jnp.all(valid[0] | ~jnp.isfinite(swept[0, 0]))
+        crossed |= ~comparison.at_fault & ~comparison.agrees
+        own = jnp.maximum(mispredicted - SIGNIFICANT * sample.noise, _GIVEN * sample.noise)
+        error = jnp.where(comparison.at_fault, error, own)
+    crossings = checks.crossings * jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
 
     def per_output(per_sweep: Array) -> Array:
         return jnp.broadcast_to(per_sweep[..., None], valid.shape)
@@ -132,9 +123,10 @@ def read(
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
         least_errors=jnp.full_like(swept[:, 0], least_error),
+        pieces=tick.pieces and per_output(tick.pieces.top),
     )
     checks = checks._replace(noise=noise, crossings=jnp.clip(crossings, 1, _MOST_CROSSINGS))
-    finite = jnp.any(valid[0, : len(tick.best.pieces)])
+    finite = valid[0, 0]
     if tick.given is not None:  # a NaN gradient is no reason to shorten the step
         finite |= tick.given.alone & tick.finite_sweeps[0]
     return Reading(cuts, finite, credible, checks, comparison)

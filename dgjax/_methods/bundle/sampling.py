@@ -9,19 +9,22 @@ which serves at any precision and scale. Once that share is large, trials are sp
 tests the gradient, and one measures the noise whenever f has stopped falling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle import axes as axes_of
-from dgjax._methods.bundle.style import Style
 from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, norm, safe_norm, when
 from dgjax._numerics.probes import Probes, clip, step_inside
 
+# Multiples of the step that are tried.
+LADDER = 1.0, 0.3, 3.0
+# No variable moves by more than this share of its size.
+TRUST_RADIUS = 0.4
 _POWER = 0.4
 _LEAST_SIGNAL_TO_NOISE = 10.0
 # The trial that measures the noise lies this near the centre. Steps are at least twice as long.
@@ -30,6 +33,30 @@ NUDGE_ULPS = 4.0
 _OFFSET = 0.25
 # Finer sweeps than this hardly ever cross a kink, nor mind if the noise is misjudged.
 _SAFE_FINENESS = 1e-5
+
+
+class Slots(NamedTuple):
+    """Which of the trials test the sweep's gradient."""
+
+    check: int  # one of the `LADDER` serves only when the gradient is in doubt
+    mirrored: bool  # the next lies opposite, as a given gradient needs
+
+    @staticmethod
+    def of(dtype: Any, gradients: bool) -> "Slots":
+        """In float32 every sweep is in doubt."""
+        return Slots(len(LADDER) if gradients or dtype == np.float32 else 1, gradients)
+
+    @staticmethod
+    def at(tick: Tick) -> "Slots":
+        return Slots.of(tick.best_x.dtype, tick.given is not None)
+
+    @property
+    def checks(self) -> range:
+        return range(self.check, self.check + 1 + self.mirrored)
+
+    @property
+    def trials(self) -> int:
+        return max(len(LADDER), self.checks.stop)
 
 
 class Aim(NamedTuple):
@@ -54,7 +81,6 @@ class Sample(NamedTuple):
 
 def next_probes(
     tick: Tick,
-    style: Style,
     root: Array,
     aim: Aim,
     margin: Array,
@@ -117,16 +143,16 @@ def next_probes(
 
     in_doubt = fineness > _SAFE_FINENESS
     checks_noise = in_doubt & (idle % 2 == 1)
-    trials = list(x[None] + jnp.asarray(style.ladder, dtype)[:, None] * way[None])
+    trials = list(x[None] + jnp.asarray(LADDER, dtype)[:, None] * way[None])
     nudge = ulps * jnp.maximum(jnp.abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
     trials[-1] = jnp.where(checks_noise, step_inside(x, nudge, tick.box), trials[-1])
-    if (slot := style.check_slot) is not None:
-        check = bases[0] + mixture
-        in_doubt |= slot == len(trials)
-        trials[slot : slot + 1] = [jnp.where(in_doubt, check, trials[min(slot, len(trials) - 1)])]
-        trials += [bases[0] - mixture] * style.mirrored
-    signal, checks = length * aim.steepness / n**0.5, in_doubt & (slot is not None)
-    sample = Sample(moves, length, signal, noise, axes and axes.order, checks, checks_noise)
+    slot, mirrored = Slots.at(tick)
+    in_doubt |= slot == len(trials)
+    rung = trials[min(slot, len(trials) - 1)]
+    trials[slot : slot + 1] = [jnp.where(in_doubt, bases[0] + mixture, rung)]
+    trials += [bases[0] - mixture] * mirrored
+    signal = length * aim.steepness / n**0.5
+    sample = Sample(moves, length, signal, noise, axes and axes.order, in_doubt, checks_noise)
     return Probes(bases, paths[:, -1], clip(jnp.stack(trials), tick.box), paths), sample
 
 

@@ -10,10 +10,9 @@ from jax import Array
 
 from dgjax._methods.bundle import learning, subproblem
 from dgjax._methods.bundle import search as searching
-from dgjax._methods.bundle.sampling import Aim, Sample
+from dgjax._methods.bundle.sampling import LADDER, Aim, Sample, Slots
 from dgjax._methods.bundle.search import Search, Trial
 from dgjax._methods.bundle.state import State
-from dgjax._methods.bundle.style import Style
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import largest, select, when
@@ -21,23 +20,20 @@ from dgjax._numerics.probes import Skipped
 from dgjax._status import Step
 
 
-def take_in(state: State, tick: Tick, style: Style) -> tuple[State, Tick, Array]:
+def take_in(state: State, tick: Tick) -> tuple[State, Tick, Array]:
     """Learn from a sweep or from a lone trial. Returns the tick as seen from the centre."""
     search, plan = state.search, state.plan
     assert search is not None
     scouted = search.scouting & ~tick.first
     readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
     search = searching.note_first_trial(search, readings, plan.value)
-    before = plan.outputs if len(tick.best.pieces) > 1 else None
-    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares, before)
+    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares)
 
     def after_sweep(_: tuple[State, Array]) -> tuple[State, Array]:
-        learnt, step = learning.learn(state._replace(search=search), tick, style)
+        learnt, step = learning.learn(state._replace(search=search), tick)
         assert learnt.search is not None
-        smooth_black_box = (len(tick.best.pieces) == 1) & learnt.search.smoothness.by_kind[0]
-        pays = jnp.where(tick.first, len(tick.best.constraints) > 0, search.pays)
-        pays |= smooth_black_box
-        fresh = learnt.search.restarted(style.trust_radius)._replace(pays=pays, scouting=pays)
+        pays = tick.first | search.pays | learnt.search.smoothness.by_kind[0]
+        fresh = learnt.search.restarted()._replace(pays=pays, scouting=pays)
         return learnt._replace(search=fresh), step
 
     searched = state._replace(search=advanced._replace(scouting=goes_on)), jnp.int32(Step.SEARCH)
@@ -54,24 +50,17 @@ def trusted_errors(state: State, errors: Array) -> Array:
     return jnp.where(smooth, jnp.where(dropped, jnp.inf, 0), errors)
 
 
-def solve(state: State, tick: Tick, errors: Array, style: Style) -> Answer:
+def solve(state: State, tick: Tick, errors: Array) -> Answer:
     """The subproblem as the search proposes it. The prediction leaves out the proposal's shift."""
     assert state.search is not None
     (cuts, root, _), proposal = state.model, state.search.proposal
     stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
     scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
     # A search that has ended takes its best trial.
-    pivots = jnp.where((state.search.trials > 0) & ~state.search.scouting, 0, 10)
+    ended = (state.search.trials > 0) & ~state.search.scouting
+    pivots = jnp.where(ended, 0, subproblem.enough_pivots(len(root)))
     answer = subproblem.solve(
-        tick,
-        root * scale,
-        cuts,
-        shifted,
-        state.support,
-        None,
-        style.gap,
-        radius * tick.sizes,
-        pivots,
+        tick, root * scale, cuts, shifted, state.support, None, pivots, radii=radius * tick.sizes
     )
     return answer._replace(
         step=answer.step * scale,
@@ -100,11 +89,11 @@ def choose(
     )
 
 
-def skipped(search: Search, sample: Sample, style: Style) -> Skipped:
+def skipped(search: Search, sample: Sample, layout: Slots) -> Skipped:
     """A scouted step needs no more trials, but for the checks of its sweep."""
-    slots = np.arange(style.trials)
-    checks = (slots == len(style.ladder) - 1) & sample.checks_noise
-    checks |= np.isin(slots, style.check_slots) & sample.checks_gradient
+    slots = np.arange(layout.trials)
+    checks = (slots == len(LADDER) - 1) & sample.checks_noise
+    checks |= np.isin(slots, layout.checks) & sample.checks_gradient
     return Skipped(
         search.scouting, jnp.where(search.scouting, slots > 0, (search.trials > 0) & ~checks)
     )

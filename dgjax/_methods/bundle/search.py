@@ -2,7 +2,7 @@
 
 A trial shows by how much each output departs from its linear model. The subproblem is solved again
 with those residuals added, which is Fletcher's (1982) second-order correction: it bends the step
-along curved constraints and pieces. Weighted by the multipliers, the residuals also give the
+along curved constraints. Weighted by the multipliers, the residuals also give the
 curvature of the Lagrangian along the step, and so its best length.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.bundle.sampling import Aim
+from dgjax._methods.bundle.sampling import TRUST_RADIUS, Aim
 from dgjax._methods.bundle.smoothness import CONSTRAINTS, PIECES, Smoothness
 from dgjax._methods.protocol import Readings, Shape
 from dgjax._numerics.arrays import divide, norm, select
@@ -39,9 +39,9 @@ class Proposal(NamedTuple):
         return self.bend * self.residuals
 
     @staticmethod
-    def plain(outputs: Array, radius: float) -> "Proposal":
+    def plain(outputs: Array) -> "Proposal":
         one, no = jnp.ones((), outputs.dtype), jnp.array(False)
-        return Proposal(one, radius * one, jnp.zeros_like(outputs), 0 * one, no)
+        return Proposal(one, TRUST_RADIUS * one, jnp.zeros_like(outputs), 0 * one, no)
 
 
 class Trial(NamedTuple):
@@ -81,10 +81,10 @@ class Search(NamedTuple):
     )
     smoothness: Smoothness
 
-    def restarted(self, radius: float) -> "Search":
+    def restarted(self) -> "Search":
         return self._replace(
             trials=jnp.int32(0),
-            proposal=Proposal.plain(self.modelled, radius),
+            proposal=Proposal.plain(self.modelled),
             best=self.best._replace(fall=jnp.full_like(self.loss, -jnp.inf)),
         )
 
@@ -95,8 +95,8 @@ class Search(NamedTuple):
 
 
 def blank(shape: Shape) -> Search:
-    outputs, no = jnp.zeros(shape.outputs, shape.dtype), jnp.array(False)
-    zero, plain = outputs[0], Proposal.plain(outputs, 0)
+    outputs, no = jnp.zeros(1 + shape.constraints, shape.dtype), jnp.array(False)
+    zero, plain = outputs[0], Proposal.plain(outputs)
     trial = Trial.of(Aim(jnp.zeros(shape.n, shape.dtype), zero, zero), zero, zero, no)
     return Search(
         no, no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(shape)
@@ -106,20 +106,16 @@ def blank(shape: Shape) -> Search:
 def note_first_trial(search: Search, readings: Readings, value: Array) -> Search:
     """Scouting costs ticks, so it is kept for what curves. `value` is the merit at the centre."""
     predicted = search.latest.aim.predicted
-    shortfall = predicted - (value - readings.value)
-    if len(readings.pieces) == 1:  # the kinks of a black box need a sweep
-        shortfall -= search.residuals(readings.outputs)[0]
+    # The objective's own departure may be a kink, which needs a sweep.
+    shortfall = predicted - (value - readings.value) - search.residuals(readings.outputs)[0]
     curved = ~(jnp.abs(shortfall) < _ENOUGH / 2 * predicted)
     return search._replace(pays=jnp.where(search.trials == 0, curved, search.pays))
 
 
 def after_trial(
-    search: Search, readings: Readings, value: Array, shares: Array, before: Array | None
+    search: Search, readings: Readings, value: Array, shares: Array
 ) -> tuple[Search, Array]:
-    """The search with its next proposal, and whether it has any.
-
-    The outputs at the centre are given as `before` where a sweep's cuts of them would be kept.
-    """
+    """The search with its next proposal, and whether it has any."""
     last, residuals = search.proposal, search.residuals(readings.outputs)
     finite, predicted = readings.value < jnp.inf, search.latest.aim.predicted
     residuals = jnp.where(finite, residuals, 0)
@@ -133,7 +129,7 @@ def after_trial(
     missed = (1 - latest.fall / predicted) / jnp.sqrt(last.stretch)
     kinked = (last.stretch < _SHORTEST / 3) & ~last.corrects & ~best.suffices & finite
     kinked &= missed > search.missed
-    own = jnp.max(readings.pieces) - jnp.max(search.modelled[: len(readings.pieces)])
+    own = readings.objective - search.modelled[0]
     blamed = jnp.where(2 * own > predicted - latest.fall, PIECES, CONSTRAINTS)
     smoothness = search.smoothness.with_kink(blamed, kinked)
     smooth = smoothness.by_kind[blamed]
@@ -143,10 +139,6 @@ def after_trial(
     )
     corrects &= ~last.corrects | (loss < search.loss / 2)
     shorter = ~corrects & ~best.suffices & (smooth | ~finite)
-    if before is not None:
-        hidden = _meets_hidden_piece(search, readings, before, shares) & finite & (blamed == PIECES)
-        corrects &= ~hidden
-        shorter &= ~hidden | (search.trials > 0)
     longer = ~corrects & latest.suffices & (latest.fall >= best.fall) & (last.stretch >= 1)
     factor = jnp.where(
         shorter, _shortening(latest, too_long), jnp.where(longer, _lengthening(latest), 1)
@@ -163,17 +155,6 @@ def after_trial(
         smoothness=smoothness,
     )
     return search, (corrects | shorter | (factor > 2)) & (search.trials < MOST_TRIALS)
-
-
-def _meets_hidden_piece(search: Search, readings: Readings, before: Array, shares: Array) -> Array:
-    """The top piece had no weight, and has left its cut by more than that has moved.
-
-    It was flat, or has turned at a kink. Shorter steps would find such pieces one at a time, and a
-    sweep right there finds them all.
-    """
-    top = jnp.argmax(readings.pieces)
-    modelled = search.modelled[top]
-    return (shares[top] == 0) & (readings.pieces[top] - modelled > jnp.abs(modelled - before[top]))
 
 
 def _shortening(trial: Trial, too_long: Array) -> Array:

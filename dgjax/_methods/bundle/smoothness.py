@@ -1,4 +1,4 @@
-"""Whether the pieces, and the constraints, have behaved as smooth functions of late.
+"""Whether the objective, and the constraints, have behaved as smooth functions of late.
 
 While both have, the method is SQP: old cuts are set aside, the metric gets BFGS updates, and a step
 that fails is shortened. A wrong guess costs only time, since no certificate depends on it.
@@ -38,7 +38,7 @@ class Smoothness(NamedTuple):
         return self._replace(roughness=self.roughness.at[kind].max(seen.astype(self.base.dtype)))
 
     def after_sweep(
-        self, old: Cuts, new: Cuts, base: Array, shares: Array, pieces: int, negligible: Array
+        self, old: Cuts, new: Cuts, base: Array, shares: Array, negligible: Array
     ) -> "Smoothness":
         """Between two sweeps, a smooth output changes as the mean of their gradients says."""
         before, after = (cuts.gradients @ (base - self.base) for cuts in (old, new))
@@ -46,7 +46,7 @@ class Smoothness(NamedTuple):
 
         def by_kind(per_output: Array) -> Array:
             weighted = jnp.where(jnp.isfinite(unexplained), shares * per_output, 0)
-            return jnp.stack([jnp.sum(weighted[:pieces]), jnp.sum(weighted[pieces:])])
+            return jnp.stack([weighted[0], jnp.sum(weighted[1:])])
 
         seen = by_kind(unexplained) / (by_kind(jnp.abs(after - before) / 2) + negligible)
         mean = (self.roughness + jnp.fmin(seen, 1)) / 2

@@ -70,10 +70,10 @@ class State(NamedTuple):
     audit: Audit | None
 
 
-def blank(shape: Shape, sweeps: int, keeps_points: bool = False) -> State:
+def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> State:
     # A vertex needs n + 1 cuts, and as many again keep the near misses.
-    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, shape.outputs
-    cuts = cutting.empty(shape, memory + sweeps * outputs, keeps_points)
+    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, 1 + shape.constraints
+    cuts = cutting.empty(shape, memory + sweeps * outputs, keeps_pieces, keeps_points)
     support = active_set.empty_support(*subproblem.size(shape, len(cuts.values)), shape.dtype)
     zero, vector, no = jnp.zeros((), shape.dtype), jnp.zeros(n, shape.dtype), jnp.array(False)
     per_output = jnp.zeros(outputs, shape.dtype)

@@ -19,7 +19,9 @@ play no part.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
@@ -27,7 +29,7 @@ from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.metric import MOST_RESHAPING
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._numerics.probes import clip
 
 # The level, in negligible decreases.
@@ -126,10 +128,23 @@ def challenge(tick: Tick, cuts: Cuts, reaction: Array | float, goal: Goal) -> Ar
 
 class Enclosure(NamedTuple):
     transform: Array  # takes the metric's root to the next
-    stretches: Array  # its singular values, in rising order
+    typical: Array  # the geometric mean of its singular values
+    most: Array  # about the largest
     unreliable: Array  # for each cut: its errors could fake an enclosure
     progress: Progress
     gap: Array  # +inf unless the test was passed
+
+
+def _inverse(triangle: Array) -> Array:
+    identity = np.eye(len(triangle), dtype=triangle.dtype)
+    return jax.lax.linalg.triangular_solve(triangle, identity, left_side=True)
+
+
+def _spectral_bound(matrix: Array) -> Array:
+    """Schatten's 8-norm, which exceeds the largest singular value by at most n^(1/8)."""
+    size = largest(matrix)
+    gram = (matrix / size) @ (matrix / size).T
+    return size * norm((gram @ gram).ravel()) ** 0.25
 
 
 def enclose(
@@ -150,30 +165,34 @@ def enclose(
     weights /= jnp.sum(weights)
     rows = [jnp.sqrt(weights / level)[:, None] * answer.vectors, jnp.sqrt(level) / _STRETCH * far]
     triangle = jnp.linalg.qr(jnp.nan_to_num(jnp.concatenate(rows)), mode="r")
-    _, firmness, axes = jnp.linalg.svd(jnp.nan_to_num(triangle))
+    axes = _inverse(triangle)  # they take the unit ball to the ellipsoid
+    widest = _spectral_bound(axes)
 
     typical_error = jnp.sqrt(weights @ slope_errors**2 / level)
-    slope = norm(axes @ answer.step / firmness)
+    slope = safe_norm(answer.step @ axes)
     # The ellipsoid is symmetric and the cuts are not, so the slope must be small even in it.
     closed = (slope * _STRETCH) ** 2 <= level * SIGNIFICANT / _LEVEL
-    closed &= typical_error < _MOST_SLOPE_ERROR * firmness[-1]
-    bound = (slope + answer.mean(slope_errors) / firmness[-1]) * jnp.sqrt(level)
+    closed &= typical_error * widest < _MOST_SLOPE_ERROR
+    bound = (slope + answer.mean(slope_errors) * widest) * jnp.sqrt(level)
 
-    widening = jnp.minimum(1 / firmness[-1], _STRETCH)
+    widening = jnp.fmin(widest, _STRETCH)
     growth = progress.growth * jnp.where(settled, jnp.maximum(widening, 1) ** 2, 1)
     outlasted = growth * jnp.maximum(goal.size, level) >= _MOST_CONDITION * goal.negligible
     # Where many cuts meet, it takes about as many null steps to find a way down between them.
     support = jnp.sum(answer.support.weights > 0, dtype=jnp.int32)
     outlasted &= progress.testing > _LEAST_TESTING + support // 2
     # A metric that has collapsed sees nothing in any direction, however much it has grown since.
-    outlasted &= firmness[0] * _STRETCH > 1
+    outlasted &= jnp.max(norm(triangle, axis=0)) * _STRETCH > 1
     error = answer.error + answer.mean(extra)
     passed = settled & (error <= goal.largest_error) & (closed | outlasted)
     inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
-    stretches = _STRETCH / jnp.maximum(firmness, 1)
+    # The ellipsoid of M + I is narrower than both that of M and the metric.
+    capped = jnp.concatenate([triangle, np.eye(len(far), dtype=far.dtype)])
+    capped = jnp.linalg.qr(jnp.nan_to_num(capped), mode="r")
     return Enclosure(
-        transform=axes.T * stretches[None],
-        stretches=stretches,
+        transform=_STRETCH * _inverse(capped),
+        typical=_STRETCH * jnp.exp(-jnp.mean(jnp.log(abs(jnp.diagonal(capped))))),
+        most=_STRETCH * jnp.fmin(widest, 1),
         unreliable=inexact & (typical_error * widening > _MOST_SLOPE_ERROR),
         progress=progress._replace(
             testing=jnp.maximum(progress.testing, settled.astype(jnp.int32)), growth=growth

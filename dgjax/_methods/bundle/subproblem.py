@@ -18,21 +18,21 @@ from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import divide, norm, safe_norm
-from dgjax._numerics.qp import active_set, interior_point
+from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
 # The price of a rise in the penalty. A hard limit would let degenerate constraints block the step.
 DEAREST = 10.0
+# The QP's relative duality gap: a rougher step takes fewer pivots.
+_ROUGH_GAP = 0.03
 # Of the two variables: the penalty is not negative, and its rise is at least its change, and zero.
 _ELASTIC_ROWS = np.array([[-1, 0], [1, -1], [0, -1]])
-# With this many variables and many outputs, a whole new support is too far to reach by pivots.
-_SMALLEST_FOR_INTERIOR = 128
 
 
 class Answer(NamedTuple):
     step: Array  # in the metric's coordinates
     predicted: Array  # decrease
-    steepness: Array  # mean norm of the pieces' active rows
+    steepness: Array  # mean norm of the objective's active rows
     support: Support
     vectors: Array  # every row of the QP, in the metric's coordinates
     offsets: Array
@@ -59,7 +59,12 @@ class Answer(NamedTuple):
 def size(shape: Shape, cuts: int) -> tuple[int, int]:
     """Rows and columns of the QP."""
     rows, columns = _ELASTIC_ROWS.shape if shape.constraints else (0, 0)
-    return cuts + rows + 2 * shape.n * (shape.bounded or shape.outputs > 1), shape.n + columns
+    return cuts + rows + 2 * shape.n * (shape.bounded or shape.constraints > 0), shape.n + columns
+
+
+def enough_pivots(n: int) -> int:
+    """To find a whole new support."""
+    return 10 * (n + 5)
 
 
 def resolution(tick: Tick) -> Array:
@@ -72,10 +77,10 @@ def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Qu
 
     `rows` are the cuts' gradients times the root; `errors` how far each lies under its output.
     """
-    offsets, mass = errors, (owners < len(tick.best.pieces)).astype(rows.dtype)
+    offsets, mass = errors, (owners == 0).astype(rows.dtype)
     if len(tick.outputs) > 1:
         offsets = jnp.where(errors < jnp.inf, errors + tick.slacks[owners], errors)
-    # All rows get about the length of the leading piece's, so that one tolerance suits them all.
+    # All rows get about the length of the objective's best cut, so that one tolerance suits them.
     length = norm(rows[jnp.argmin(jnp.where(mass > 0, offsets, jnp.inf))])
     if not len(tick.best.constraints):
         return Quadratic(rows, offsets, mass), jnp.where(length > 0, length, 1)
@@ -115,7 +120,7 @@ def _active_cuts(tick: Tick, cuts: Cuts, support: Support) -> Support:
     active = Support(jnp.where(is_cut, support.rows, -1), jnp.where(is_cut, support.weights, 0))
     if len(tick.best.constraints) < 2:
         return active
-    is_constraint = active_set.gather(cuts.owners, active) >= len(tick.best.pieces)
+    is_constraint = active_set.gather(cuts.owners, active) > 0
     rows = active_set.gather(cuts.gradients, active) * tick.sizes[None]
     lengths = jnp.where(is_constraint, norm(rows), 0)
     units = divide(rows, lengths[:, None])
@@ -134,25 +139,22 @@ def solve(
     errors: Array,
     support: Support,
     carried: Carried | None,
-    gap: float,
+    max_pivots: Array | int,
+    gap: float = _ROUGH_GAP,
     radii: Array | None = None,
-    pivots: Array | int = 10,
 ) -> Answer:
     """No variable moves by more than its entry of `radii`.
 
-    After about so many `pivots` per variable the answer is rough, but still a valid aggregate.
+    After `max_pivots` the answer is rough, but still a valid aggregate.
     """
     n, boxed = len(root), tick.box is not None or radii is not None
-    max_pivots = pivots * (n + 5)
     if carried is None:
         quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
         if boxed:
             scale, room = divide(length, safe_norm(root), 1.0), _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])
             quadratic = _with_box(quadratic, scale[:, None] * root, scale[None] * allowed)
-        large = radii is not None and 2 * len(tick.outputs) >= n >= _SMALLEST_FOR_INTERIOR
-        solver = interior_point.solve if large else active_set.solve_from
-        solution = solver(quadratic, support, gap, max_pivots)
+        solution = active_set.solve_from(quadratic, support, gap, max_pivots)
     else:
         quadratic, basis, ticks_left = carrying.resume(carried, support, errors, cuts, root)
         solution = active_set.solve(quadratic, basis, gap, max_pivots)

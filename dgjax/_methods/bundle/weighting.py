@@ -29,7 +29,7 @@ _SETTLING = 30.0
 def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     cuts, constraints, active = state.model.cuts, tick.best.constraints, answer.active
     shares = answer.shares[-len(constraints) :]
-    is_constraint = active_set.gather(cuts.owners, active) >= len(tick.best.pieces)
+    is_constraint = active_set.gather(cuts.owners, active) > 0
     pull = jnp.where(is_constraint, active.weights, 0) @ active_set.gather(answer.vectors, active)
     against_f = jnp.clip(1 + divide(answer.step @ pull, pull @ pull), 0, 1)
     unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
@@ -52,11 +52,11 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
 
 def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
     """Cuts from both sides of abs(h) cancel, so their multipliers would never stop asking."""
-    active, pieces = answer.active, len(tick.best.pieces)
+    active = answer.active
     slopes = jnp.where(cuts.values > -jnp.inf, norm(cuts.gradients * tick.sizes[None]), 0)
-    of_f = active.weights @ active_set.gather(jnp.where(cuts.owners < pieces, slopes, 0), active)
-    steepest = jax.ops.segment_max(slopes, cuts.owners, len(answer.shares))[pieces:]
-    shares = answer.shares[pieces:]
+    of_f = active.weights @ active_set.gather(jnp.where(cuts.owners == 0, slopes, 0), active)
+    steepest = jax.ops.segment_max(slopes, cuts.owners, len(answer.shares))[1:]
+    shares = answer.shares[1:]
     return _STEEPEST * divide(of_f * jnp.sum(shares), shares @ jnp.maximum(steepest, 0), jnp.inf)
 
 
@@ -71,15 +71,14 @@ def applied(state: State, factors: Reweighting) -> State:
     """The state, as if the constraints had had the new weights all along."""
     (cuts, _, _), plan, search = state.model, state.plan, state.search
     assert search is not None
-    pieces = len(plan.outputs) - len(factors.each)
-    per_output = jnp.pad(factors.each, (pieces, 0), constant_values=1)
+    per_output = jnp.pad(factors.each, (1, 0), constant_values=1)
     per_row, outputs = per_output[cuts.owners], plan.outputs * per_output
     in_units_of_f = ("values", "changes", "slope_errors", "least_errors")
     cuts = cuts._replace(
         gradients=cuts.gradients * per_row[:, None],
         **{name: getattr(cuts, name) * per_row for name in in_units_of_f},
     )
-    value = Readings.of(outputs, pieces).value
+    value = Readings.of(outputs).value
     return state._replace(
         model=state.model._replace(cuts=cuts),
         plan=plan._replace(value=value, outputs=outputs, shares=plan.shares / per_output),

@@ -12,7 +12,6 @@ from dgjax._methods.calibration.probing import (
     root_mean_square,
 )
 from dgjax._numerics.arrays import divide
-from dgjax._numerics.probes import Box
 
 # Variables in like units get lengths whose logarithms scatter by about this much.
 _SCATTER = 1.2
@@ -27,7 +26,7 @@ def limited_by(found: Lengths, slopes: Array) -> Lengths:
     return found._replace(each=jnp.minimum(found.each, most))
 
 
-def pooled(found: Lengths, box: Box | None) -> Lengths:
+def pooled(found: Lengths) -> Lengths:
     """The lengths, shrunk as by James and Stein towards being equal, or in proportion to x.
 
     Their scatter would spoil variables that were well scaled; those that were not are left alone.
@@ -42,6 +41,5 @@ def pooled(found: Lengths, box: Box | None) -> Lengths:
     shrinkage = _SCATTER**2 / jnp.maximum(variances[prior], _SCATTER**2)
     lengths *= jnp.exp(-shrinkage * deviations[prior])
     restrained = jnp.clip(2 * FIRST_STEP * size, lengths / RESTRAINT, lengths)
-    confined = box is not None and box.upper - box.lower < jnp.inf
-    free = equal | (found.sizes == 0) | confined
+    free = equal | (found.sizes == 0)
     return found._replace(each=jnp.where(free, lengths, restrained))

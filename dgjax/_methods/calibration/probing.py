@@ -6,13 +6,13 @@ curvature c, and the length l solves
     s l / 10 + c l^2 / 2 = gain,
 
 where the gain is the largest fall that one variable has brought. The slope counts for little, since
-it depends on where x happens to be. Where pieces or constraints are visible, one probe is enough:
+it depends on where x happens to be. With constraints, one probe is enough:
 l is the length that changes a typical one by the gain.
 
 Steps grow or shrink ever faster until they are near that, so the first may be off by any factor.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -112,10 +112,9 @@ class _Round(NamedTuple):
 
     value: Array  # of f at x
     fall: Array  # to the lowest probe of this round
-    changes: Array  # in f, or in a typical piece, over this round's steps
+    changes: Array  # in f, with those in a typical constraint, over this round's steps
     response: Array  # the largest finite change that still counts
     finite: Array  # all those changes were
-    lead: Array  # of f over its mean piece
 
     @property
     def responds(self) -> Array:
@@ -123,21 +122,15 @@ class _Round(NamedTuple):
 
 
 def _read(calibration: Calibration, swept: Array, constraints: Array) -> _Round:
-    """`swept` holds the pieces at x, then at each variable's probe; so do the `constraints`."""
-    value = jnp.max(swept[0])
-    if swept.shape[1] > 1:
-        present = swept[0] > -jnp.inf
-        changes = root_mean_square(jnp.where(present[None], swept[1:] - swept[:1], 0))
-        seen, lead = changes[None], value - jnp.mean(swept[0], where=present)
-    else:
-        changes = swept[1:, 0] - value
-        seen, lead = jnp.abs(jnp.stack([changes, calibration.last_changes])), 0 * value
+    """`swept` holds f at x, then at each variable's probe; so do the `constraints`."""
+    value, changes = swept[0], swept[1:] - swept[0]
+    seen = jnp.abs(jnp.stack([changes, calibration.last_changes]))
     if constraints.shape[1]:
         changes = _with_constraints(changes, constraints)
         seen = changes[None]
-    fall, finite = value - jnp.min(jnp.max(swept[1:], axis=1)), seen < jnp.inf
+    finite = seen < jnp.inf
     response = jnp.max(jnp.where(finite, seen, 0), axis=0)
-    return _Round(value, fall, changes, response, jnp.all(finite, axis=0), lead)
+    return _Round(value, value - jnp.min(swept[1:]), changes, response, jnp.all(finite, axis=0))
 
 
 def _with_constraints(changes: Array, constraints: Array) -> Array:
@@ -155,8 +148,8 @@ def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
     A probe may have risen by any amount, so f limits the guess, unless f is as good as zero. Only
     variables that x has `sized` can show that.
     """
-    typical = SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
-    guess, whole = jnp.where(seen.lead > 0, seen.lead / RESTRAINT, typical), abs(seen.value) + fall
+    guess = SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
+    whole = abs(seen.value) + fall
     least = jnp.min(jnp.where(seen.responds & sized, seen.response, jnp.inf))
     is_zero = whole <= jnp.where(least < jnp.inf, least, 0) * jnp.finfo(whole.dtype).eps ** 0.5
     return jnp.where(is_zero, guess, jnp.minimum(guess, whole))
@@ -190,31 +183,32 @@ def _searched(calibration: Calibration, seen: _Round, taken: Array, size: Array)
 def advance(
     calibration: Calibration,
     probed: Probes,
-    outputs: Any,
+    values: Array,
+    constraints: Array,
     spacing: Array,
     fall: Array,
     lowest: Array | None = None,
 ) -> tuple[Calibration, Lengths]:
-    """Take in one round of `probes`, whose `outputs` begin with the pieces and the constraints.
+    """Take in one round of `probes`, with the `values` of f and the `constraints`.
 
     `fall` is that of f since x0, to the `lowest` point. Without that point, no variable is moved
     further than a thousand times its size.
     """
-    pieces, constraints = (probed.split(values)[0][0] for values in outputs[:2])
-    seen, steps = _read(calibration, pieces, constraints), probed.ends[0] - probed.bases[0]
-    visible, last = pieces.shape[1] + constraints.shape[1] > 1, calibration.last_steps
+    values, constraints = (probed.split(rows)[0][0] for rows in (values, constraints))
+    seen, steps = _read(calibration, values, constraints), probed.ends[0] - probed.bases[0]
+    constrained, last = constraints.shape[1] > 0, calibration.last_steps
     first, taken = jnp.all(last == 0), jnp.abs(steps)
     best_fall = jnp.maximum(calibration.best_fall, seen.fall)
     guess = _joint_gain(seen, fall, calibration.sizes > 0)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
     gain = jnp.maximum(gain, _least_gain(calibration, seen, steps))
-    if visible:
+    if constrained:
         rescaling = jnp.nan_to_num(gain / seen.changes)
     else:
         before = calibration.last_changes / gain, last / steps
         rescaling = jnp.where(first, 1, jnp.nan_to_num(_due_length(seen.changes / gain, *before)))
-    # Visible outputs get no second round, and a cap would leave lengths in proportion to x.
-    most = jnp.where(visible & seen.responds, _MOST_RESCALING**2, _MOST_RESCALING)
+    # With constraints there is no second round, and a cap would leave lengths in proportion to x.
+    most = jnp.where(constrained & seen.responds, _MOST_RESCALING**2, _MOST_RESCALING)
     pace = divide(steps, last, 1.0) ** 2
     least = jnp.clip(pace, jnp.finfo(gain.dtype).eps ** 4, 1 / _MOST_RESCALING)
     most = jnp.maximum(most, jnp.where(seen.responds, pace, 0))
@@ -229,10 +223,10 @@ def advance(
     idle = (due == 0) | (steps == 0)
     held_by_bounds = (rescaling > 1) & (taken < jnp.abs(calibration.steps) / 3)
     near = jnp.abs(jnp.log(due / taken)) < jnp.log(_MOST_EXTRAPOLATION)
-    near |= visible & seen.responds & (rescaling > 1)
+    near |= constrained & seen.responds & (rescaling > 1)
     unsettled = ~(near | idle | held_by_bounds)
     due = jnp.where(idle, 0, jnp.where(held_by_bounds, taken, due))
-    judged, left = visible | ~first, calibration.rounds_left
+    judged, left = constrained | ~first, calibration.rounds_left
     advanced = calibration._replace(
         rounds_left=jnp.where(
             judged & ~unsettled.any(), 0, left - jnp.where(jnp.any(unsettled & far), 1, _PARTS)
@@ -249,7 +243,7 @@ def advance(
     if lowest is None:
         return advanced, lengths
     # A rate has no influence until its amplitude has left zero, so a search begins from there.
-    early = left >= _PARTS * (_MOST_ROUNDS - (not visible))
+    early = left >= _PARTS * (_MOST_ROUNDS - (not constrained))
     moves = early & judged & jnp.any(unsettled & ~seen.responds & seen.finite) & (best_fall > 0)
     moved = advanced._replace(
         x=lowest,

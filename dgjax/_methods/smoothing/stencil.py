@@ -130,7 +130,7 @@ class Stencil(Smoother):
 def _read(state: State, seen: Observation) -> tuple[Array, Array]:
     """The slopes of f and of each constraint, (n, outputs), and the Lagrangian's rises."""
     readings, n = seen.readings, len(state.x)
-    outputs = jnp.concatenate([readings.pieces, readings.constraints], axis=1)
+    outputs = readings.outputs
     heights, failed = outputs[1:] - outputs[:1], ~(readings.value[1:] < jnp.inf)
     usual = jnp.nanmedian(jnp.minimum(*jnp.abs(heights[:, 0]).reshape(2, n))) + seen.noise
     failed |= (heights[:, 0] > _WALL * usual) & (usual > 0)
@@ -152,8 +152,8 @@ def _of_lagrangian(per_output: Array, multipliers: Array) -> Array:
 
 def _with_radius(state: State, seen: Observation) -> State:
     """Either merit may rise on a good step: one along a curved constraint, the other to it."""
-    penalised, pieces, constraints = (rows[0] for rows in seen.readings[:3])
-    lagrangian = pieces[0] + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
+    penalised, objective, constraints = (rows[0] for rows in seen.readings[:3])
+    lagrangian = objective + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
     merits, taken = jnp.stack([penalised, lagrangian]), root_mean_square(state.step) / state.gain
     radius = jnp.where(
         jnp.all(merits > state.merits + seen.noise),

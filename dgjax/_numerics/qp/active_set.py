@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 
-from dgjax._numerics.arrays import divide, least, norm, take
+from dgjax._numerics.arrays import divide, least, norm, repeat, take
 
 # Multiples of the machine epsilon below which a residual is rounding.
 _ROUNDING = 4
@@ -136,35 +136,42 @@ def _dot(first: Array, second: Array) -> Array:
     return jnp.sum(first * second, axis=-1)
 
 
-def _descend(problem: Quadratic, basis: Basis, point: Array) -> tuple[Array, Array, Array]:
+class _Prices(NamedTuple):
+    slopes: Array  # of the objective in each row's weight, less the level
+    entering: Array  # the row that violates optimality most, or -1 if none does by enough
+
+
+def _price(
+    problem: Quadratic, lengths: Array, support: Support, point: Array, tol: ArrayLike
+) -> _Prices:
+    slopes = problem.vectors @ point + problem.offsets
+    level, size = (_dot(support.weights, gather(v, support)) for v in (slopes, lengths))
+    slopes -= level * problem.mass
+    margin, row = least(slopes + jnp.finfo(point.dtype).eps * size * lengths)
+    return _Prices(slopes, jnp.where(-margin > tol * jnp.abs(level), row, -1))
+
+
+def _descend(
+    problem: Quadratic, basis: Basis, point: Array, slopes: Array, due: Array
+) -> tuple[Array, Array, Array]:
     """Move towards the best point of the support's affine hull until a weight reaches zero.
 
     Returns the weights, their point, and the blocking slot or -1.
     """
-    weights, mass = basis.support.weights, gather(problem.mass, basis.support)
-    slopes = basis.vectors @ point + gather(problem.offsets, basis.support)
-    slopes -= _dot(weights, slopes) * mass
+    weights = basis.support.weights
+    slopes, mass = gather(slopes, basis.support), gather(problem.mass, basis.support)
     whitened, normal = basis.factor @ slopes, basis.factor @ mass
     move = (normal * divide(_dot(normal, whitened), _dot(normal, normal)) - whitened) @ basis.factor
     move -= weights * _dot(move, mass)
     shift = move @ basis.vectors
     gain = -_dot(move, slopes)
     # Newton's step has length one; a much longer one would only follow rounding errors.
-    length = jnp.where(gain > 0, jnp.minimum(divide(gain, _dot(shift, shift), 1.0), 4.0), 0.0)
+    length = jnp.minimum(divide(gain, _dot(shift, shift), 1.0), 4.0)
+    length = jnp.where(due & (gain > 0), length, 0.0)
     room, slot = least(jnp.where(move < 0, weights / -move, jnp.inf))
     blocked, length = room < length, jnp.minimum(length, room)
     weights = jnp.maximum(weights + length * move, 0)
     return weights, point + length * shift, jnp.where(blocked, slot, -1)
-
-
-def _price(
-    problem: Quadratic, lengths: Array, support: Support, point: Array, tol: ArrayLike
-) -> Array:
-    """The row that violates optimality most, or -1 if none does by more than `tol` allows."""
-    slopes = problem.vectors @ point + problem.offsets
-    level, size = (_dot(support.weights, gather(v, support)) for v in (slopes, lengths))
-    margin, row = least(slopes + jnp.finfo(point.dtype).eps * size * lengths - level * problem.mass)
-    return jnp.where(-margin > tol * jnp.abs(level), row, -1)
 
 
 def _exchange(problem: Quadratic, basis: Basis, leaving: Array, entering: Array) -> Basis:
@@ -215,18 +222,22 @@ def solve(problem: Quadratic, basis: Basis, tol: ArrayLike, max_pivots: ArrayLik
     """
     lengths = norm(problem.vectors)
 
-    def pivot(state: Solution) -> Solution:
-        weights, point, leaving = _descend(problem, state.basis, state.point)
+    def pivot(loop: tuple[Solution, Array], due: Array) -> tuple[Solution, Array]:
+        state, slopes = loop
+        weights, point, leaving = _descend(problem, state.basis, state.point, slopes, due)
         support = Support(state.basis.support.rows, weights)
-        entering = _price(problem, lengths, support, point, tol)
+        slopes, entering = _price(problem, lengths, support, point, tol)
+        entering = jnp.where(due, entering, -1)
         basis = _exchange(problem, state.basis._replace(support=support), leaving, entering)
-        solved = (leaving < 0) & (entering < 0)
-        return state._replace(basis=basis, point=point, solved=solved, pivots=state.pivots + 1)
+        solved = jnp.where(due, (leaving < 0) & (entering < 0), state.solved)
+        pivots = state.pivots + due.astype(jnp.int32)
+        return state._replace(basis=basis, point=point, solved=solved, pivots=pivots), slopes
 
     point = basis.support.weights @ basis.vectors
     zero = jnp.zeros_like(basis.lift)
     start = Solution(basis, point, zero, zero, jnp.array(False), jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: ~s.solved & (s.pivots < max_pivots), pivot, start)
+    slopes = _price(problem, lengths, basis.support, point, tol).slopes
+    end, _ = repeat(lambda v: ~v[0].solved & (v[0].pivots < max_pivots), pivot, (start, slopes))
     index, weights = end.basis.support
     weights = weights / (weights @ gather(problem.mass, end.basis.support))
     level = end.point @ end.point + weights @ gather(problem.offsets, end.basis.support)
