@@ -21,6 +21,7 @@ from dgjax._loops.online.online import Online, Settings, State, expecting
 from dgjax._loops.online.traced_loss import TracedLoss
 from dgjax._machine.limits import Stopping, read_seed
 from dgjax._machine.machine import Machine
+from dgjax._methods.bundle.method import Bundle
 from dgjax._methods.protocol import Method, Shape, require_count
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace.method import Subspace
@@ -60,13 +61,14 @@ class OptimizerState(_Fields):
 def _driver(method: str | Method, layout: Layout) -> Online:
     n = layout.size
     chosen = Subspace() if method == "auto" and n > _LARGEST_DENSE else choose(method, n)
-    machine = Machine(
-        chosen, layout, Shape(n, 1, 0, False, layout.dtype), repeatable=True, smooths=False
-    )
+    # A loss has no pieces to see.
+    runs = Bundle(directions=chosen.directions) if isinstance(chosen, Bundle) else chosen
+    shape = Shape(n, 1, 0, False, layout.dtype)
+    machine = Machine(runs, layout, shape, repeatable=True, smooths=False)
     memory.require_fit(machine)
     if isinstance(chosen, Subspace):
         return Online(layout, chosen, None)
-    return Online(layout, Subspace(), machine)
+    return Online(layout, Subspace(), machine, stored.Room.of(chosen, n, layout.dtype))
 
 
 def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[State, Array]:
@@ -76,9 +78,7 @@ def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[Sta
     pairs, rest = list(zip(leaves, internal, strict=False)), internal[len(leaves) :]
     # Only its size tells of an empty array, so whatever stands in its place will do.
     matches = len(pairs) == len(leaves) and all(a.shape == np.shape(b) for a, b in pairs if a.size)
-    if not matches or not (
-        stored.fits(online.machine, like.machine, rest) if online.machine else not rest
-    ):
+    if not matches or not (online.room.fits(rest) if online.room else not rest):
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
@@ -102,9 +102,9 @@ def _flatten(online: Online, inner: State, before: Any = None) -> tuple[Array, .
         leaf if leaf.size else jnp.zeros((), leaf.dtype) if before is None else before[index]
         for index, leaf in enumerate(jax.tree.leaves(inner._replace(machine=None)))
     )
-    if online.machine is None or inner.machine is None:
+    if online.room is None or inner.machine is None:
         return leaves
-    room = stored.blank(online.machine, inner.machine) if before is None else before[len(leaves) :]
+    room = online.room.blank(online.layout.dtype) if before is None else before[len(leaves) :]
     return *leaves, *_pack(inner.machine, room[:2]), *room[2:]
 
 

@@ -19,6 +19,8 @@ _LEAN: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 _THREADING, _PAIRWISE_SUMS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
+# Each time that these change a loop, they copy all the loops inside it.
+_LOOP_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops"]
 # A sum of so many terms rounds little more in one pass than pairwise.
 SHORT = 4096
 
@@ -65,7 +67,8 @@ class compiled:
     `serial` keeps elementwise kernels on one thread, for when they are too small to share out or
     the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
     emitter, whose scatters are slow. Code whose vectors are all `short` needs no pairwise sums,
-    kernels side by side or costlier optimisations, and compiles and runs faster without.
+    kernels side by side or costlier optimisations, and compiles and runs faster without. Deeply
+    `nested` loops are left as they are.
     """
 
     def __init__(
@@ -74,12 +77,13 @@ class compiled:
         serial: bool = True,
         quick: bool = True,
         short: bool = False,
+        nested: bool = False,
         **jit_options: Any,
     ) -> None:
         self._jit = functools.partial(jax.jit, _after_making_room(solver_code(fun)), **jit_options)
         optimised = not jax.config.read("jax_disable_most_optimizations")
         self._wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
-        if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short:
+        if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short + _LOOP_PASSES * nested:
             self._wanted["xla_disable_hlo_passes"] = ",".join(passes)
         self.plain = self._jit()
 

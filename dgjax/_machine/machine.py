@@ -23,7 +23,7 @@ from dgjax._machine.transitions import Exit, Phase
 from dgjax._methods.calibration.probing import Lengths
 from dgjax._methods.protocol import Aggregate, WeightedCuts, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import select, when
+from dgjax._numerics.arrays import instead, select
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status, Step
@@ -166,11 +166,11 @@ class Machine(Setup):
         """With the request of a phase of the warm-up, if that is `due`."""
         module, shared = self.warm_up[phase], state.shared
 
-        def ask(held: tuple[Any, Request]) -> tuple[Any, Request]:
-            own = select(entered, module.init(self, space, shared), held[0])
+        def ask() -> tuple[Any, Request]:
+            own = select(entered, module.init(self, space, shared), state.own(phase))
             return own, self.rounded(space, module.ask(self, space, shared, own))
 
-        own, request = when(due, ask, (state.own(phase), state.request))
+        own, request = instead(due, ask, (state.own(phase), state.request))
         return state._replace(request=request).with_own(phase, own)
 
     def rounded(self, space: Space, request: Request) -> Request:

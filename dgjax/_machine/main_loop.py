@@ -21,7 +21,7 @@ from dgjax._machine.shared import Shared
 from dgjax._machine.state import State
 from dgjax._machine.transitions import Exit, Phase
 from dgjax._methods.protocol import first_of
-from dgjax._numerics.arrays import in_any_lane, repeat, select, when
+from dgjax._numerics.arrays import in_any_lane, instead, repeat, select
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Step
@@ -97,7 +97,7 @@ class MainLoop:
 
     def _warm_up_tick(self, trip: _Trip, outcome: Outcome, due: Array) -> tuple[_Trip, Outcome]:
         machine, state = self.machine, trip.state
-        outputs = when(due, lambda _: self.evaluate(state.request), trip.surveyed)
+        outputs = instead(due, lambda: self.evaluate(state.request), trip.surveyed)
         shared, batch = self._taken_in(state, Measured(outputs, None))
         shared = select(due, shared, state.shared)
         imported = due & state.at(Phase.IMPORTED)
@@ -119,7 +119,7 @@ class MainLoop:
 
         def tick(loop: tuple[State, Any, Array, Outcome], due: Array) -> Any:
             state, notes, first, _ = loop
-            measured = when(due & ~first, lambda _: self.measure(state.request), surveyed)
+            measured = instead(due & ~first, lambda: self.measure(state.request), surveyed)
             shared, batch = self._taken_in(state, measured)
             shared = select(first, state.shared, shared)
             shared, own, outcome, request = method.step(

@@ -59,7 +59,7 @@ class Penalty(NamedTuple):
         return jnp.maximum(2 * _LAST_BOOST / self.boost, 1)
 
     def stiffen(self, needed: Array) -> "Penalty":
-        """By more each time, so that constraints which cannot be met cost few episodes."""
+        """By more each time, so that constraints which cannot be met cost few attempts."""
         growth = jnp.minimum(jnp.maximum(_BOOST_GROWTH, self.boost / 3), self.headroom)
         growth = jnp.where(needed, growth, 1)
         return self._replace(boost=self.boost * growth, weights=self.weights * growth)

@@ -57,7 +57,7 @@ class Certificate(NamedTuple):
         return first_of((small, Status.CONVERGED), otherwise=Status.IMPRECISE)
 
     def verdict(self, gap: Array) -> Array:
-        """The same, for the end of an episode."""
+        """The same, for the end of an attempt."""
         converged = self.status(gap) == Status.CONVERGED
         return first_of((converged, Verdict.CERTIFIED), otherwise=Verdict.LIMITED)
 

@@ -48,6 +48,12 @@ def when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     return jax.lax.while_loop(lambda loop: loop[0], trip, (anywhere, value))[1]
 
 
+def instead(condition: Array, compute: Callable[[], Tree], value: Tree) -> Tree:
+    """`compute()` if `condition`, for a `value` that is cheap to copy. It compiles more quickly."""
+    anywhere, here = _lanes(condition)
+    return jax.lax.cond(anywhere, lambda: select(here, compute(), value), lambda: value)
+
+
 def repeat(
     goes_on: Callable[[Tree], Array], step: Callable[[Tree, Array], Tree], value: Tree
 ) -> Tree:

@@ -68,6 +68,8 @@ _MOVES = {
     "probes/": "request/probes/",
     "skipped/": "request/skipped/",
     "prelude/phase": "descent/stage",
+    "prelude/descent/metric/turns": "descent/descent/metric/slope_changes",
+    "prelude/descent/metric/turn_squares": "descent/descent/metric/change_squares",
     "prelude/": "descent/",
     "method/": "method/",
     "smoothing/": "smoothing/",

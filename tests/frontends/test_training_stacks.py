@@ -87,6 +87,16 @@ def test_orbax_saves_and_restores_the_state(method, tmp_path):
     chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(step, restored), state)
 
 
+@pytest.mark.parametrize(
+    ("method", "n", "lengths"),
+    [("auto", 1, (52, 159)), ("finite_max", 1, (52, 158)), ("matcsg", 1, (31, 172))]
+    + [pytest.param(dgjax.Bundle(directions=3), 40, (296, 17695), marks=pytest.mark.slow)],
+)
+def test_the_state_has_the_shapes_that_orbax_finds_in_format_2(method, n, lengths):
+    state = jax.eval_shape(dgjax.optimizer(method).init, jnp.zeros(n, jnp.float32))
+    assert tuple(leaf.size for leaf in state.internal[20:22]) == lengths
+
+
 def test_a_mask_names_a_remedy_that_works():
     params = {"free": jnp.zeros(2), "held": jnp.zeros(2)}
     loss = lambda params: jnp.abs(params["free"] - params["held"] - 1).sum()

@@ -26,8 +26,8 @@ seeds = st.integers(0, 2**31)
 both = pytest.mark.parametrize("method", ["bundle", "finite_max"])
 
 
-def new_metric(step, turn):
-    left, right = metric.secant(jnp.asarray(step), jnp.asarray(turn), jnp.array(True))
+def new_metric(step, change):
+    left, right = metric.secant(jnp.asarray(step), jnp.asarray(change), jnp.array(True))
     root = metric.Change(left, right, 1.0).apply(jnp.eye(len(step)))
     return np.asarray(root @ root.T)
 
@@ -36,10 +36,10 @@ def new_metric(step, turn):
 def test_mild_curvature_gets_the_bfgs_update(seed):
     rng = np.random.default_rng(seed)
     step = rng.normal(size=4)
-    turn = rng.uniform(0.3, 1.2, 4) * step
-    away = np.eye(4) - np.outer(step, turn) / (step @ turn)
-    expected = away @ away.T + np.outer(step, step) / (step @ turn)
-    np.testing.assert_allclose(new_metric(step, turn), expected, atol=1e-12)
+    change = rng.uniform(0.3, 1.2, 4) * step
+    away = np.eye(4) - np.outer(step, change) / (step @ change)
+    expected = away @ away.T + np.outer(step, step) / (step @ change)
+    np.testing.assert_allclose(new_metric(step, change), expected, atol=1e-12)
 
 
 def test_a_kink_contracts_the_metric_across_it_and_negative_curvature_changes_nothing():
@@ -147,7 +147,7 @@ def bent_cigar(instance):
 
 @pytest.mark.slow
 def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
-    """Without the stopping test's challenge, about one of these runs in seven ends that way."""
+    """Without the stopping test's downhill trial, about one of these runs in seven ends that way."""
     results = [
         dgjax.minimize(*bent_cigar(instance), jit=False, seed=seed, max_evals=3000)
         for instance in (4, 6, 9)
@@ -235,7 +235,7 @@ def test_awkward_pieces(pieces, optimum):
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [40, 128])
 def test_pieces_that_are_flat_at_first_take_few_sweeps(n):
-    """The one-sided fit max(0, Ax - b) is a linear program; from n = 128 its QP is a large one."""
+    """The one-sided fit max(0, Ax - b) is a linear program."""
     A, b = chebyshev_data(0, n, 4 * n)
     rows, costs = np.c_[A, -np.ones(4 * n)], np.eye(n + 1)[n]
     exact = optimize.linprog(costs, rows, b - 1, bounds=[(None, None)] * n + [(0, None)])

@@ -9,15 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dgjax._machine import calibration
 from dgjax._methods.bundle import axes, memory, metric, stopping, subproblem
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import Plan
-from dgjax._methods.bundle.style import BLACK_BOX
 from dgjax._methods.bundle.subproblem import Answer
+from dgjax._methods.calibration import pooling, probing
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
-from dgjax._space.objective import Outputs
 
 seeds = st.integers(0, 2**31)
 N = 4
@@ -54,57 +52,42 @@ def test_a_variable_at_a_bound_has_one_axis_and_gradients_are_exact(seed):
 def test_lengths_solve_the_parabola_whatever_the_units():
     """For sum(c (x - 1)^2) / 2 from 2, the slopes are c, and the stiffest variable gains most."""
     units, curvatures = np.array([1e-4, 1.0, 1e5]), np.array([1.0, 2.0, 4.0])
-    held = calibration.begin(jnp.asarray(2 * units), jnp.asarray(2 * units), jnp.uint32(0))
+    held = probing.begin(jnp.asarray(2 * units), jnp.asarray(2 * units), jnp.uint32(0))
     for _ in range(2):
-        probes = calibration.probes(held, (1, 3), None)
+        probes = probing.probes(held, (1, 3), None)
         points = np.r_[probes.bases, probes.paths[0], probes.trials]
         values = (points / units - 1) ** 2 @ curvatures / 2
-        outputs = Outputs(values[:, None], values[:, None][:, :0], None)
-        held = calibration.advance(held, probes, outputs, 1e-16, 0.0)
+        held, found = probing.advance(held, probes, values, points[:, :0], 1e-16, 0.0)
     assert not held.active
-    assert held.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
-    lengths = held.lengths / units
-    np.testing.assert_allclose(curvatures * (lengths / 10 + lengths**2 / 2), held.gain)
+    assert found.gain == pytest.approx(4 * (1 - 0.9**2) / 2)
+    lengths = found.each / units
+    np.testing.assert_allclose(curvatures * (lengths / 10 + lengths**2 / 2), found.gain)
 
 
-def test_visible_pieces_give_equal_lengths_however_small_some_variables_start():
-    x = jnp.array([1.0, 1e-2, 1e-3])
-    held = calibration.begin(x, x, jnp.uint32(0))
-    probes = calibration.probes(held, (1, 3), None)
-    pieces = np.r_[probes.bases, probes.paths[0], probes.trials] + np.array([30, 0, 0])
-    held = calibration.advance(held, probes, Outputs(pieces, pieces[:, :0], None), 1e-16, 0.0)
-    assert not held.active
-    np.testing.assert_allclose(held.lengths, 3**0.5 * held.gain)
-
-
-def test_memory_keeps_the_other_side_of_a_kink_and_drops_a_repeated_cut():
-    """Of abs(x - 1) and abs(x + 5), from a sweep at 0 to one at 2, which is the centre."""
-
-    def cuts_at(x, slopes):
-        values, zeros = jnp.abs(x - jnp.array([1.0, -5.0])), jnp.zeros(2)
-        slopes = jnp.array(slopes)
-        owners = jnp.arange(2, dtype=jnp.int32)
-        return Cuts(slopes[:, None], values, owners, slopes * (2 - x), zeros, zeros, zeros, zeros)
-
-    old, new = cuts_at(0, [-1.0, 1.0]), jax.tree.map(lambda v: v[None], cuts_at(2, [1.0, 1.0]))
-    cuts = jax.tree.map(lambda *parts: jnp.concatenate(parts), old.without(True), old)
-    centre, outputs = jnp.full(1, 2.0), new.values[0]
-    tick = SimpleNamespace(best_x=centre, outputs=outputs, slacks=7 - outputs, lengths=centre / 2)
-    tick.probes = SimpleNamespace(bases=centre[None])
-    ways = memory.remoteness(cuts, new, tick, 1e-12)
-    assert ways.tolist() == [np.inf, np.inf, 8, np.inf]
-    ages, support = jnp.zeros(2, jnp.int32), empty_support(4, 1, float)
-    kept = memory.add(cuts, ages, support, new, 2, ways, True)[0]
-    remembered = np.isfinite(kept.values[:2])
-    assert kept.gradients[:2][remembered].tolist() == [[-1]]
+def test_a_new_cut_sends_the_last_into_the_stalest_place_with_its_weight():
+    values, zeros = jnp.array([1.0, 2.0, 3.0, 4.0]), jnp.zeros(4)
+    cuts = Cuts(values[:, None], values, jnp.zeros(4, jnp.int32), *[zeros] * 5)
+    new = jax.tree.map(lambda rows: 5 * rows[None, :1], cuts)
+    support = Support(jnp.array([3, 0], jnp.int32), jnp.array([0.25, 0.75]))
+    ages = jnp.array([0, 7, 2], jnp.int32)
+    kept, ages, support, _ = memory.add(cuts, ages, support, new, jnp.array(True))
+    assert kept.values.tolist() == kept.gradients[:, 0].tolist() == [1, 4, 3, 5]
+    assert support.rows.tolist() == [1, 0] and ages.tolist() == [0, 0, 2]
 
 
 @pytest.mark.parametrize(("spread", "kept"), [(0.5, 0.0), (12.0, 0.99)])
 def test_pooling_removes_scatter_and_keeps_real_differences(spread, kept):
-    logarithms, zeros = spread * np.array([-1.0, 1.0, -1.0, 1.0]), jnp.zeros(4)
-    held = calibration.begin(zeros, zeros, jnp.uint32(0))._replace(lengths=jnp.exp(logarithms))
-    pooled = np.log(calibration.pooled_lengths(held, None))
+    logarithms = spread * np.array([-1.0, 1.0, -1.0, 1.0])
+    pooled = np.log(pooling.pooled(jnp.exp(logarithms), jnp.zeros(4)))
     np.testing.assert_allclose(pooled, kept * logarithms, atol=1e-12)
+
+
+@pytest.mark.parametrize(("ratio", "factor"), [(0.2, 1), (0.5, 1), (0.75, 2), (1.0, 4)])
+def test_the_metric_grows_to_the_least_of_a_parabola(ratio, factor):
+    """f = t^2 (1 - ratio) - t has that ratio at t = 1, and its least value at the factor."""
+    step, yes, ratio = jnp.ones(2), jnp.array(True), jnp.array(ratio)
+    outcome = metric.Outcome(step, 0 * step, ratio, ratio, yes, yes, ~yes)
+    assert metric.change_after(outcome, ~yes).scale ** 2 == pytest.approx(factor)
 
 
 def usual_goal():
@@ -125,6 +108,16 @@ def put_to_the_test(answer, slope_errors, testing=0, growth=1.0):
     return stopping.enclose(
         answer, 0 * slope_errors, slope_errors, 1e-6 * jnp.eye(2), progress, goal
     )
+
+
+@given(seeds)
+def test_the_new_metric_is_the_ellipsoid_widened_tenfold_and_capped(seed):
+    vectors = np.random.default_rng(seed).normal(size=(3, 2)) * [1e-2, 1e-5]
+    vectors -= vectors.mean(axis=0)
+    found, level = enclosure(vectors, 0.0), 30 * usual_goal().negligible
+    expected = 100 * np.linalg.inv(vectors.T @ vectors / 3 / level + np.eye(2))
+    np.testing.assert_allclose(found.transform @ found.transform.T, expected, rtol=1e-6)
+    assert found.typical**4 == pytest.approx(np.linalg.det(expected))
 
 
 def test_a_vertex_is_enclosed():
@@ -148,16 +141,16 @@ def test_a_long_test_proves_nothing_in_a_metric_that_has_collapsed(size, passes)
 
 
 @pytest.mark.parametrize(
-    ("walls", "reopens", "passes"), [(0, False, True), (30, False, False), (30, True, True)]
+    ("failures", "reopens", "passes"), [(0, False, True), (30, False, False), (30, True, True)]
 )
-def test_nor_does_growth_that_only_undoes_what_walls_took(walls, reopens, passes):
+def test_nor_does_growth_that_only_undoes_what_an_edge_took(failures, reopens, passes):
     goal = usual_goal()
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(0), jnp.array(1.0))
     # f falls at every tick, and that must not cancel the debt.
-    for k in range(walls + 1):
-        last = k == walls
+    for k in range(failures + 1):
+        last = k == failures
         best = SimpleNamespace(value=jnp.array(-1.0 * k))
-        tick = SimpleNamespace(opening=jnp.array(last and reopens), best=best)
+        tick = SimpleNamespace(first=jnp.array(last and reopens), best=best)
         progress = progress.after(tick, goal, finite=jnp.array(last))
     vectors = 1e-4 * np.c_[[1.0, -0.5, -0.5], [1e-3] * 3]
     found = enclosure(vectors, 0.0, testing=50, growth=1e20 * progress.growth)
@@ -165,14 +158,14 @@ def test_nor_does_growth_that_only_undoes_what_walls_took(walls, reopens, passes
 
 
 @pytest.mark.parametrize(("move", "across"), [(3e-4, 0.1), (3e-5, 0.5)])
-def test_only_a_short_failed_move_is_taken_for_a_wall(move, across):
+def test_only_a_short_failed_move_is_taken_for_an_edge(move, across):
     """After an overflow, steps that stay long send a decay rate on to its plateau."""
     sizes, step = jnp.array([1e-3, 1e3]), jnp.array([move, 0.0])
     plan = Plan(*[sizes] * len(Plan._fields))
     tick = SimpleNamespace(sizes=sizes, probes=SimpleNamespace(bases=(sizes + step)[None]))
     no, one = jnp.array(False), jnp.array(1.0)
-    outcome = metric.Outcome(step, step, one, -one, -one, no, no, no, no, far=plan.went_far(tick))
-    root = metric.change_after(outcome, BLACK_BOX, no).apply(jnp.eye(2))
+    outcome = metric.Outcome(step, step, -one, -one, no, no, no, far=plan.went_far(tick))
+    root = metric.change_after(outcome, no).apply(jnp.eye(2))
     np.testing.assert_allclose(root @ root.T, np.diag([0.1, across]), atol=1e-6)
 
 
@@ -180,17 +173,18 @@ def test_only_a_short_failed_move_is_taken_for_a_wall(move, across):
 def test_a_bound_closes_a_direction_only_if_f_pushes_against_it(slope, closed):
     """f = slope * x_0 + |x_1| at the bound x_0 = 0, in a metric that has all but lost x_0."""
     zeros, one = jnp.zeros(2), jnp.zeros(1)
-    best = SimpleNamespace(pieces=one, constraints=one[:0])
+    best = SimpleNamespace(constraints=one[:0])
     tick = SimpleNamespace(
         best=best, outputs=one, best_x=zeros, box=Box(jnp.array([0, -1.0]), zeros + 1)
     )
-    tick.ignored = False
     gradients = jnp.array([[slope, 1], [slope, -1]])
     cuts = SimpleNamespace(gradients=gradients, values=zeros, owners=jnp.zeros(2, jnp.int32))
 
     @jax.jit
     def gap(root):
-        answer = subproblem.solve(tick, root, cuts, zeros, empty_support(6, 2, float), None, 1e-9)
+        answer = subproblem.solve(
+            tick, root, cuts, zeros, empty_support(6, 2, float), None, 50, 1e-9
+        )
         return put_to_the_test(answer, zeros).gap
 
     assert (gap(jnp.diag(jnp.array([1e-3 if closed else 1e-7, 1]))) < np.inf) == closed

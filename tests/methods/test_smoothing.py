@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dgjax._machine.estimate import Estimate
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
+from dgjax._machine.phases.estimate import Estimate
 from dgjax._methods.protocol import Readings
 from dgjax._methods.smoothing.protocol import Observation
 from dgjax._methods.smoothing.stencil import Stencil

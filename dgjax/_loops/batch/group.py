@@ -110,7 +110,9 @@ class Group:
         if (self, name) not in program.variants:
             on_each = sharding.on_each_device(fun, self.mesh, specs, sharding.SPLIT)
             short = self.rows and program.point_bytes <= SHORT * program.key.layout.dtype.itemsize
-            program.variants[self, name] = program.compile(on_each, short=short)
+            program.variants[self, name] = program.compile(
+                on_each, short=short, nested=not self.rows
+            )
         return program.variants[self, name]
 
     def compiled_advance(self, program: Program) -> Any:

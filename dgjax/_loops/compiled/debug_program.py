@@ -35,7 +35,7 @@ class DebugProgram(Program):
         if "debug" not in program.variants:
             machine = program.machine
             tell = functools.partial(main_loop.tell, machine)
-            steps = machine.init, tell, machine.tell_descent, machine.tell_smoothing
+            steps: Any = machine.init, tell, machine.tell_descent, machine.tell_smoothing
             evaluations = (jax.jit(solver_code(f)) for f in (program.evaluate, program.at_points))
             program.variants["debug"] = *map(compiled, steps), *evaluations
         self._init, self._tell, self._tell_descent, *rest = program.variants["debug"]

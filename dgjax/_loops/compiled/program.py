@@ -227,7 +227,7 @@ class Program(Evaluator):
             bound = functools.partial(self.advance, loop, rows=rows, supplied=supplied)
             return self.replicated(bound)(*arguments)
 
-        return self.compile(advance, static_argnums=(0, 1), **self.options)
+        return self.compile(advance, static_argnums=(0, 1), nested=True, **self.options)
 
     @functools.cached_property
     def traced_finish(self) -> Any:

@@ -21,14 +21,14 @@ class Region:
     seed: int
 
     @functools.cached_property
-    def walls(self) -> np.ndarray:
+    def bounds(self) -> np.ndarray:
         box, far = self.space.box, np.full(len(self.x0), np.inf)
         return np.array((-far, far) if box is None else box, float)
 
     @functools.cached_property
     def bounded(self) -> np.ndarray:
         with np.errstate(over="ignore"):
-            width = self.space.restrict(np.diff(self.space.expand(self.walls), axis=0)[0])
+            width = self.space.restrict(np.diff(self.space.expand(self.bounds), axis=0)[0])
         return width < 2 * WIDEST_INFORMATIVE_BOUNDS
 
     @functools.cached_property
@@ -40,17 +40,17 @@ class Region:
 
     @functools.cached_property
     def radii(self) -> np.ndarray:
-        lower, upper = np.where(self.bounded, self.walls, 0)
+        lower, upper = np.where(self.bounded, self.bounds, 0)
         return np.where(self.bounded, (upper - lower) / 2, _REACH * self.sizes)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Reflected at the bounds, since clipping would crowd them there."""
-        nearest = np.clip(points, *self.walls)
-        return np.clip(2 * nearest - points, *self.walls).astype(self.x0.dtype)
+        nearest = np.clip(points, *self.bounds)
+        return np.clip(2 * nearest - points, *self.bounds).astype(self.x0.dtype)
 
     def at(self, shares: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """From shares in [-1, 1] of the bounds, or of the radii about a `centre`."""
-        middle = np.where(self.bounded, np.where(self.bounded, self.walls, 0).mean(axis=0), centre)
+        middle = np.where(self.bounded, np.where(self.bounded, self.bounds, 0).mean(axis=0), centre)
         return self.inside(middle + shares * self.radii)
 
     def starts(self, count: int, cycle: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from dgjax._status import Status
 class Origin(enum.IntEnum):
     """Where a run's start came from."""
 
-    WIDE = 0  # anywhere, to open with a smoothing episode over the whole region
+    WIDE = 0  # anywhere, to begin by smoothing f over the whole region
     SCAN = 1  # of each variable alone, from the best point
     FRESH = 2  # anywhere in the region
     DIFFERENCE = 3  # of good points

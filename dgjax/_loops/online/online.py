@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._loops.compiling import solver_code
+from dgjax._loops.online.stored import Room
 from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
 from dgjax._machine import main_loop, reporting
 from dgjax._machine import state as machines
@@ -101,6 +102,7 @@ class Online:
     layout: Layout
     walker: Subspace
     machine: Machine | None
+    room: Room | None = None  # for its state
 
     @_jit_method
     @solver_code

@@ -2,65 +2,81 @@
 
 Flax restores a tuple only into one of the same length, so the length stays that of format 1. The
 detector and the walk have a leaf for each array, as they had. The machine's arrays are packed into
-the first two of its slots, and its other slots hold a zero.
+the first two of its slots, and its other slots hold a zero. Orbax checks shapes as well, so those
+two keep the lengths of format 2.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine.machine import Machine
 from dgjax._machine.state import State
+from dgjax._methods.protocol import Shape
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER
 
 # The leaves before the machine's. The first is (2, n).
 WALK_LEAVES = 20
-# The integers begin with this, unless they come from format 1 and hold nothing but its status.
-_FORMAT = 2
+# The integers begin with this, and then comes the status. Of an older format only that is used.
+_FORMAT = 3
 # Of the machine's slots in format 1: its status, and the bases of its sweeps.
 _STATUS, _BASES = 0, 5
 
 
-def slots(machine: Machine) -> int:
-    """How many arrays the machine's state had in format 1."""
-    method: Any = machine.method
-    if hasattr(method, "qp"):
-        return 76 if method.qp == DEFAULT_SOLVER else 70
-    return 62 + method._sees_pieces + 5 * (machine.shape.n >= 32)
+class Room(NamedTuple):
+    slots: int
+    integers: int
+    floats: int
+
+    @staticmethod
+    def of(method: Any, n: int, dtype: Any) -> "Room":
+        """What this method's state took in the earlier formats."""
+        sweeps, shape = method.directions, Shape(n, 1, 0, False, dtype)
+        if hasattr(method, "qp"):  # one of the paper's, whose own states have not changed
+            integers, floats = _sizes(jax.eval_shape(lambda: method._init(shape)))
+            floats += (2 * sweeps + method._batch(shape)[1] + 7) * n + 16
+            return Room(76 if method.qp == DEFAULT_SOLVER else 70, integers + 16, floats)
+        trials = 2 if method._sees_pieces else 4 if dtype == np.float32 else 3
+        floats = 3 * n * n + (40 + trials) * n + 94 + sweeps * (n * n + 5 * n + 12)
+        floats, integers = floats + method._sees_pieces, 5 * n + 44 + 3 * sweeps
+        if n >= 32:
+            floats, integers = floats + 3 * n * n + (14 + 2 * sweeps) * n + 5, integers + n + 3
+        return Room(62 + method._sees_pieces + 5 * (n >= 32), integers, floats)
+
+    def blank(self, dtype: Any) -> tuple[Array, ...]:
+        unused = (jnp.zeros((), dtype) for _ in range(self.slots - 2))
+        return jnp.zeros(self.integers, jnp.int32), jnp.zeros(self.floats, dtype), *unused
+
+    def fits(self, stored: Sequence[Any]) -> bool:
+        return len(stored) == self.slots and all(
+            np.ndim(vector) == 1 and len(vector) >= size
+            for vector, size in zip(stored, self[1:], strict=False)
+        )
 
 
 def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _sizes(state: Any) -> tuple[int, int]:
-    """How many integers, with the format's number, and how many floats."""
-    leaves = jax.tree.leaves(state)
+def _sizes(tree: Any) -> tuple[int, int]:
+    """How many integers, and how many floats."""
+    leaves = jax.tree.leaves(tree)
     floats = sum(leaf.size for leaf in leaves if _is_float(leaf))
-    return 1 + sum(leaf.size for leaf in leaves) - floats, floats
+    return sum(leaf.size for leaf in leaves) - floats, floats
 
 
-def blank(machine: Machine, state: State) -> tuple[Array, ...]:
-    (integers, floats), dtype = _sizes(state), machine.shape.dtype
-    unused = (jnp.zeros((), dtype) for _ in range(slots(machine) - 2))
-    return jnp.zeros(integers, jnp.int32), jnp.zeros(floats, dtype), *unused
-
-
-def fits(machine: Machine, like: State, stored: Sequence[Any]) -> bool:
-    return len(stored) == slots(machine) and all(
-        np.ndim(vector) == 1 and len(vector) >= size
-        for vector, size in zip(stored, _sizes(like), strict=False)
-    )
+def _with_best(state: State, best: Any) -> State:
+    """Without constraints it is the centre, and need not be stored."""
+    return state._replace(shared=state.shared._replace(best=best))
 
 
 def pack(state: State, into: Sequence[Array]) -> tuple[Array, ...]:
     """Two vectors with the shapes of `into`, which may have room to spare."""
-    leaves = [leaf.ravel() for leaf in jax.tree.leaves(state)]
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(_with_best(state, None))]
     integers = [leaf.astype(jnp.int32) for leaf in leaves if not _is_float(leaf)]
     parts = ([jnp.full(1, _FORMAT, jnp.int32), *integers], list(filter(_is_float, leaves)))
     vectors = (jnp.concatenate(part) for part in parts)
@@ -68,15 +84,17 @@ def pack(state: State, into: Sequence[Array]) -> tuple[Array, ...]:
 
 
 def unpack(like: State, stored: Sequence[Array]) -> tuple[State, Array]:
-    """The state, and whether it comes from format 1, so that only its status means anything."""
-    starts = [1, 0]
+    """The state, and whether it has an older format, so that only its status means anything."""
+    starts, outdated = [1, 0], stored[0][0] != _FORMAT
+    stored = stored[0], jnp.where(outdated, 0, stored[1])
 
     def take(leaf: Any) -> Array:
         kind = int(_is_float(leaf))
         start, starts[kind] = starts[kind], starts[kind] + leaf.size
         return stored[kind][start : starts[kind]].reshape(leaf.shape).astype(leaf.dtype)
 
-    return jax.tree.map(take, like), stored[0][0] != _FORMAT
+    state = jax.tree.map(take, _with_best(like, None))
+    return _with_best(state, state.shared.centre), outdated
 
 
 def upgraded(leaves: Any) -> Any:

@@ -52,7 +52,9 @@ class _MachineSteps:
     def __init__(self, machine: Machine) -> None:
         self.machine = machine
         self.start, self.restart = compiled(self.initial), compiled(self._restarted)
-        self.look, self.tell = (compiled(f, static_argnums=0) for f in (self._look, self._tell))
+        self.look, self.tell = (
+            compiled(f, nested=True, static_argnums=0) for f in (self._look, self._tell)
+        )
 
     def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> State:
         first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=jnp.int32(0))

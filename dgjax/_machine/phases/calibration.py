@@ -9,7 +9,7 @@ from dgjax._machine.phases.protocol import Batch, Outcome, Request, Setup, resta
 from dgjax._machine.scales import Scales
 from dgjax._machine.shared import Shared
 from dgjax._machine.transitions import Exit
-from dgjax._methods.calibration import probing
+from dgjax._methods.calibration import pooling, probing
 from dgjax._methods.calibration.probing import Calibration
 from dgjax._methods.protocol import first_of
 from dgjax._numerics.arrays import largest, select
@@ -18,6 +18,8 @@ from dgjax._space.space import Space
 
 # A length is no mere share of x if it is this many times larger.
 _UNFORESEEN = 1e3
+# A variable near zero is taken to be no larger than so many of its lengths.
+_MOST_FLOOR = 100.0
 
 
 def init(setup: Setup, space: Space, shared: Shared) -> Calibration:
@@ -60,6 +62,11 @@ def step(
     # Lengths that only keep pace with x would move the horizon for ever.
     longest = jnp.max(lengths.each)
     scales = scales.reaching(jnp.where(longest > _UNFORESEEN * largest(x), longest, 0))
+    done, each = exit == Exit.DONE, pooling.pooled(lengths.each, own.sizes)
+    lengths = lengths._replace(each=jnp.where(done, each, lengths.each))
+    if space.sized is None:
+        floor = jnp.minimum(scales.floor, _MOST_FLOOR * each)
+        scales = scales._replace(floor=jnp.where(done, floor, scales.floor))
     return shared._replace(lengths=lengths, scales=scales), following, Outcome.of(exit, dtype)
 
 

@@ -14,7 +14,6 @@ from dgjax._machine.scales import Precision
 from dgjax._machine.shared import Shared
 from dgjax._machine.transitions import Exit
 from dgjax._methods import survey as surveying
-from dgjax._methods.calibration import pooling
 from dgjax._methods.certificate import LOST_IN_ROUNDING
 from dgjax._methods.protocol import Verdict, first_of
 from dgjax._methods.subspace.method import Subspace
@@ -27,8 +26,6 @@ from dgjax._space.space import Space
 # A smaller `tol` asks more of the value, but not of the constraints.
 _TIGHTEST_FEASIBILITY = 1e-9
 _FEASIBILITY_ULPS = 10
-# A variable near zero is taken to be no larger than so many of its lengths.
-_MOST_FLOOR = 100.0
 # Random noise under this share of a calibration's gain leaves the method room for an attempt.
 _SLIGHT = 1e-4
 
@@ -82,7 +79,7 @@ def step(
 
     measured = _with_precision(shared, own, unit, terms)
     measured = measured._replace(attempts=shared.attempts._replace(start=value, level=level))
-    shared = select(found.resolved, _with_pooled_lengths(space, measured, batch), shared)
+    shared = select(found.resolved, measured, shared)
     shared, rough = _with_roughness(setup, shared, own, found)
     exit = first_of((rough, Exit.ROUGH), (found.resolved, Exit.DONE), otherwise=Exit.STAY)
     verdict = first_of(
@@ -113,19 +110,6 @@ def _with_precision(shared: Shared, own: Survey, unit: Array, terms: Array) -> S
     cancels &= own.noise > REORDERING_ULPS * jnp.finfo(size.dtype).eps * size
     cancellation = jnp.where(cancels, own.noise, 0)
     return shared._replace(precision=precision._replace(cancellation=cancellation))
-
-
-def _with_pooled_lengths(space: Space, shared: Shared, batch: Batch) -> Shared:
-    if shared.lengths is None:
-        return shared
-    weights, outputs = (shared.penalty.weights / shared.penalty.boost)[None], batch.outputs
-    values = jnp.column_stack([outputs.pieces.max(axis=1), weights * outputs.constraints])
-    lengths = pooling.limited_by(shared.lengths, batch.probes.quotients(values)[0])
-    lengths = pooling.pooled(lengths)
-    scales = shared.scales
-    if space.sized is None:
-        scales = scales._replace(floor=jnp.minimum(scales.floor, _MOST_FLOOR * lengths.each))
-    return shared._replace(lengths=lengths, scales=scales)
 
 
 def _with_roughness(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods import certificate as certifying
@@ -13,7 +14,7 @@ from dgjax._methods.bundle import (
     learning,
     memory,
     sampling,
-    scouting,
+    search_step,
     stopping,
     subproblem,
     weighting,
@@ -60,7 +61,7 @@ def _within_trust_region(aim: Aim, root: Array, radii: Array) -> tuple[Aim, Arra
     return Aim(aim.step / excess, aim.predicted - forgone, aim.steepness), excess > 1
 
 
-class Stock(NamedTuple):
+class Assessment(NamedTuple):
     """Where a tick stands once its batch has been taken in."""
 
     state: State
@@ -77,29 +78,32 @@ def _few_pivots(n: int) -> int:
 
     Under `vmap` every lane waits for the longest.
     """
-    return n + 5
+    return 3 + n // 4
 
 
 def tell(state: State, tick: Tick) -> tuple[State, Report]:
     if state.search is not None:
-        stock = _take_stock(*scouting.take_in(state, tick))
-        return _conclude(stock, scouting.solve(stock.state, stock.tick, stock.errors))
+        assessed = _assess(*search_step.take_in(state, tick))
+        return _conclude(
+            assessed, search_step.solve(assessed.state, assessed.tick, assessed.errors)
+        )
     state, step = learning.learn(state, tick)
-    stock = _take_stock(state, tick, step)
-    (cuts, root, _), pivots = stock.state.model, _few_pivots(len(tick.best_x))
-    answer = subproblem.solve(tick, root, cuts, stock.errors, state.support, state.carried, pivots)
-    return _conclude(stock, answer)
+    assessed = _assess(state, tick, step)
+    (cuts, root, _), pivots = assessed.state.model, _few_pivots(len(tick.best_x))
+    answer = subproblem.solve(
+        tick, root, cuts, assessed.errors, state.support, state.carried, pivots
+    )
+    return _conclude(assessed, answer)
 
 
-def _take_stock(state: State, tick: Tick, step: Array) -> Stock:
+def _assess(state: State, tick: Tick, step: Array) -> Assessment:
     certificate, noise = _certificate(state, tick), _noise(state, tick)
-    # A value that shrinks with x keeps its digits for ever. The next episode tries the origin.
+    # A value that shrinks with x keeps its digits for ever. The next attempt tries the origin.
     size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
     digitless = abs(tick.best.value) <= LOST_IN_ROUNDING * noise
     goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
-    goal = goal._replace(leeway=progress.leeway(len(tick.best_x)))
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity
@@ -107,14 +111,14 @@ def _take_stock(state: State, tick: Tick, step: Array) -> Stock:
     state = state._replace(model=Model(cuts, root, nonconvexity), progress=progress)
     used = jnp.where(progress.testing > 0, strict, for_steps)
     if state.search is not None:
-        used = scouting.trusted_errors(state, used)
+        used = search_step.trusted_errors(state, used)
     extra = jnp.where((strict < jnp.inf) & (used < jnp.inf), strict - used, 0)
-    return Stock(state, tick, step, goal, certificate, used, extra)
+    return Assessment(state, tick, step, goal, certificate, used, extra)
 
 
-def _conclude(stock: Stock, answer: Answer) -> tuple[State, Report]:
+def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
     """Weigh the constraints, test the centre if that is due, and place the next batch."""
-    state, tick, step, goal, _, _, extra = stock
+    state, tick, step, goal, _, _, extra = assessed
     swept, factors = step != Step.SEARCH, None
     if len(tick.best.constraints):
         factors = weighting.from_multipliers(tick, state, answer)
@@ -123,20 +127,25 @@ def _conclude(stock: Stock, answer: Answer) -> tuple[State, Report]:
         predicted = jnp.where(swept, weighting.prediction(answer, tick, factors), answer.predicted)
         answer = answer._replace(predicted=predicted)
 
-    state, aim, gap, tested = _test(state, tick, answer, extra, goal, swept)
+    tested = swept & state.progress.is_settled(answer, goal)
+    model, progress, aim, gap, downhill = _test(state, tick, answer, extra, goal, tested)
+    state = state._replace(model=model, progress=progress)
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
     enclosing = None
     if state.model.cuts.points is not None:
-        enclosing, gap = balance.enclosing_cuts(state, tick, stock.errors, goal, gap)
-    state, probes, skipped = _place(stock._replace(state=state), answer, aim, tested)
+        enclosing, gap = balance.enclosing_cuts(state, tick, assessed.errors, goal, gap)
+    state, probes, skipped = _place(assessed._replace(state=state), answer, aim, tested)
+    if state.search is None:
+        first = np.arange(len(probes.trials))[:, None] == 0
+        probes = probes._replace(trials=jnp.where(first & tested, downhill[None], probes.trials))
     state = state._replace(
         ages=select(swept, memory.grow_older(state.ages, answer.active), state.ages),
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
-    verdict = _verdict(stock, state.progress, gap)
+    verdict = _verdict(assessed, state.progress, gap)
     aggregate = _aggregate(state, tick, answer)._replace(cuts=enclosing)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
@@ -144,64 +153,70 @@ def _conclude(stock: Stock, answer: Answer) -> tuple[State, Report]:
     report = report._replace(negligible=SIGNIFICANT * goal.negligible, jump=state.checks.jump)
     if (audit := state.audit) is None:
         return state, report
-    # Errors too small for any check may be what stopped the episode, so values get the next.
+    # Errors too small for any check may be what stopped the attempt, so values get the next.
     retired = audit.retired | ((verdict > Verdict.CERTIFIED) & ~tick.first)
     state = state._replace(audit=audit._replace(retired=retired))
     return state, report._replace(distrusts=audit.distrusts)
 
 
+class _Tested(NamedTuple):
+    """What the stopping test changes."""
+
+    model: Model
+    progress: Progress
+    aim: Aim
+    gap: Array
+    downhill: Array  # a point to try before the test may be passed
+
+
 def _test(
-    state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, testable: Array
-) -> tuple[State, Aim, Array, Array]:
-    """The stopping test, if it is due. Also returns the step, the gap, and whether it was."""
+    state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, due: Array
+) -> _Tested:
     (cuts, root, _), progress = state.model, state.progress
 
-    def test(held: tuple[Model, Aim, Progress, Array]) -> tuple[Model, Aim, Progress, Array]:
+    def test(held: _Tested) -> _Tested:
         far = root / tick.sizes[:, None]
         found = stopping.enclose(answer, extra, cuts.slope_errors, far, progress, goal)
-        return *_transformed(held[0], answer, found, len(state.ages)), found.progress, found.gap
+        model, aim = _transformed(held.model, answer, found, len(state.ages))
+        if state.search is not None:
+            return _Tested(model, found.progress, aim, found.gap, held.downhill)
+        downhill = stopping.downhill(tick, model.cuts, answer.reaction, goal)
+        gap = jnp.where(progress.testing > 0, found.gap, jnp.inf)
+        return _Tested(model, found.progress, aim, gap, downhill)
 
-    due = progress.is_settled(answer, goal)
-    aim = Aim(answer.step, answer.predicted, answer.steepness)
-    untested = state.model, aim, progress, jnp.full_like(goal.noise, jnp.inf)
-    model, aim, progress, gap = when(due & testable, test, untested)
-    if state.search is None:  # not before the `challenge` has been evaluated
-        gap = jnp.where(state.progress.testing > 0, gap, jnp.inf)
-    return state._replace(model=model, progress=progress), aim, gap, due & testable
+    aim, no_gap = (
+        Aim(answer.step, answer.predicted, answer.steepness),
+        jnp.full_like(goal.noise, jnp.inf),
+    )
+    return when(due, test, _Tested(state.model, progress, aim, no_gap, tick.best_x))
 
 
 def _place(
-    stock: Stock, answer: Answer, aim: Aim, tested: Array
+    assessed: Assessment, answer: Answer, aim: Aim, tested: Array
 ) -> tuple[State, Probes, Skipped | None]:
     """Choose the next batch, and note what will be needed to read it."""
-    state, tick, _, goal, _, errors, _ = stock
+    state, tick, _, goal, _, errors, _ = assessed
     (cuts, root, _), search, progress = state.model, state.search, state.progress
     # A search has its trust region in the subproblem, but a test changes the step after that.
     radius = TRUST_RADIUS if search is None else jnp.where(tested, TRUST_RADIUS, jnp.inf)
     aim, truncated = _within_trust_region(aim, root, radius * tick.sizes)
     plan = _plan(tick, cuts, answer, root @ aim.step, aim.predicted, truncated)
     if search is not None:
-        search = scouting.choose(state, tick, errors, answer, aim, truncated)
+        search = search_step.choose(state, tick, errors, answer, aim, truncated)
         aim, plan = (
             search.latest.aim,
-            select(search.scouting | (search.trials == 0), plan, state.plan),
+            select(search.active | (search.trials == 0), plan, state.plan),
         )
         plan = plan._replace(
             way=root @ aim.step, predicted=aim.predicted, truncated=search.latest.truncated
         )
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
     crossings, swept = state.checks.crossings, state.audit and state.audit.sweeps
-    blocked = (stock.step == Step.SHRINK) & ~state.plan.went_far(tick)
+    blocked = (assessed.step == Step.SHRINK) & ~state.plan.went_far(tick)
     probes, sample = sampling.next_probes(
         tick, root, aim, margin, goal.noise, crossings, progress.idle, swept, blocked
     )
-    if search is None:
-
-        def challenged(trials: Array) -> Array:
-            return trials.at[0].set(stopping.challenge(tick, cuts, answer.reaction, goal))
-
-        probes = probes._replace(trials=when(tested, challenged, probes.trials))
-    skipped = search and scouting.skipped(search, sample, Slots.at(tick))
+    skipped = search and search_step.skipped(search, sample, Slots.at(tick))
     if (audit := state.audit) is not None:
         skipped = skipped or Skipped.nothing(Slots.at(tick).trials)
         skipped = skipped._replace(steps=~audit.sweeps, gradients=skipped.sweeps | audit.retired)
@@ -255,10 +270,10 @@ def _plan(
     )
 
 
-def _verdict(stock: Stock, progress: Progress, gap: Array) -> Array:
-    goal, stuck = stock.goal, progress.is_stuck(len(stock.tick.best_x))
+def _verdict(assessed: Assessment, progress: Progress, gap: Array) -> Array:
+    goal, stuck = assessed.goal, progress.is_stuck(len(assessed.tick.best_x))
     return first_of(
-        (gap < jnp.inf, stock.certificate.verdict(gap)),
+        (gap < jnp.inf, assessed.certificate.verdict(gap)),
         (stuck & (goal.negligible <= SIGNIFICANT * goal.noise), Verdict.LIMITED),
         (stuck, Verdict.STUCK),
         otherwise=Verdict.CONTINUE,

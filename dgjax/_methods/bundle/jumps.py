@@ -14,7 +14,7 @@ from dgjax._numerics.noise import ROUNDING_LIMIT
 
 # A jump is this many times what gradients and noise explain, which no plausible cusp reaches.
 _EXCESS = 30.0
-# Over longer ways, in the sizes of the variables, it may be the wall of a smooth well.
+# Over longer ways, in the sizes of the variables, it may be the side of a smooth well.
 _SHORT = 1e-3
 # A jump is forgotten once f has fallen by this many times its size.
 BEHIND = 10.0

@@ -13,10 +13,10 @@ from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import jumps, memory, metric, reading
 from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.errors import SIGNIFICANT
+from dgjax._methods.bundle.line_search import Search
 from dgjax._methods.bundle.reading import Checks, Reading
 from dgjax._methods.bundle.sampling import LADDER, Sample
-from dgjax._methods.bundle.search import Search
-from dgjax._methods.bundle.smoothness import PIECES, Smoothness
+from dgjax._methods.bundle.smoothness import OBJECTIVE, Smoothness
 from dgjax._methods.bundle.state import State
 from dgjax._methods.protocol import Readings, Tick, first_of
 from dgjax._numerics.arrays import divide, norm, select
@@ -24,8 +24,8 @@ from dgjax._numerics.qp import active_set
 from dgjax._status import Step
 
 
-def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
-    """An opening's sweeps follow the coordinates, along which the new metric has these `axes`."""
+def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
+    """A survey's sweeps follow the coordinates, along which the new metric has these `axes`."""
     probes, order, no = tick.probes, state.sample.order, jnp.array(False)
     slopes = probes.quotients(tick.readings.value)[0]
     return Sample(
@@ -41,20 +41,18 @@ def _opening_sample(state: State, tick: Tick, axes: Array) -> Sample:
 
 def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
     plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
-    falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(LADDER)]
+    fall = plan.value - tick.readings.value[tick.probes.swept]
     if state.search is not None:
-        falls = falls.at[0].max(state.search.latest.fall)
+        fall = jnp.maximum(fall, state.search.latest.fall)
     at_centre = new.values + new.changes
     above = jnp.where(new.values > -jnp.inf, at_centre - tick.outputs, 0)
     at_step = at_centre - 2 * jnp.maximum(above, 0) + new.gradients @ plan.way
     modelled = Readings.of(at_step).value
     return metric.Outcome(
         step=sample.moves[0],
-        turn=(plan.shares @ new.gradients - plan.aggregate) @ state.model.root,
-        predicted=plan.predicted,
-        ratio=falls[0] / plan.predicted,
+        slope_change=(plan.shares @ new.gradients - plan.aggregate) @ state.model.root,
+        ratio=fall / plan.predicted,
         best_ratio=(plan.value - tick.best.value) / plan.predicted,
-        longest_won=~sample.checks_noise & (falls[-1] > jnp.max(falls[:-1])),
         informative=(modelled > plan.value - plan.predicted / 2)
         & (plan.shares @ above <= SIGNIFICANT * sample.noise),
         finite=seen.finite,
@@ -74,11 +72,11 @@ def _smoothness(
     )
     found = search.smoothness.after_sweep(old, new, base, plan.shares, negligible)
     # Old cuts stand in for the latest, which now lie at a point that was rejected.
-    found = found.with_kink(PIECES, ~serious)
+    found = found.with_kink(OBJECTIVE, ~serious)
     # They also keep a run on one side of a kink, where f looks smooth until they are dropped.
     rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
     remembered = (rows < len(state.ages)) & (owners == 0)
-    found = found.with_kink(PIECES, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
+    found = found.with_kink(OBJECTIVE, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
     return found._replace(roughness=jnp.where(tick.first, 0, found.roughness))
 
 
@@ -94,21 +92,21 @@ def _audited(state: State, tick: Tick, seen: Reading) -> tuple[Audit | None, Arr
 
 
 def learn(state: State, tick: Tick) -> tuple[State, Array]:
-    """Take the batch into the metric and the cuts, and name the `Step`. Openings start afresh."""
-    opening, model, plan = tick.first, state.model, state.plan
+    """Take the batch into the metric and the cuts, and name the `Step`."""
+    first, model, plan = tick.first, state.model, state.plan
     first_axes = tick.lengths / jnp.sqrt(tick.gain)
-    sample = select(opening, _opening_sample(state, tick, first_axes), state.sample)
+    sample = select(first, _survey_sample(state, tick, first_axes), state.sample)
     # The centre has moved along the step, if at all.
     move = tick.best_x - plan.centre
     share = divide(
         norm(move / tick.lengths), norm((tick.probes.bases[0] - plan.centre) / tick.lengths)
     )
-    moved = jnp.where(opening, 0, jnp.minimum(share, max(LADDER)) * sample.moves[0])
+    moved = jnp.where(first, 0, jnp.minimum(share, max(LADDER)) * sample.moves[0])
     # Noise falls with f, where that is made of terms which vanish together.
     fading = jnp.minimum(jnp.abs(divide(tick.best.value, plan.value, 1.0)), 1)
     checks = Checks(
-        jnp.where(opening, 0, fading * state.checks.noise),
-        jnp.where(opening, 1, state.checks.crossings),
+        jnp.where(first, 0, fading * state.checks.noise),
+        jnp.where(first, 1, state.checks.crossings),
         state.checks.jump,
     )
     seen = reading.read(
@@ -125,14 +123,14 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
     audit, discards = _audited(state, tick, seen)
     if tick.given is not None:  # a gradient that failed its check teaches the metric nothing
         change = select(tick.given.alone & ~seen.credible, change.nothing(), change)
-    root = jnp.where(opening, jnp.diag(first_axes), change.apply(model.root))
+    root = jnp.where(first, jnp.diag(first_axes), change.apply(model.root))
     new = seen.cuts
     if model.cuts.points is not None:
         new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
-    cuts = model.cuts.moved(move, norm(moved)).without(opening | discards)
-    accept = opening | (seen.finite & seen.credible)
+    cuts = model.cuts.moved(move, norm(moved)).without(first | discards)
+    accept = first | (seen.finite & seen.credible)
     cuts, ages, support, moves = memory.add(cuts, state.ages, state.support, new, accept)
-    scale = jnp.where(opening, 1, change.scale)
+    scale = jnp.where(first, 1, change.scale)
     carried = state.carried and carrying.follow(
         state.carried, state.support, change, moves, cuts.gradients[len(ages) :] @ root
     )
@@ -143,9 +141,9 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
     return state._replace(
         model=model._replace(cuts=cuts).stretched(root, scale, scale),
         ages=ages,
-        support=support._replace(weights=jnp.where(opening, 0, support.weights)),
+        support=support._replace(weights=jnp.where(first, 0, support.weights)),
         carried=carried,
-        plan=plan._replace(slopes=jnp.where(opening, first_slopes, plan.slopes)),
+        plan=plan._replace(slopes=jnp.where(first, first_slopes, plan.slopes)),
         checks=seen.checks._replace(jump=jumps.largest_nearby(state, tick, seen)),
         search=search,
         audit=audit,

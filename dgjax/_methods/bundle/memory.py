@@ -39,7 +39,7 @@ def _moves(
     Those of the constraints stay for their new cuts, the better warm start if they are smooth.
     """
     rows, memory = len(cuts.values), len(ages)
-    sources, wanted = of_objective, jnp.isfinite(cuts.values[of_objective])
+    sources, wanted = jnp.asarray(of_objective), jnp.isfinite(cuts.values[of_objective])
     follows = support.rows[:, None] == of_objective[None]
     if len(of_objective) < rows - memory:
         weighted = (support.rows >= memory) & (support.rows < rows) & ~follows.any(axis=1)

@@ -4,8 +4,8 @@ import dataclasses
 from typing import ClassVar
 
 from dgjax._methods.bundle import iteration
+from dgjax._methods.bundle.line_search import MOST_TRIALS
 from dgjax._methods.bundle.sampling import Slots
-from dgjax._methods.bundle.search import MOST_TRIALS
 from dgjax._methods.bundle.state import State, blank
 from dgjax._methods.protocol import Method, Report, Shape, Tick, require_count
 

@@ -15,16 +15,14 @@ from dgjax._numerics.arrays import divide, norm, select
 MOST_RESHAPING = 0.1
 # Above this curvature y'y / s'y, the change in gradient is taken to come from a kink.
 _KINK = 2.0
-# Reduction ratios that make a step serious, and that show the model to be right.
-_SERIOUS, _FORESEEN = 0.01, 0.3
+# The reduction ratio that makes a step serious.
+_SERIOUS = 0.01
 # Of the metric, at most, after a step that the model foresaw.
-_GROWTH = 2.0
+_GROWTH = 4.0
 # Halves the step.
 _BACKTRACK = 0.25
-# At a wall of non-finite values the whole metric shrinks by only this; the rest is along the move.
-_AT_WALL = 0.5
-# Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
-_LEAST_SHARE = 1e-3
+# At the edge of f's domain the whole metric shrinks by only this; the rest is along the move.
+_AT_EDGE = 0.5
 
 
 class Change(NamedTuple):
@@ -47,21 +45,19 @@ class Outcome(NamedTuple):
     """What became of a step."""
 
     step: Array
-    turn: Array  # in the gradient of the Lagrangian, over the step
-    predicted: Array  # decrease
-    ratio: Array  # of the decrease at the step to the predicted one
+    slope_change: Array  # in the gradient of the Lagrangian, over the step
+    ratio: Array  # of the decrease at the step to the predicted decrease
     best_ratio: Array  # the same for the best point of the batch
-    longest_won: Array  # of the trials
     informative: Array  # the new cuts rule the step out, and do not lie above f at the centre
     finite: Array  # the sweep was
     truncated: Array  # by the trust region
-    stretch: Array | None = None  # that scouting gave the metric
+    stretch: Array | None = None  # that the line search gave the metric
     smooth: Array | bool = False
     far: Array | bool = False  # the move was long, for the variables' sizes
 
     @property
     def curvature(self) -> Array:
-        return divide(self.step @ self.turn, self.step @ self.step)
+        return divide(self.step @ self.slope_change, self.step @ self.step)
 
     @property
     def serious(self) -> Array:
@@ -70,41 +66,36 @@ class Outcome(NamedTuple):
 
 def change_after(outcome: Outcome, certifying: Array) -> Change:
     """`certifying` says that the metric has been enlarged on purpose."""
-    step, turn = outcome.step, outcome.turn
-    # The trust region, and not a lack of curvature, ended a truncated step.
-    usable = ~outcome.truncated | (step @ turn > step @ step)
-    if len(step) == 1:  # a secant would undo all of the enlargement, and the test go in circles
-        usable &= ~certifying
+    step, slope_change = outcome.step, outcome.slope_change
+    # With one variable, a secant would undo all of the enlargement, and the test go in circles.
+    usable = ~certifying if len(step) == 1 else jnp.array(True)
     factor = jnp.where(outcome.serious, _growth(outcome), _retreat(outcome))
     newton = outcome.smooth & outcome.serious & ~certifying
     if outcome.stretch is not None:
         kept = jnp.minimum(outcome.stretch, jnp.where(outcome.serious, _GROWTH, 1))
         factor = jnp.where(newton, _self_scaling(outcome, outcome.stretch), factor * kept)
         first = jnp.where(newton, jnp.sqrt(factor), 1)
-        step, turn = step / first, turn * first
-    limit = jnp.where(certifying, jnp.inf, _conditioning_limit(outcome))
-    failed = jnp.where(outcome.far, MOST_RESHAPING, _AT_WALL)
-    factor = jnp.where(outcome.finite, jnp.minimum(factor, limit), failed)
-    curved = secant(step, turn, usable, outcome.smooth & ~certifying)
-    turned = _away_from_wall(jnp.where(outcome.far, 0, step))
+        step, slope_change = step / first, slope_change * first
+    failed = jnp.where(outcome.far, MOST_RESHAPING, _AT_EDGE)
+    factor = jnp.where(outcome.finite, factor, failed)
+    curved = secant(step, slope_change, usable, outcome.smooth & ~certifying)
+    turned = _away_from_edge(jnp.where(outcome.far, 0, step))
     return Change(*select(outcome.finite, curved, turned), jnp.sqrt(factor))
 
 
-def _away_from_wall(move: Array) -> tuple[Array, Array]:
+def _away_from_edge(move: Array) -> tuple[Array, Array]:
     """The rank-one factor for a short move that ended where f is not finite.
 
-    Shorter steps alone would jam against the wall. Failed moves lean towards its normal, so
-    contracting along them turns the steps along the wall (Arnold and Hansen, 2012).
+    Shorter steps alone would jam against that edge. Failed moves lean towards its normal, so
+    contracting along them turns the steps along the edge (Arnold and Hansen, 2012).
     """
-    contraction = (MOST_RESHAPING / _AT_WALL) ** 0.5
+    contraction = (MOST_RESHAPING / _AT_EDGE) ** 0.5
     return move, divide((contraction - 1) * move, move @ move)
 
 
 def _growth(outcome: Outcome) -> Array:
-    """Towards twice the inverse curvature after a foreseen step, and further after a longer won."""
-    room = 2 / jnp.clip(outcome.curvature, 2 / _GROWTH, 2)
-    growth = jnp.where(outcome.ratio > _FORESEEN, room, 1)
-    return jnp.where(outcome.truncated, 1, jnp.where(outcome.longest_won, _GROWTH, 1) * growth)
+    """To the least of the parabola through the step's value (Kiwiel, 1990)."""
+    return jnp.where(outcome.truncated, 1, 1 / jnp.clip(2 * (1 - outcome.ratio), 1 / _GROWTH, 1))
 
 
 def _self_scaling(outcome: Outcome, stretch: Array) -> Array:
@@ -122,27 +113,25 @@ def _retreat(outcome: Outcome) -> Array:
     return jnp.where(outcome.informative, jnp.ones_like(outcome.ratio), _BACKTRACK)
 
 
-def _conditioning_limit(outcome: Outcome) -> Array:
-    share = divide(outcome.step @ outcome.step, outcome.predicted)
-    return jnp.maximum(share / _LEAST_SHARE, _BACKTRACK)
-
-
 def secant(
-    step: Array, turn: Array, usable: Array, smooth: Array | bool = False
+    step: Array, slope_change: Array, usable: Array, smooth: Array | bool = False
 ) -> tuple[Array, Array]:
-    """The rank-one factor for a step s and the turn y in the gradient over it.
+    """The rank-one factor for a step s and the change y in the gradient over it.
 
     Mild or `smooth` curvature gets the BFGS update with Powell's damping. Across a kink that update
     is an oblique projection, which inflates the metric along the step and makes the QP hard; there
     the metric contracts along y by s'y / y'y, as in Shor's r-algorithm.
     """
-    ss, sy = step @ step, step @ turn
-    usable &= (sy > 1e-6 * jnp.sqrt(ss) * norm(turn)) | (smooth & (ss > 0))
+    ss, sy = step @ step, step @ slope_change
+    usable &= (sy > 1e-6 * jnp.sqrt(ss) * norm(slope_change)) | (smooth & (ss > 0))
     blend = jnp.where(sy < MOST_RESHAPING * ss, (1 - MOST_RESHAPING) * ss / (ss - sy), 1)
-    turn = blend * turn + (1 - blend) * step
-    sy, yy = step @ turn, turn @ turn
+    slope_change = blend * slope_change + (1 - blend) * step
+    sy, yy = step @ slope_change, slope_change @ slope_change
     kink = (yy > _KINK * sy) & jnp.logical_not(smooth)
     contraction = jnp.sqrt(jnp.maximum(sy / yy, MOST_RESHAPING))
-    bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - turn / sy
-    left, right = jnp.where(kink, turn, step), jnp.where(kink, (contraction - 1) * turn / yy, bfgs)
+    bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - slope_change / sy
+    left, right = (
+        jnp.where(kink, slope_change, step),
+        jnp.where(kink, (contraction - 1) * slope_change / yy, bfgs),
+    )
     return jnp.where(usable, left, 0), jnp.where(usable, right, 0)

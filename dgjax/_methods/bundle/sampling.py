@@ -90,11 +90,11 @@ def next_probes(
     swept: Array | None = None,
     blocked: Array | bool = False,
 ) -> tuple[Probes, Sample]:
-    """Sweeps just off the end of the step, or beyond it until f may have changed by `margin`.
+    """Sweeps just off the end of the step, or so far off that f may have changed by `margin`.
 
     `crossings` grows from 1 while sweeps cross kinks. `idle` counts the ticks since f last fell.
-    Unless it is to be `swept`, a given gradient stands in for it. After one that a wall
-    `blocked`, it strays by a whole step, so that the metric can learn which way the wall faces.
+    Unless it is to be `swept`, a given gradient stands in for it. After one that the edge of f's
+    domain has `blocked`, it strays by a whole step, so that the metric learns which way that faces.
     """
     x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
     noise = noise + tick.noise.relative * aim.predicted
@@ -104,9 +104,6 @@ def next_probes(
     # At a vertex of the model the step can vanish; the sweep must still stand clear of it.
     span = jnp.maximum(norm(aim.step), divide(margin, aim.steepness, jnp.sqrt(margin)))
     length = fineness * jnp.minimum(span, divide(n**0.5 * margin, aim.steepness, jnp.inf))
-    outward = jnp.minimum(
-        jnp.sqrt(divide(margin, aim.predicted, 1.0)), divide(span, norm(aim.step))
-    )
     offset = jnp.minimum(jnp.sqrt(crossings) * fineness**_POWER, 1)
     offset = jnp.where(blocked, 1 / _OFFSET, offset)
     offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
@@ -115,7 +112,7 @@ def next_probes(
     signs, flips = jnp.sign(draws[:, ::-1]), random.signs(random.fold(tick.key, 1), (2, n), dtype)
     axes = None
     if tick.box is not None:
-        below, above = x + outward * way - tick.box.lower, tick.box.upper - x - outward * way
+        below, above = x + way - tick.box.lower, tick.box.upper - x - way
         at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * safe_norm(root)
         axes = axes_of.of_metric(root, at_bound)
         assert axes.in_metric is not None
@@ -123,7 +120,7 @@ def next_probes(
         inward = jnp.where(axes.by_axis(below < above), 1, -1) * jnp.sign(axes.diagonal)
         draws = jnp.where(held[None], jnp.abs(draws) * inward[None], draws) @ axes.in_metric
         flips = jnp.where(held[None], 1, flips)
-    moves = outward * aim.step[None] + (offsets / norm(draws))[:, None] * draws
+    moves = aim.step[None] + (offsets / norm(draws))[:, None] * draws
     bases = clip(x[None] + moves @ root.T, tick.box)
 
     ulps = NUDGE_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)

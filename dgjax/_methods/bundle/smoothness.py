@@ -12,7 +12,7 @@ from jax import Array
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.protocol import Shape
 
-PIECES, CONSTRAINTS = 0, 1
+OBJECTIVE, CONSTRAINTS = 0, 1
 # A kink is forgotten after four sweeps that show none.
 _MEMORY, _ROUGH = 0.7, 0.3
 

@@ -7,15 +7,14 @@ from jax import Array
 
 from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle import cuts as cutting
-from dgjax._methods.bundle import search as searching
-from dgjax._methods.bundle import subproblem
+from dgjax._methods.bundle import line_search, subproblem
 from dgjax._methods.bundle.audit import Audit
 from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import Nonconvexity
+from dgjax._methods.bundle.line_search import Search
 from dgjax._methods.bundle.reading import Checks
 from dgjax._methods.bundle.sampling import Sample
-from dgjax._methods.bundle.search import Search
 from dgjax._methods.bundle.stopping import Progress
 from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import largest
@@ -53,7 +52,7 @@ class Plan(NamedTuple):
     slopes: Array  # typical size of those gradients, by variable
 
     def went_far(self, tick: Tick) -> Array:
-        """If so, a sweep that is not finite has overshot, and is no sign of a wall nearby."""
+        """If so, a sweep that is not finite has overshot, and is no sign of an edge nearby."""
         return largest((tick.probes.bases[0] - self.centre) / tick.sizes) > _LONG
 
 
@@ -72,7 +71,7 @@ class State(NamedTuple):
 
 def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> State:
     # A vertex needs n + 1 cuts, and as many again keep the near misses.
-    n, memory, outputs = shape.n, 2 * shape.n + 10 + sweeps, 1 + shape.constraints
+    n, memory, outputs = shape.n, 2 * shape.n + 7 + sweeps, 1 + shape.constraints
     cuts = cutting.empty(shape, memory + sweeps * outputs, keeps_pieces, keeps_points)
     support = active_set.empty_support(*subproblem.size(shape, len(cuts.values)), shape.dtype)
     zero, vector, no = jnp.zeros((), shape.dtype), jnp.zeros(n, shape.dtype), jnp.array(False)
@@ -88,6 +87,6 @@ def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> 
         sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, zero, order, no, no),
         checks=Checks(zero, zero + 1, zero),
         progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
-        search=searching.blank(shape) if outputs > 1 else None,
+        search=line_search.blank(shape) if outputs > 1 else None,
         audit=Audit.first(shape.dtype) if shape.gradients else None,
     )

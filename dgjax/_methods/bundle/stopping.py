@@ -40,13 +40,11 @@ _STRETCH = 10.0
 _MOST_SLOPE_ERROR = 0.15
 # Cuts that are exact enough to enclose anything come from this many times the noise above f.
 _CLEARANCE = 1000.0
-# That grows up to this many times, and to this part of f, while the noise keeps a test open.
-_MOST_LEEWAY = 30.0
 # A valley must be worse conditioned than this to outlast the growth of the metric.
 _MOST_CONDITION = 1e15
 # Ticks to test for at least. They stretch a flat direction to its end, since nothing pushes back.
 _LEAST_TESTING = 10
-# An episode is stuck after this many ticks per variable without a fall that matters.
+# An attempt is stuck after this many ticks per variable without a fall that matters.
 _PATIENCE = 5
 
 
@@ -55,7 +53,6 @@ class Goal(NamedTuple):
     noise: Array
     negligible: Array  # decrease
     digitless: Array  # f is lost in the noise
-    leeway: Array | float = 1.0  # by which a test that drags on has widened the clearance
 
     @staticmethod
     def of(tol: Array, size: Array, noise: Array, resolution: Array, digitless: Array) -> "Goal":
@@ -68,7 +65,6 @@ class Goal(NamedTuple):
         """Of the aggregate cut. Where noise sets the limit, it is kept to a few digits of f."""
         least = jnp.where(self.digitless, _CLEARANCE / SIGNIFICANT, 10 * SIGNIFICANT) * self.noise
         carried = jnp.clip(self.size / _CLEARANCE / SIGNIFICANT, least, _CLEARANCE * self.noise)
-        carried = jnp.clip(self.size / _MOST_LEEWAY, carried, self.leeway * carried)
         return jnp.maximum(SIGNIFICANT * self.negligible, carried)
 
     @property
@@ -81,12 +77,12 @@ class Progress(NamedTuple):
     mark: Array  # the value after the last fall that mattered
     idle: Array  # ticks since then
     testing: Array  # those of them since the first test
-    growth: Array  # of the metric by failed tests since then; under 1 while it owes to walls
+    growth: Array  # of the metric by failed tests since then; under 1 while it has a debt
 
     def after(self, tick: Tick, goal: Goal, finite: Array) -> "Progress":
         """A sweep that was not `finite` voids the growth so far, and leaves a debt.
 
-        Walls can squeeze the metric without limit, which would hide a slope from the test.
+        The edge of f's domain can squeeze the metric without limit, and hide a slope from the test.
         """
         fell = tick.first | (tick.best.value < self.mark - SIGNIFICANT * goal.negligible)
         growth = jnp.where(fell | ~finite, jnp.minimum(self.growth, 1), self.growth)
@@ -96,10 +92,6 @@ class Progress(NamedTuple):
             jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
             jnp.where(tick.first, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
         )
-
-    def leeway(self, n: int) -> Array:
-        overdue = jnp.maximum(self.testing - _LEAST_TESTING - n, 0).astype(self.mark.dtype)
-        return jnp.minimum(1 + overdue, _MOST_LEEWAY)
 
     def is_stuck(self, n: int) -> Array:
         return self.idle > _PATIENCE * (n + 10)
@@ -113,7 +105,7 @@ class Progress(NamedTuple):
         return jnp.where(waited, again, answer.predicted <= goal.negligible)
 
 
-def challenge(tick: Tick, cuts: Cuts, reaction: Array | float, goal: Goal) -> Array:
+def downhill(tick: Tick, cuts: Cuts, reaction: Array | float, goal: Goal) -> Array:
     """A trial down the nearest gradient, far enough to gain the margin unless a kink is there.
 
     If f is not convex, a far cut can stand for a kink that it does not have. The steps then end

@@ -22,7 +22,7 @@ from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic, Support
 
 # The price of a rise in the penalty. A hard limit would let degenerate constraints block the step.
-DEAREST = 10.0
+ELASTIC_PRICE = 10.0
 # The QP's relative duality gap: a rougher step takes fewer pivots.
 _ROUGH_GAP = 0.03
 # Of the two variables: the penalty is not negative, and its rise is at least its change, and zero.
@@ -50,7 +50,7 @@ class Answer(NamedTuple):
 
     @property
     def sells_feasibility(self) -> Array:
-        return self.relief < -self.predicted / DEAREST**2
+        return self.relief < -self.predicted / ELASTIC_PRICE**2
 
     def mean(self, per_row: Array) -> Array:
         return self.support.weights @ active_set.gather(per_row, self.support)
@@ -69,7 +69,7 @@ def enough_pivots(n: int) -> int:
 
 def resolution(tick: Tick) -> Array:
     """The rounding in a prediction that the two variables bring, while the penalty is positive."""
-    return jnp.finfo(tick.tol.dtype).eps * DEAREST**3 * tick.best.penalty
+    return jnp.finfo(tick.tol.dtype).eps * ELASTIC_PRICE**3 * tick.best.penalty
 
 
 def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Quadratic, Array]:
@@ -87,9 +87,9 @@ def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Qu
 
     # The two variables have a quadratic cost too, which must not outweigh the penalty's.
     most = tick.best.penalty - jnp.min(jnp.where(mass > 0, 0, offsets), initial=0.0)
-    length = jnp.maximum(length, jnp.sqrt(DEAREST * most))
+    length = jnp.maximum(length, jnp.sqrt(ELASTIC_PRICE * most))
     length = jnp.where(length > 0, length, 1)
-    columns = jnp.stack([2 * mass - 1, (DEAREST - 1) * mass], axis=1)
+    columns = jnp.stack([2 * mass - 1, (ELASTIC_PRICE - 1) * mass], axis=1)
     columns = length * jnp.concatenate([columns, _ELASTIC_ROWS.astype(rows.dtype)])
     return Quadratic(
         jnp.concatenate([jnp.pad(rows, ((0, 3), (0, 0))), columns], axis=1),
@@ -105,10 +105,10 @@ def _room(tick: Tick) -> Array:
     return jnp.stack([tick.box.upper - tick.best_x, tick.best_x - tick.box.lower])
 
 
-def _with_box(quadratic: Quadratic, walls: Array, room: Array) -> Quadratic:
-    walls = jnp.pad(walls, ((0, 0), (0, quadratic.vectors.shape[1] - len(walls))))
+def _with_box(quadratic: Quadratic, normals: Array, room: Array) -> Quadratic:
+    normals = jnp.pad(normals, ((0, 0), (0, quadratic.vectors.shape[1] - len(normals))))
     return Quadratic(
-        jnp.concatenate([quadratic.vectors, walls, -walls]),
+        jnp.concatenate([quadratic.vectors, normals, -normals]),
         jnp.concatenate([quadratic.offsets, room.ravel()]),
         jnp.pad(quadratic.mass, (0, room.size)),
     )
@@ -185,7 +185,7 @@ def solve(
         return answer
     forces = active_set.scatter(basis.support, len(quadratic.mass))[-2 * n :].reshape(2, n)
     pushes = jnp.where(allowed < room, 0, forces)
-    # A wall closes one side only, so the stopping test may count it just as far as it pushes.
+    # A bound closes one side only, so the stopping test may count it just as far as it pushes.
     offsets = jnp.where(pushes > 0, pushes * scale[None] * room, jnp.inf)
     return answer._replace(
         reaction=scale * (pushes[0] - pushes[1]),

@@ -12,7 +12,7 @@ from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import State
-from dgjax._methods.bundle.subproblem import DEAREST, Answer
+from dgjax._methods.bundle.subproblem import ELASTIC_PRICE, Answer
 from dgjax._methods.protocol import Readings, Reweighting, Tick
 from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.qp import active_set
@@ -34,11 +34,13 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     against_f = jnp.clip(1 + divide(answer.step @ pull, pull @ pull), 0, 1)
     unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
     total = jnp.sum(shares)
-    needed = (_MARGIN + (DEAREST - _MARGIN) * unrelieved) * against_f * total
+    needed = (_MARGIN + (ELASTIC_PRICE - _MARGIN) * unrelieved) * against_f * total
     settling = tick.best.penalty > _SETTLING * answer.predicted
     needed = jnp.where(settling, needed, jnp.minimum(needed, _most_rise(tick, cuts, answer)))
     overall = jnp.maximum(needed, jnp.clip(_MARGIN * total, unrelieved, 1))
-    overall = jnp.where(total > 0, jnp.clip(overall, _FALL, jnp.minimum(DEAREST, tick.headroom)), 1)
+    overall = jnp.where(
+        total > 0, jnp.clip(overall, _FALL, jnp.minimum(ELASTIC_PRICE, tick.headroom)), 1
+    )
 
     # A constraint that has become steeper than the active ones is brought back into line.
     slopes = norm(cuts.gradients[-len(constraints) :] * tick.sizes[None])
@@ -46,7 +48,7 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
     balance = divide(divide(shares @ slopes, total, jnp.inf), slopes, 1.0)
     # Not once the weights are nearly at their limit: if the constraints cannot all be met, that
     # would move the least merit for ever.
-    balance = jnp.where(settling & (tick.headroom < DEAREST), 1, balance)
+    balance = jnp.where(settling & (tick.headroom < ELASTIC_PRICE), 1, balance)
     return Reweighting(overall * jnp.clip(balance, _FALL, 1), overall)
 
 

@@ -25,7 +25,7 @@ from dgjax._numerics.widening import wider
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
 FIRST_STEP = 0.05
-SLOPE_WEIGHT = 0.1
+_SLOPE_WEIGHT = 0.1
 # A step is rescaled by at most this in a round, or by the square of what it was in the last one.
 # A parabola is trusted this far from its probes.
 _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
@@ -33,9 +33,6 @@ _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
 _PARTS, _MOST_ROUNDS = 4, 7
 # The gain is at least so many ulps of f, and this share of f if that has shown no bend.
 _LEAST_ULPS, _LEAST_LINEAR_GAIN = 3000.0, 1e-4
-# A parameter of little influence gets a shorter length than its due, by up to this factor; left
-# unbounded, it runs off to where it has none (Transtrum and Sethna, 2012).
-RESTRAINT = 3.0
 
 
 class Lengths(NamedTuple):
@@ -43,7 +40,6 @@ class Lengths(NamedTuple):
 
     each: Array  # changes f by about the
     gain: Array  # which is zero before the first calibration
-    sizes: Array  # as in the `Calibration`
     rises: Array  # the size of the change in f over the latest
     steps: Array
     fall: Array  # to the lowest probe
@@ -51,7 +47,7 @@ class Lengths(NamedTuple):
     @staticmethod
     def unknown(x: Array) -> "Lengths":
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return Lengths(zeros, zero, zeros, zeros, zeros, zero)
+        return Lengths(zeros, zero, zeros, zeros, zero)
 
 
 class Calibration(NamedTuple):
@@ -137,9 +133,9 @@ def _with_constraints(changes: Array, constraints: Array) -> Array:
     """Add those of a typical constraint, once each is scaled to change as much as f does."""
     moved = jnp.where(constraints[:1] > -jnp.inf, constraints[1:] - constraints[:1], 0)
     every = jnp.concatenate([changes[:, None], moved], axis=1)
-    sizes = root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
-    typical = or_one(sizes[0]) * root_mean_square(moved / or_one(sizes[1:])[None])
-    return root_mean_square(jnp.stack([changes, typical], axis=1))
+    sizes = _root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
+    typical = or_one(sizes[0]) * _root_mean_square(moved / or_one(sizes[1:])[None])
+    return _root_mean_square(jnp.stack([changes, typical], axis=1))
 
 
 def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
@@ -148,7 +144,7 @@ def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:
     A probe may have risen by any amount, so f limits the guess, unless f is as good as zero. Only
     variables that x has `sized` can show that.
     """
-    guess = SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
+    guess = _SLOPE_WEIGHT * _geometric_mean(seen.response, seen.responds)
     whole = abs(seen.value) + fall
     least = jnp.min(jnp.where(seen.responds & sized, seen.response, jnp.inf))
     is_zero = whole <= jnp.where(least < jnp.inf, least, 0) * jnp.finfo(whole.dtype).eps ** 0.5
@@ -239,7 +235,7 @@ def advance(
     )
     each = jnp.where(idle | (searching & ~held_by_bounds), FIRST_STEP * size, due)
     rises = jnp.where((due != 0) & (abs(seen.changes) < jnp.inf), abs(seen.changes), 0)
-    lengths = Lengths(each, gain, calibration.sizes, rises, taken, best_fall)
+    lengths = Lengths(each, gain, rises, taken, best_fall)
     if lowest is None:
         return advanced, lengths
     # A rate has no influence until its amplitude has left zero, so a search begins from there.
@@ -260,7 +256,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     last_slope = last_change / last_step
     bend = (change - last_slope) / (1 - last_step)
     slope = jnp.where(jnp.abs(last_step) > 1, change - bend, last_slope - bend * last_step)
-    slope = SLOPE_WEIGHT * jnp.abs(slope)
+    slope = _SLOPE_WEIGHT * jnp.abs(slope)
     length = 2 / (slope + jnp.sqrt(slope**2 + 4 * jnp.abs(bend)))
     # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
     probes, changes = (
@@ -271,7 +267,7 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     return jnp.fmax(length, harmless)
 
 
-def root_mean_square(rows: Array) -> Array:
+def _root_mean_square(rows: Array) -> Array:
     """Of each row, safe from overflow; +inf for one that is not finite."""
     mean = safe_norm(rows) / rows.shape[1] ** 0.5
     return jnp.where(jnp.isnan(mean), jnp.inf, mean)

@@ -9,7 +9,7 @@ from dgjax._methods.subspace.method import Subspace
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LimitedMemory(Subspace):
-    """The machine's prelude does the work. The subspace method takes over if gradients fail."""
+    """The descent phase does the work. The subspace method takes over if gradients fail."""
 
     name: ClassVar[str] = "limited_memory"
 

@@ -23,12 +23,12 @@ _PRIOR, _FLOOR = 1.0, 1e-3
 
 class Metric(NamedTuple):
     steps: Array  # S, (pairs, n), a ring
-    turns: Array  # Y
+    slope_changes: Array  # Y
     curvatures: Array  # s'y of each pair; zero in an empty slot
     inverse: Array  # of the part of SY' in which s is no younger than y
     updates: Array
     step_squares: Array
-    turn_squares: Array
+    change_squares: Array
     diagonal: Array
 
     @staticmethod
@@ -39,43 +39,50 @@ class Metric(NamedTuple):
 
     def times(self, gradient: Array) -> Array:
         first = self.inverse @ (self.steps @ gradient)
-        scaled = self.diagonal * (gradient - first @ self.turns)
-        return scaled + (self.curvatures * first - self.turns @ scaled) @ self.inverse @ self.steps
+        scaled = self.diagonal * (gradient - first @ self.slope_changes)
+        return (
+            scaled
+            + (self.curvatures * first - self.slope_changes @ scaled) @ self.inverse @ self.steps
+        )
 
-    def updated(self, step: Array, turn: Array) -> "Metric":
+    def updated(self, step: Array, slope_change: Array) -> "Metric":
         """A pair without positive curvature is ignored."""
-        shape, curvature = self.diagonal / jnp.mean(self.diagonal), step @ turn
-        lengths = step @ (step / shape), turn @ (turn * shape)
+        shape, curvature = self.diagonal / jnp.mean(self.diagonal), step @ slope_change
+        lengths = step @ (step / shape), slope_change @ (slope_change * shape)
         usable = curvature > 1e-6 * jnp.sqrt(lengths[0]) * jnp.sqrt(lengths[1])
         of_steps = _MEMORY * self.step_squares + step**2 / lengths[0]
-        of_turns = _MEMORY * self.turn_squares + turn**2 / lengths[1]
+        of_changes = _MEMORY * self.change_squares + slope_change**2 / lengths[1]
         shape = jnp.sqrt(
             (of_steps + _FLOOR * jnp.mean(of_steps / shape) * shape)
-            / (of_turns + _FLOOR * jnp.mean(of_turns * shape) / shape)
+            / (of_changes + _FLOOR * jnp.mean(of_changes * shape) / shape)
         )
         # The mean of the two Barzilai-Borwein lengths. The shorter alone collapses at kinks.
-        diagonal = shape * jnp.sqrt(step @ (step / shape)) / jnp.sqrt(turn @ (turn * shape))
+        diagonal = (
+            shape
+            * jnp.sqrt(step @ (step / shape))
+            / jnp.sqrt(slope_change @ (slope_change * shape))
+        )
         usable &= jnp.isfinite(jnp.sum(diagonal + 1 / diagonal))
 
         slot = self.updates % _PAIRS
         here = jnp.arange(_PAIRS) == slot
         # Written before they are read, or XLA copies them.
         slot = jnp.where(usable, slot, _PAIRS)
-        steps, turns = (
+        steps, slope_changes = (
             rows.at[slot].set(new, mode="drop")
-            for rows, new in ((self.steps, step), (self.turns, turn))
+            for rows, new in ((self.steps, step), (self.slope_changes, slope_change))
         )
         inverse = jnp.where(here[:, None] | here[None], 0, self.inverse)
-        column = jnp.where(here, 1, -inverse @ (steps @ turn)) / curvature
+        column = jnp.where(here, 1, -inverse @ (steps @ slope_change)) / curvature
         learnt = (
             jnp.where(here, curvature, self.curvatures),
             jnp.where(here[None], column[:, None], inverse),
             self.updates + 1,
             of_steps,
-            of_turns,
+            of_changes,
             diagonal,
         )
-        return Metric(steps, turns, *select(usable, learnt, tuple(self[2:])))
+        return Metric(steps, slope_changes, *select(usable, learnt, tuple(self[2:])))
 
 
 class Descent(NamedTuple):
@@ -113,12 +120,12 @@ def advance(
     """Take in the trial `x`. It may rise by the `noise`, so that rounding stops no descent."""
     finite, first = jnp.isfinite(value + jnp.sum(gradient)), held.value == jnp.inf
     gradient, step = jnp.where(finite, gradient, held.aggregate), x - held.centre
-    turn = jnp.where(finite & ~first, gradient - held.aggregate, 0)
-    turn = turn if box is None else jnp.where(step == 0, 0, turn)
+    slope_change = jnp.where(finite & ~first, gradient - held.aggregate, 0)
+    slope_change = slope_change if box is None else jnp.where(step == 0, 0, slope_change)
     serious, error = finite & (value < held.value + noise), held.value - value + gradient @ step
-    share = _share_of_new_cut(held, turn, jnp.abs(error))
-    aggregate = jnp.where(serious, gradient, held.aggregate + share * turn)
-    factor = _stretching(held, value, step @ turn, error, noise)
+    share = _share_of_new_cut(held, slope_change, jnp.abs(error))
+    aggregate = jnp.where(serious, gradient, held.aggregate + share * slope_change)
+    factor = _stretching(held, value, step @ slope_change, error, noise)
     held = Descent(
         centre=jnp.where(serious, x, held.centre),
         value=jnp.where(serious, value, held.value),
@@ -127,7 +134,7 @@ def advance(
         trial=x,
         proximal=held.proximal,
         stretch=held.stretch * jnp.where(finite, jnp.where(first, 1, factor), 0.25),
-        metric=held.metric.updated(step, turn),
+        metric=held.metric.updated(step, slope_change),
     )
     free = free_part(aggregate, held.centre, box)
     way = -held.stretch * held.metric.times(free)
@@ -135,12 +142,14 @@ def advance(
     return held._replace(trial=clip(held.centre + way, box), proximal=-way @ free)
 
 
-def _share_of_new_cut(held: Descent, turn: Array, error: Array) -> Array:
+def _share_of_new_cut(held: Descent, slope_change: Array, error: Array) -> Array:
     """Solves the QP of two cuts, in the diagonal metric that predicts the same decrease."""
     scaled = held.metric.diagonal * held.aggregate
     size = divide(held.proximal, scaled @ held.aggregate)
-    gain = held.error - error - size * (scaled @ turn)
-    return jnp.clip(jnp.nan_to_num(gain / (size * turn @ (held.metric.diagonal * turn))), 0, 1)
+    gain = held.error - error - size * (scaled @ slope_change)
+    return jnp.clip(
+        jnp.nan_to_num(gain / (size * slope_change @ (held.metric.diagonal * slope_change))), 0, 1
+    )
 
 
 def _stretching(held: Descent, value: Array, curvature: Array, error: Array, noise: Array) -> Array:

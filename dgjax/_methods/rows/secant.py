@@ -9,22 +9,26 @@ from dgjax._numerics.arrays import divide
 _LEAST_KEPT = 0.2
 
 
-def isotropic(move: Array, turn: Array, scales: Array) -> Array:
+def isotropic(move: Array, slope_change: Array, scales: Array) -> Array:
     """The multiple of `diag(scales^2)` that has the curvature seen along this `move`."""
-    return jnp.maximum(turn @ move, 0) * jnp.diag(divide(scales**2, jnp.sum((scales * move) ** 2)))
+    return jnp.maximum(slope_change @ move, 0) * jnp.diag(
+        divide(scales**2, jnp.sum((scales * move) ** 2))
+    )
 
 
-def updated(hessian: Array, move: Array, turn: Array, scales: Array) -> Array:
-    """BFGS, for a gradient that has changed by `turn` over this `move`.
+def updated(hessian: Array, move: Array, slope_change: Array, scales: Array) -> Array:
+    """BFGS, for a gradient that has changed by `slope_change` over this `move`.
 
     The matrix is first shrunk to the curvature seen, as by Oren and Luenberger, since that fades
     as a fit becomes exact. One that is still zero starts `isotropic`.
     """
-    seen = turn @ move
-    hessian = jnp.where(jnp.any(hessian != 0), hessian, isotropic(move, turn, scales))
+    seen = slope_change @ move
+    hessian = jnp.where(jnp.any(hessian != 0), hessian, isotropic(move, slope_change, scales))
     held = move @ hessian @ move
     hessian *= jnp.clip(divide(seen, held, 1), _LEAST_KEPT, 1)
     pushed = hessian @ move
-    change = jnp.outer(divide(turn, seen), turn) - jnp.outer(divide(pushed, pushed @ move), pushed)
+    change = jnp.outer(divide(slope_change, seen), slope_change) - jnp.outer(
+        divide(pushed, pushed @ move), pushed
+    )
     sound = (seen > _LEAST_KEPT**2 * held) & jnp.all(jnp.isfinite(change))
     return hessian + jnp.where(sound, change, 0)

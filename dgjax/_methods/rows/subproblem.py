@@ -103,8 +103,8 @@ def _with_tangents(
         ratio, finite = (bundle.value - value) / predicted, jnp.isfinite(level)
         gap = jnp.maximum(predicted, 0) + found.gap + stretch(dtype) * (move @ metric @ move) / 2
         serious, exhausted = finite & (ratio > 0.1), predicted <= jnp.maximum(goal, found.gap)
-        turn = ways @ (slope - shares @ bundle.slopes)
-        metric = jnp.where(serious, secant.updated(metric, move, turn, 1 + 0 * y), metric)
+        slope_change = ways @ (slope - shares @ bundle.slopes)
+        metric = jnp.where(serious, secant.updated(metric, move, slope_change, 1 + 0 * y), metric)
         metric *= jnp.where(exhausted, 0.1, jnp.where(finite & (ratio > -10), 1, 2))
         ages = jnp.where(found.binding[own:], 0, bundle.ages + 1)
         slot = jnp.argmax(jnp.where(bundle.levels > -jnp.inf, ages - shares, jnp.inf))

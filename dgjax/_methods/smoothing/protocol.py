@@ -1,4 +1,4 @@
-"""What moves a smoothing episode along. The machine measures its trail, and says when it ends."""
+"""What moves the smoothing phase along. The machine measures its trail, and says when it ends."""
 
 import abc
 from typing import Any, NamedTuple

@@ -47,8 +47,8 @@ _SHAPE_GAIN, _LEAST_CURVATURE = 0.7, 0.65
 _MISFIT = 0.15
 # A rise under this share of half the slopes, or of the noise, counts as that share.
 _LEAST_RISE = 0.3
-# A probe that rises this many times more than most has met a wall, as has one that is not finite.
-_WALL = 1e4
+# A probe that rises this many times more than most has met a barrier, as has a non-finite one.
+_BARRIER = 1e4
 # The window covers this share of the ticks since f last fell.
 _WINDOW_GROWTH = 0.4
 # Up to this window, steps and updates have their full size.
@@ -133,10 +133,10 @@ def _read(state: State, seen: Observation) -> tuple[Array, Array]:
     outputs = readings.outputs
     heights, failed = outputs[1:] - outputs[:1], ~(readings.value[1:] < jnp.inf)
     usual = jnp.nanmedian(jnp.minimum(*jnp.abs(heights[:, 0]).reshape(2, n))) + seen.noise
-    failed |= (heights[:, 0] > _WALL * usual) & (usual > 0)
+    failed |= (heights[:, 0] > _BARRIER * usual) & (usual > 0)
     heights = jnp.where(jnp.isfinite(heights) & ~failed[:, None], heights, 0)
-    wall = 2 * largest(heights[:, 0]) + state.level + seen.noise
-    heights = heights.at[:, 0].add(jnp.where(failed, wall, 0))
+    barrier = 2 * largest(heights[:, 0]) + state.level + seen.noise
+    heights = heights.at[:, 0].add(jnp.where(failed, barrier, 0))
     slopes, rises = (heights[:n] - heights[n:]) / 2, (heights[:n] + heights[n:]) / 2
     rises = _of_lagrangian(rises, state.multipliers)
     if (box := seen.box) is not None:
@@ -179,9 +179,12 @@ def _reshaped(
     axes, slopes = state.axes / shortening[:, None], slopes / shortening[:, None]
 
     # A secant is believed as far as its step is long beside the errors in the slopes.
-    step, turn = state.step * shortening, divide(gradient - state.slopes, 2 * level * shortening)
+    step, slope_change = (
+        state.step * shortening,
+        divide(gradient - state.slopes, 2 * level * shortening),
+    )
     belief = step @ step / (step @ step + len(step) * (_MISFIT + divide(noise, level) ** 2))
-    left, right = secant(step, step + belief * (turn - step), level > 0, smooth=True)
+    left, right = secant(step, step + belief * (slope_change - step), level > 0, smooth=True)
     axes, slopes = (rows + jnp.outer(right, left @ rows) for rows in (axes, slopes))
     return state._replace(axes=axes, level=level), slopes
 

@@ -26,9 +26,9 @@ from dgjax._status import Step
 # The longest window is this, plus a multiple of the ticks it takes to probe all of x.
 _BASE_WINDOW = 20.0
 _FIRST_CARE = 3.0
-# Kinks can stop a step that shrinks too fast, so after a fruitful episode the next takes more care.
+# Kinks can stop a step that shrinks too fast, so after a fruitful attempt the next takes more care.
 _CARE_GROWTH = 3.0
-# An episode ends after this many of the longest windows without a lower value or a shorter step.
+# An attempt ends after this many of the longest windows without a lower value or a shorter step.
 _PATIENCE = 5
 # After a fruitless one, the next only checks its neighbourhood, with a step this many times longer.
 _RESTART_STRETCH = 100.0
@@ -46,7 +46,7 @@ class State(NamedTuple):
     walk: Walk
     mark: Mark
     care: Array
-    fruitful: Array  # this episode has lowered the best value
+    fruitful: Array  # this attempt has lowered the best value
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

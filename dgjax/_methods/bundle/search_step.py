@@ -1,4 +1,4 @@
-"""Where the `search` enters a tick of the bundle method.
+"""Where the line search enters a tick of the bundle method.
 
 The centre of the subproblem stays where it was until the next sweep, even if a trial is lower.
 """
@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.bundle import learning, subproblem
-from dgjax._methods.bundle import search as searching
+from dgjax._methods.bundle import learning, line_search, subproblem
+from dgjax._methods.bundle.line_search import Search, Trial
 from dgjax._methods.bundle.sampling import LADDER, Aim, Sample, Slots
-from dgjax._methods.bundle.search import Search, Trial
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
@@ -24,21 +23,18 @@ def take_in(state: State, tick: Tick) -> tuple[State, Tick, Array]:
     """Learn from a sweep or from a lone trial. Returns the tick as seen from the centre."""
     search, plan = state.search, state.plan
     assert search is not None
-    scouted = search.scouting & ~tick.first
+    tried = search.active & ~tick.first
     readings = jax.tree.map(lambda rows: rows[tick.probes.swept], tick.readings)
-    search = searching.note_first_trial(search, readings, plan.value)
-    advanced, goes_on = searching.after_trial(search, readings, plan.value, plan.shares)
+    advanced, goes_on = line_search.after_trial(search, readings, plan.value, plan.shares)
 
     def after_sweep(_: tuple[State, Array]) -> tuple[State, Array]:
-        learnt, step = learning.learn(state._replace(search=search), tick)
+        learnt, step = learning.learn(state, tick)
         assert learnt.search is not None
-        pays = tick.first | search.pays | learnt.search.smoothness.by_kind[0]
-        fresh = learnt.search.restarted()._replace(pays=pays, scouting=pays)
-        return learnt._replace(search=fresh), step
+        return learnt._replace(search=learnt.search.restarted()), step
 
-    searched = state._replace(search=advanced._replace(scouting=goes_on)), jnp.int32(Step.SEARCH)
-    state, step = when(~scouted, after_sweep, searched)
-    centre = select(scouted, (plan.centre, plan.outputs), (tick.best_x, tick.outputs))
+    searched = state._replace(search=advanced._replace(active=goes_on)), jnp.int32(Step.SEARCH)
+    state, step = when(~tried, after_sweep, searched)
+    centre = select(tried, (plan.centre, plan.outputs), (tick.best_x, tick.outputs))
     return state, tick.seen_from(*centre), step
 
 
@@ -57,7 +53,7 @@ def solve(state: State, tick: Tick, errors: Array) -> Answer:
     stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
     scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
     # A search that has ended takes its best trial.
-    ended = (state.search.trials > 0) & ~state.search.scouting
+    ended = (state.search.trials > 0) & ~state.search.active
     pivots = jnp.where(ended, 0, subproblem.enough_pivots(len(root)))
     answer = subproblem.solve(
         tick, root * scale, cuts, shifted, state.support, None, pivots, radii=radius * tick.sizes
@@ -75,25 +71,24 @@ def choose(
     """The search, with the step to try next as its latest: the new one, or the best so far."""
     search, (cuts, root, _) = state.search, state.model
     assert search is not None
-    scouted, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
+    tried, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
     # The merit may be unbounded where the weights are too small, so no step is stretched there.
-    promising = searching.is_promising(search, aim) & ((stretch <= 1) | ~answer.sells_feasibility)
-    promising |= ~scouted
-    scouting = search.scouting & (state.progress.testing == 0) & promising
+    promising = ~tried | ((aim.predicted > 0) & ((stretch <= 1) | ~answer.sells_feasibility))
+    active = search.active & (state.progress.testing == 0) & promising
     changes = jax.ops.segment_max(cuts.gradients @ way - errors, cuts.owners, len(tick.outputs))
     trial = Trial.of(aim, stretch, largest(way / tick.sizes), truncated | answer.confined)
     return search._replace(
-        scouting=scouting,
+        active=active,
         modelled=tick.outputs + changes,
-        latest=select(scouted & ~scouting, search.best, trial),
+        latest=select(tried & ~active, search.best, trial),
     )
 
 
 def skipped(search: Search, sample: Sample, layout: Slots) -> Skipped:
-    """A scouted step needs no more trials, but for the checks of its sweep."""
+    """A step that was tried needs no more trials, but for the checks of its sweep."""
     slots = np.arange(layout.trials)
     checks = (slots == len(LADDER) - 1) & sample.checks_noise
     checks |= np.isin(slots, layout.checks) & sample.checks_gradient
     return Skipped(
-        search.scouting, jnp.where(search.scouting, slots > 0, (search.trials > 0) & ~checks)
+        search.active, jnp.where(search.active, slots > 0, (search.trials > 0) & ~checks)
     )

@@ -1,4 +1,4 @@
-"""Scouting: single trials that mend a step before a sweep is spent on it.
+"""The line search under constraints: single trials that mend a step before a sweep is spent on it.
 
 A trial shows by how much each output departs from its linear model. The subproblem is solved again
 with those residuals added, which is Fletcher's (1982) second-order correction: it bends the step
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.bundle.sampling import TRUST_RADIUS, Aim
-from dgjax._methods.bundle.smoothness import CONSTRAINTS, PIECES, Smoothness
+from dgjax._methods.bundle.smoothness import CONSTRAINTS, OBJECTIVE, Smoothness
 from dgjax._methods.protocol import Readings, Shape
-from dgjax._numerics.arrays import divide, norm, select
+from dgjax._numerics.arrays import divide, select
 
 MOST_TRIALS = 8
 # A trial that brings this share of its prediction will do.
@@ -68,8 +68,7 @@ class Trial(NamedTuple):
 
 
 class Search(NamedTuple):
-    pays: Array  # the last step left its model, so the next is scouted
-    scouting: Array  # the batch under way is the latest trial alone
+    active: Array  # the batch under way is the latest trial alone
     trials: Array  # evaluated for this step
     proposal: Proposal
     modelled: Array  # each output at the latest trial, by its cuts
@@ -83,6 +82,7 @@ class Search(NamedTuple):
 
     def restarted(self) -> "Search":
         return self._replace(
+            active=jnp.array(True),
             trials=jnp.int32(0),
             proposal=Proposal.plain(self.modelled),
             best=self.best._replace(fall=jnp.full_like(self.loss, -jnp.inf)),
@@ -99,17 +99,8 @@ def blank(shape: Shape) -> Search:
     zero, plain = outputs[0], Proposal.plain(outputs)
     trial = Trial.of(Aim(jnp.zeros(shape.n, shape.dtype), zero, zero), zero, zero, no)
     return Search(
-        no, no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(shape)
+        no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(shape)
     )
-
-
-def note_first_trial(search: Search, readings: Readings, value: Array) -> Search:
-    """Scouting costs ticks, so it is kept for what curves. `value` is the merit at the centre."""
-    predicted = search.latest.aim.predicted
-    # The objective's own departure may be a kink, which needs a sweep.
-    shortfall = predicted - (value - readings.value) - search.residuals(readings.outputs)[0]
-    curved = ~(jnp.abs(shortfall) < _ENOUGH / 2 * predicted)
-    return search._replace(pays=jnp.where(search.trials == 0, curved, search.pays))
 
 
 def after_trial(
@@ -130,7 +121,7 @@ def after_trial(
     kinked = (last.stretch < _SHORTEST / 3) & ~last.corrects & ~best.suffices & finite
     kinked &= missed > search.missed
     own = readings.objective - search.modelled[0]
-    blamed = jnp.where(2 * own > predicted - latest.fall, PIECES, CONSTRAINTS)
+    blamed = jnp.where(2 * own > predicted - latest.fall, OBJECTIVE, CONSTRAINTS)
     smoothness = search.smoothness.with_kink(blamed, kinked)
     smooth = smoothness.by_kind[blamed]
 
@@ -170,10 +161,3 @@ def _lengthening(trial: Trial) -> Array:
     factor = 1 / jnp.clip(divide(2 * trial.bend, growing, 1.0), 1 / _LONGEST, 1)
     # A step that ends at a vertex of the model has nothing to gain.
     return jnp.where((factor - 1) * growing > _WORTHWHILE * aim.predicted, factor, 1)
-
-
-def is_promising(search: Search, aim: Aim) -> Array:
-    """Whether a proposed step should beat the best so far, given the curvature just seen."""
-    last, best = search.latest, search.best
-    expected = aim.predicted - last.bend * divide(norm(aim.step), norm(last.aim.step)) ** 2
-    return (aim.predicted > 0) & (~best.suffices | (expected > (1 + _WORTHWHILE) * best.fall))
