@@ -89,8 +89,12 @@ def test_orbax_saves_and_restores_the_state(method, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "n", "lengths"),
-    [("auto", 1, (52, 159)), ("finite_max", 1, (52, 158)), ("matcsg", 1, (31, 172))]
-    + [pytest.param(dgjax.Bundle(directions=3), 40, (296, 17695), marks=pytest.mark.slow)],
+    [
+        ("auto", 1, (52, 159)),
+        ("finite_max", 1, (52, 158)),
+        ("matcsg", 1, (31, 172)),
+        pytest.param(dgjax.Bundle(directions=3), 40, (296, 17695), marks=pytest.mark.slow),
+    ],
 )
 def test_the_state_has_the_shapes_that_orbax_finds_in_format_2(method, n, lengths):
     state = jax.eval_shape(dgjax.optimizer(method).init, jnp.zeros(n, jnp.float32))

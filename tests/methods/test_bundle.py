@@ -147,7 +147,7 @@ def bent_cigar(instance):
 
 @pytest.mark.slow
 def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
-    """Without the stopping test's downhill trial, about one of these runs in seven ends that way."""
+    """Without the test's downhill trial, about one of these runs in seven ends that way."""
     results = [
         dgjax.minimize(*bent_cigar(instance), jit=False, seed=seed, max_evals=3000)
         for instance in (4, 6, 9)

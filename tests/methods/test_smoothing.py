@@ -21,7 +21,7 @@ compiled_project = jax.jit(project)
 
 @jax.jit
 def advance(state, values, key):
-    readings, none = Readings(values, values[:, None], jnp.zeros((7, 0))), jnp.zeros(0)
+    readings, none = Readings(values, values, jnp.zeros((7, 0))), jnp.zeros(0)
     return STENCIL.advance(
         state, Observation(readings, 0.0, None, jnp.full(3, 1e3), key, state.x, none)
     )[0]
