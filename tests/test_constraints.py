@@ -90,6 +90,7 @@ def test_curved_constraints_that_cannot_be_met(options, least):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_run_returns_from_a_local_minimum_of_the_violation(seed):
     """Hock and Schittkowski's problem 33, where long steps reach x_2 = 0 and no slope leads out."""
     result, _ = run(

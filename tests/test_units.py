@@ -116,6 +116,7 @@ def test_a_variable_without_influence_stays_near_its_start():
 
 
 @pytest.mark.parametrize("method", ["bundle", "finite_max", "matcsg"])
+@pytest.mark.slow
 def test_float32_that_cannot_resolve_a_fit_says_so(method):
     """Its terms are 1e5 times its errors, so f has only two digits."""
     t = np.arange(1960.0, 2021)

@@ -68,6 +68,7 @@ def test_a_curve_is_fitted_beside_a_gross_outlier():
     np.testing.assert_allclose(result.x, [5, 0.2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_offset_that_leaves_pieces_no_digits_is_no_success():
     pieces = dgjax.FiniteMax(lambda x: np.float32(1e9) + np.r_[x - 3, 3 - x])
     assert dgjax.minimize(pieces, np.zeros(2, np.float32), jit=False).status == Status.IMPRECISE
@@ -155,6 +156,7 @@ def test_a_valley_too_shallow_for_float32_is_no_success():
     assert result.status == Status.IMPRECISE and result.fun < 1e-3
 
 
+@pytest.mark.slow
 def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
     rates = []
 

@@ -66,6 +66,14 @@ def one_matrix_at_a_time(fun: Callable[..., Any]) -> Callable[..., Any]:
     return unstacked
 
 
+def after(earlier: Array, matrix: Array) -> Array:
+    """The `matrix`, once a scalar from an earlier call is known.
+
+    A user's own `vmap` stacks the solver's matrices, so each of its calls must wait for the last.
+    """
+    return matrix + jnp.nan_to_num(0 * earlier)
+
+
 def factor(matrix: Array) -> Array:
     """The Cholesky factor, with the diagonal raised by what rounding may have taken from it."""
     lift = 1 + 10 * jnp.finfo(matrix.dtype).eps * np.eye(len(matrix), dtype=matrix.dtype)

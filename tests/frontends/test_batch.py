@@ -60,6 +60,7 @@ def mixed(x, kind):
 @pytest.mark.parametrize(
     ("method", "schedule"), [("bundle", "vmap"), ("matcsg", "map"), ("subspace", "map")]
 )
+@pytest.mark.slow
 def test_bad_problems_do_not_spoil_the_rest(method, schedule):
     def batch(kinds):
         options = {

@@ -27,6 +27,7 @@ PIECES = dgjax.FiniteMax(residuals)
 
 
 @pytest.mark.parametrize(("asked", "named"), [("bundle", "bundle"), ("auto", "finite_max")])
+@pytest.mark.slow
 def test_ticked_fused_and_traced_runs_agree(asked, named):
     def solve(A, b, **options):
         return dgjax.minimize(worst_residual, START, (A, b), method=asked, **options)

@@ -81,6 +81,7 @@ def test_basinhopping_finds_the_deeper_basin():
     assert result.fun < 1e-6
 
 
+@pytest.mark.slow
 def test_any_iterable_of_constraints_and_pairs_of_arrays():
     named = {"least": {"type": "ineq", "fun": lambda x: x[0] - 1}}
     bounds = [(np.array([-9.0]), np.array([9.0])), (np.zeros(1), None), (None, np.ones((1, 1)))]
@@ -89,6 +90,7 @@ def test_any_iterable_of_constraints_and_pairs_of_arrays():
         np.testing.assert_allclose(result.x, [1, 0, 0.4], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_equal_pairs_are_pairs():
     result = solve(lambda x: abs(x - [2, -2]).sum(), [0.5, 0.5], bounds=[(0, 1), (0, 1)])
     np.testing.assert_allclose(result.x, [1, 0], atol=1e-5)

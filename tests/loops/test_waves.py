@@ -38,6 +38,7 @@ def _narrow_widths(monkeypatch):
     monkeypatch.setattr(widths, "cpu_count", lambda: 1)
 
 
+@pytest.mark.slow
 def test_data_on_the_device_stays_there_and_the_usual_path_is_plain(monkeypatch):
     shapes, fetch, rounds = [], sharding.fetch, traced_rounds(monkeypatch)
 

@@ -257,6 +257,7 @@ def test_a_hundred_thousand_pieces():
 
 @pytest.mark.skipif("DGJAX_DATA" not in os.environ, reason="needs the paper's data")
 @pytest.mark.parametrize("name", ["housing/squared", "housing/fractional"])
+@pytest.mark.slow
 def test_a_shallow_valley_is_followed_to_its_end(name):
     """One edge of this fit falls by 1e-5 of the gap; a metric that shrinks too soon hides it."""
     problem = next(problem for problem in dgjax.problems.real() if problem.name == name)

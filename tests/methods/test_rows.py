@@ -110,6 +110,7 @@ def test_curvature_that_the_rows_do_not_show():
 
 
 @given(st.integers(0, 1000))
+@pytest.mark.slow
 def test_a_kink_in_the_inner_function_is_not_taken_for_a_minimum(seed):
     A, b = chebyshev_data(seed)
     result = fit(lambda x: np.maximum(A @ x - b, 0.1 * (b - A @ x)) + 1)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import dgjax
+from dgjax._numerics import lapack
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from tests.common import chebyshev_data, chebyshev_optimum, residuals, traced_rounds
 
@@ -84,6 +85,48 @@ def test_a_vmap_of_the_solver_stacks_no_matrices(method, monkeypatch):
     options = {"in_axes": (None, 0, 0), "schedule": "vmap", "method": method}
     dgjax.minimize_batch(dgjax.FiniteMax(residuals), np.zeros(3), data, **options)
     assert stacked_calls(rounds[0].lower(lowering_platforms=("cpu",)).as_text()) == set()
+
+
+def overlapping_calls(jaxpr):
+    """Those on stacks that do not depend on the one before, here or in any loop or branch."""
+    found, last, waiting = [], None, set()
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        bodies = list(filter(lapack._holds_stacks, jax.tree.leaves(equation.params)))
+        found += [call for body in bodies for call in overlapping_calls(body)]
+        waits = not waiting.isdisjoint(map(id, equation.invars))
+        if bodies or lapack._stack_shape(equation):
+            name = equation.params.get("name", equation.primitive.name)
+            found += [(last, name)] * (last is not None and not waits)
+            last, waiting = name, set(map(id, equation.outvars))
+        elif waits:
+            waiting.update(map(id, equation.outvars))
+    return found
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "bundle"},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in [
+                {"method": "bundle", "bounds": (-1, 1), "constraints": lambda x, *_: x @ x - 1},
+                {"method": "bundle", "jac": "autodiff"},
+                {"method": "matcsg"},
+                {"method": "auto"},
+            ]
+        ),
+    ],
+)
+def test_under_a_users_vmap_each_stacked_call_waits_for_the_last(options):
+    def solve(A, b):
+        fun = lambda x, *data: residuals(x, *data).max() + jnp.sin(x[0])
+        return dgjax.minimize(fun, np.zeros(3), (A, b), **options).x
+
+    data = map(np.array, zip(*map(chebyshev_data, range(2)), strict=True))
+    assert overlapping_calls(jax.make_jaxpr(jax.vmap(solve))(*data)) == []
+    two_at_once = jax.make_jaxpr(lambda A: (jnp.linalg.qr(A), jnp.linalg.qr(2 * A)))
+    assert len(overlapping_calls(two_at_once(STACK))) == 1
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ from dgjax._methods.bundle.metric import MOST_RESHAPING
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide, largest, norm, safe_norm
+from dgjax._numerics.lapack import after
 from dgjax._numerics.probes import clip
 
 # The level, in negligible decreases.
@@ -179,7 +180,7 @@ def enclose(
     passed = settled & (error <= goal.largest_error) & (closed | outlasted)
     inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
     # The ellipsoid of M + I is narrower than both that of M and the metric.
-    capped = jnp.concatenate([triangle, np.eye(len(far), dtype=far.dtype)])
+    capped = jnp.concatenate([after(widest, triangle), np.eye(len(far), dtype=far.dtype)])
     capped = jnp.linalg.qr(jnp.nan_to_num(capped), mode="r")
     return Enclosure(
         transform=_STRETCH * _inverse(capped),

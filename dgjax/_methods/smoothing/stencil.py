@@ -27,6 +27,7 @@ from dgjax._methods.smoothing.step import Projected, project
 from dgjax._methods.subspace.walk import root_mean_square
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, select
+from dgjax._numerics.lapack import after
 from dgjax._numerics.probes import clip
 
 # Steps, per axis and in its units: the probes narrow under the first, and none exceeds the second.
@@ -227,7 +228,8 @@ def _moved(
     due = jnp.fmax((root_mean_square(step) / gain / _DUE_STEP) ** 2, _EXCESS_VARIANCE * of_noise)
     widening = jnp.clip(due ** (_WIDTH_GAIN * gain**2), _MOST_WIDENING**-3, _MOST_WIDENING**gain)
     widening *= jnp.exp(-_NARROWING * _WINDOW_GROWTH * (1 - gain) / state.window)
-    turning = jnp.linalg.qr(random.uniform(seen.key, state.axes.shape, x.dtype))[0]
+    draws = random.uniform(seen.key, state.axes.shape, x.dtype)
+    turning = jnp.linalg.qr(after(slopes[0, 0], draws))[0]
 
     state = _with_window(state, truncated=length > _LONGEST_STEP)
     return state._replace(
