@@ -100,6 +100,11 @@ def test_the_horizon_does_not_recede_with_each_restart():
     assert result.status == Status.UNBOUNDED and result.nfev < 3000
 
 
+def test_but_it_does_while_f_has_hardly_fallen():
+    result, _ = run(lambda x: ((x - 1e100) ** 2).sum() + 1e200)
+    assert result.success and result.fun == pytest.approx(1e200)
+
+
 def test_the_origin_is_tried_under_constraints_too():
     result, _ = run(lambda x: abs(x).sum(), constraints=lambda x: [x @ x - 30, x[0] - 9])
     assert result.success and result.fun == 0 and result.nfev < 1000

@@ -59,9 +59,10 @@ def step(
     origin = _origin_nearby(scales, own.x)
     arrived = jnp.all(x == origin) & jnp.any(origin != own.x)
     exit = first_of((arrived, Exit.RESTART), (following.active, Exit.STAY), otherwise=Exit.DONE)
-    # Lengths that only keep pace with x would move the horizon for ever.
+    # Lengths that only keep pace with x, as f falls without end, would move the horizon for ever.
     longest = jnp.max(lengths.each)
-    scales = scales.reaching(jnp.where(longest > _UNFORESEEN * largest(x), longest, 0))
+    on_its_way = (longest > _UNFORESEEN * largest(x)) | (2 * scales.fall < abs(shared.value))
+    scales = scales.reaching(jnp.where(on_its_way, longest, 0))
     done, each = exit == Exit.DONE, pooling.pooled(lengths.each, own.sizes)
     lengths = lengths._replace(each=jnp.where(done, each, lengths.each))
     if space.sized is None:

@@ -104,6 +104,7 @@ def _assess(state: State, tick: Tick, step: Array) -> Assessment:
     goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
+    goal = goal._replace(relaxation=progress.relaxation(len(tick.best_x)))
     cuts, root, nonconvexity = state.model
     (for_steps, strict), cuts, nonconvexity = errors.assess(
         cuts, tick, goal.noise, goal.size, nonconvexity

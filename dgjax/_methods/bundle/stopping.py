@@ -41,6 +41,8 @@ _STRETCH = 10.0
 _MOST_SLOPE_ERROR = 0.15
 # Cuts that are exact enough to enclose anything come from this many times the noise above f.
 _CLEARANCE = 1000.0
+# That grows up to this many times, and to this part of f, while the noise keeps a test open.
+_MOST_RELAXATION = 30.0
 # A valley must be worse conditioned than this to outlast the growth of the metric.
 _MOST_CONDITION = 1e15
 # Ticks to test for at least. They stretch a flat direction to its end, since nothing pushes back.
@@ -54,6 +56,7 @@ class Goal(NamedTuple):
     noise: Array
     negligible: Array  # decrease
     digitless: Array  # f is lost in the noise
+    relaxation: Array | float = 1.0  # of the clearance, by a test that drags on
 
     @staticmethod
     def of(tol: Array, size: Array, noise: Array, resolution: Array, digitless: Array) -> "Goal":
@@ -66,6 +69,7 @@ class Goal(NamedTuple):
         """Of the aggregate cut. Where noise sets the limit, it is kept to a few digits of f."""
         least = jnp.where(self.digitless, _CLEARANCE / SIGNIFICANT, 10 * SIGNIFICANT) * self.noise
         carried = jnp.clip(self.size / _CLEARANCE / SIGNIFICANT, least, _CLEARANCE * self.noise)
+        carried = jnp.clip(self.size / _MOST_RELAXATION, carried, self.relaxation * carried)
         return jnp.maximum(SIGNIFICANT * self.negligible, carried)
 
     @property
@@ -93,6 +97,10 @@ class Progress(NamedTuple):
             jnp.where(fell | (self.testing == 0), 0, self.testing + 1),
             jnp.where(tick.first, 1, growth * jnp.where(finite, 1, MOST_RESHAPING)),
         )
+
+    def relaxation(self, n: int) -> Array:
+        overdue = jnp.maximum(self.testing - _LEAST_TESTING - n, 0).astype(self.mark.dtype)
+        return jnp.minimum(1 + overdue, _MOST_RELAXATION)
 
     def is_stuck(self, n: int) -> Array:
         return self.idle > _PATIENCE * (n + 10)
