@@ -196,6 +196,7 @@ def test_fixed_variables_never_move():
     assert result.fun < accuracy(method)
 
 
+@pytest.mark.slow
 def test_constraints(method):
     result, _ = run(cone, method=method, constraints=lambda x: [1 - x[0], 1e6 * (x[2] - 0.1)])
     assert result.fun == pytest.approx(0.6, abs=accuracy(method))

@@ -88,6 +88,7 @@ def test_units_and_origins_do_not_matter_and_the_gap_holds(method, seed):
 
 @both
 @given(seed=seeds)
+@pytest.mark.slow
 def test_valleys_lie_any_way_to_the_axes(method, seed):
     (A, b), rng = chebyshev_data(seed), np.random.default_rng(seed)
     left, right = (np.linalg.qr(rng.normal(size=(3, 3)))[0] for _ in range(2))

@@ -180,6 +180,7 @@ def test_progress_bar_only_when_asked(capsys):
 
 @pytest.mark.parametrize("factor", [1, 1e-18, 1e12])
 @pytest.mark.parametrize("method", ["auto", "bundle"])
+@pytest.mark.slow
 def test_float32(method, factor):
     with jax.enable_x64(False):
         args = tuple(factor * array for array in DATA)

@@ -226,6 +226,7 @@ def test_weights_are_the_dual_solution_and_keep_the_shape_of_the_pieces():
     ],
     ids=["kinked", "curved", "nonconvex", "masked"],
 )
+@pytest.mark.slow
 def test_awkward_pieces(pieces, optimum):
     result = dgjax.minimize(dgjax.FiniteMax(pieces), START, jit=False)
     assert result.success

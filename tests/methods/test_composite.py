@@ -60,6 +60,7 @@ OPTIMA = {
 
 
 @given(st.sampled_from(list(OPTIMA)), st.integers(0, 1000), st.integers(-5, 5))
+@pytest.mark.slow
 def test_linear_fits_take_a_few_sweeps_in_any_units(loss, seed, power):
     A, b = chebyshev_data(seed)
     units = 10.0 ** (power * np.array([-1, 0, 1]))

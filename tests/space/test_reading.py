@@ -116,6 +116,7 @@ def test_a_kink_that_is_no_row_stands_in_the_way(name):
     assert isinstance(as_loss(KINKED_REST[name], POINTS[0]), loss.Obstacle)
 
 
+@pytest.mark.slow
 def test_a_huber_loss_of_a_known_width_takes_one_row_for_each_entry():
     form, _ = as_loss(lambda r: optax.huber_loss(r, delta=0.7).sum(), POINTS[0])
     assert [(term.size, term.copies) for term in form.terms] == [(SIZE, 1)]

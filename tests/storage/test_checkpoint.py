@@ -21,6 +21,7 @@ from tests.common import (
 
 
 @pytest.mark.parametrize("method", DISTINCT_METHODS)
+@pytest.mark.slow
 def test_resuming_with_a_larger_budget_is_exact(method, tmp_path):
     path, options = tmp_path / "run", {"method": method, "history": True}
     whole, record = run(cone, max_evals=400, **options)
