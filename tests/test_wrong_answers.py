@@ -111,15 +111,11 @@ def test_multipliers_in_float32():
 def test_right_answers_in_float32_converge():
     clouds = np.random.default_rng(0).normal(size=(200, 30, 3)).astype(np.float32)
     distances = dgjax.FiniteMax(lambda c, points: jnp.linalg.norm(points - c, axis=1))
-    options = {"in_axes": (None, 0), "history": True}
-    result = dgjax.minimize_batch(distances, np.zeros(3, np.float32), (clouds,), **options)
+    result = dgjax.minimize_batch(distances, np.zeros(3, np.float32), (clouds,), in_axes=(None, 0))
     assert result.success.all()
     # The smallest ball has its centre among the points that it touches.
     centres = np.einsum("km,kmi->ki", result.weights, clouds)
-    # In float32, the weights of a run that the bundle method has finished are rough.
-    by_rows = np.all(result.history.step[:, 1:] != dgjax.Step.OPENING, axis=1)
-    np.testing.assert_allclose(centres[by_rows], result.x[by_rows], atol=0.05)
-    assert by_rows.mean() > 0.9
+    np.testing.assert_allclose(centres, result.x, atol=0.05)
 
 
 @BOTH

@@ -14,10 +14,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A tick is some 200 tiny kernels, which XLA's classic CPU emitter compiles in half the time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_LEAN: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
+_IN_TURN: dict[str, Any] = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
+_LEAN: dict[str, Any] = {"xla_backend_optimization_level": 1, **_IN_TURN}
 _THREADING, _PAIRWISE_SUMS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 # Each time that these change a loop, they copy all the loops inside it.
 _LOOP_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops"]
@@ -68,7 +66,7 @@ class compiled:
     the other cores are taken. Matrix products use every core regardless. `quick` takes the classic
     emitter, whose scatters are slow. Code whose vectors are all `short` needs no pairwise sums,
     kernels side by side or costlier optimisations, and compiles and runs faster without. Deeply
-    `nested` loops are left as they are.
+    `nested` loops are left as they are, and their many tiny kernels gain nothing side by side.
     """
 
     def __init__(
@@ -83,6 +81,7 @@ class compiled:
         self._jit = functools.partial(jax.jit, _after_making_room(solver_code(fun)), **jit_options)
         optimised = not jax.config.read("jax_disable_most_optimizations")
         self._wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
+        self._wanted |= _IN_TURN if nested else {}
         if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short + _LOOP_PASSES * nested:
             self._wanted["xla_disable_hlo_passes"] = ",".join(passes)
         self.plain = self._jit()

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._numerics.arrays import norm
 from dgjax._numerics.noise import Noise
 from dgjax._numerics.probes import Box, Probes, Skipped
 
@@ -126,6 +127,11 @@ class Tick(NamedTuple):
         """Of the variables: their extent, unless f takes much longer moves to notice."""
         return jnp.maximum(self.extent, 10 * self.lengths)
 
+    def distance(self, moves: Array) -> Array:
+        """Their Euclidean lengths, in any units of x without overflow."""
+        unit = jnp.max(self.sizes)
+        return unit * norm(moves / unit)
+
     def seen_from(self, x: Array, outputs: Array) -> "Tick":
         """As if `x`, with these `outputs`, were the best point."""
         return self._replace(best_x=x, best=Readings.of(outputs))
@@ -152,7 +158,7 @@ class Verdict(enum.IntEnum):
 
 
 class WeightedCuts(NamedTuple):
-    """What a certificate is made of, in n + 4 slots."""
+    """A certificate's cuts, in n + 4 slots. The heaviest comes first, and fills the empty ones."""
 
     points: Array
     owners: Array  # the output that each models

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
@@ -103,6 +104,13 @@ def take(values: Array, index: Array, axis: int = 0) -> Array:
 
 
 def least(values: Array) -> tuple[Array, Array]:
-    """A vector's least entry, and its int32 index."""
-    index = jax.lax.argmin(values, 0, jnp.int32)
-    return take(values, index), index
+    """A vector's least entry, or its first NaN, with the int32 index. Both come from one pass."""
+
+    def lesser(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        (a, i), (b, j) = first, second
+        kept = (a < b) | ((a != a) & (b == b)) | (~(b < a) & ((a != a) | (b == b)) & (i < j))
+        return jax.lax.select(kept, a, b), jax.lax.select(kept, i, j)
+
+    highest = jnp.inf if jnp.issubdtype(values.dtype, jnp.floating) else jnp.iinfo(values.dtype).max
+    indices, none = np.arange(len(values), dtype=np.int32), np.int32(len(values))
+    return jax.lax.reduce((values, indices), (np.array(highest, values.dtype), none), lesser, (0,))

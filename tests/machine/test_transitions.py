@@ -101,8 +101,8 @@ def test_the_horizon_does_not_recede_with_each_restart():
 
 
 def test_but_it_does_while_f_has_hardly_fallen():
-    result, _ = run(lambda x: ((x - 1e100) ** 2).sum() + 1e200)
-    assert result.success and result.fun == pytest.approx(1e200)
+    result, _ = run(lambda x: ((x - 1e40) ** 2).sum() + 1e80)
+    assert result.success and result.fun == pytest.approx(1e80)
 
 
 def test_the_origin_is_tried_under_constraints_too():

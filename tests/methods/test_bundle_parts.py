@@ -98,7 +98,7 @@ def enclosure(vectors, slope_error, **progress):
     """Three cuts of equal weight that are exact at the centre."""
     vectors, zeros = jnp.array(vectors), jnp.zeros(3)
     step, support = -vectors.mean(axis=0), Support(jnp.arange(3), zeros + 1 / 3)
-    answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support, 1.0)
+    answer = Answer(step, step @ step, 1.0, support, vectors, zeros, support.weights, 1.0)
     return put_to_the_test(answer, zeros + slope_error, **progress)
 
 

@@ -61,18 +61,13 @@ class _Rows:
 
     program: Program
     x: Array
-    cuts: WeightedCuts  # the heaviest first, and repeated in the empty slots
+    cuts: WeightedCuts
     active: Array  # of the constraints
 
     @staticmethod
     def of(program: Program, state: Shared) -> "_Rows":
         cuts = state.certificate.cuts
         assert cuts is not None
-        order = jnp.argsort(-cuts.weights)
-        filled = jnp.where(cuts.weights[order] > 0, order, order[0])
-        cuts = cuts._replace(
-            points=cuts.points[filled], owners=cuts.owners[filled], weights=cuts.weights[order]
-        )
         active = state.best.outputs.constraints >= -state.penalty.tolerances
         return _Rows(program, state.best.x, cuts, active)
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import Shape
-from dgjax._numerics.arrays import safe_norm
 
 
 class Cuts(NamedTuple):
@@ -26,10 +25,11 @@ class Cuts(NamedTuple):
     points: Array | None = None  # (rows, n) where each was taken, if that is kept after all
     pieces: Array | None = None  # of a `FiniteMax`: the one on top there
 
-    def moved(self, move: Array, distance: Array) -> "Cuts":
+    def moved(self, move: Array, length: Array, distance: Array) -> "Cuts":
+        """After the centre's `move`, of this Euclidean `length` and `distance` in the metric."""
         return self._replace(
             changes=self.changes + self.gradients @ move,
-            radii=self.radii + safe_norm(move),
+            radii=self.radii + length,
             distances=jnp.hypot(self.distances, distance),
         )
 

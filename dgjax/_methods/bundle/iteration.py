@@ -27,7 +27,7 @@ from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
 from dgjax._methods.protocol import Aggregate, Report, Tick, Verdict, first_of
-from dgjax._numerics.arrays import largest, norm, safe_norm, select, when
+from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
 from dgjax._numerics.qp import active_set
 from dgjax._status import Step
@@ -43,14 +43,13 @@ def _noise(state: State, tick: Tick) -> Array:
 
 
 def _certificate(state: State, tick: Tick) -> Certificate:
-    cuts, support, slopes = state.model.cuts, state.support, state.plan.slopes
-    weights = jnp.where(support.rows < len(cuts.values), support.weights, 0)
+    gradients, slopes = state.model.cuts.gradients, state.plan.slopes
     # What the nudge of a variable near zero explains is no rounding.
     nudged = norm(tick.noise.spacing * slopes * jnp.minimum(tick.lengths, tick.extent))
     hidden = jnp.maximum(
         jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.cancellation
     )
-    gradients = active_set.gather(cuts.gradients, support)
+    weights = active_set.scatter(state.support, len(gradients))
     return certifying.from_cuts(tick, gradients, weights, slopes, hidden)
 
 
@@ -134,20 +133,20 @@ def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
-    enclosing = None
-    if state.model.cuts.points is not None:
-        enclosing, gap = balance.enclosing_cuts(state, tick, assessed.errors, goal, gap)
+    cuts, shown = state.model.cuts, answer
+    if cuts.points is not None or cuts.pieces is not None:
+        shown, gap = balance.balanced(state, tick, answer, assessed.errors, goal, gap)
     state, probes, skipped = _place(assessed._replace(state=state), answer, aim, tested)
     if state.search is None:
         first = np.arange(len(probes.trials))[:, None] == 0
         probes = probes._replace(trials=jnp.where(first & tested, downhill[None], probes.trials))
     state = state._replace(
-        ages=select(swept, memory.grow_older(state.ages, answer.active), state.ages),
+        ages=select(swept, memory.grow_older(state.ages, answer.weights), state.ages),
         support=answer.support,
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
     verdict = _verdict(assessed, state.progress, gap)
-    aggregate = _aggregate(state, tick, answer)._replace(cuts=enclosing)
+    aggregate = _aggregate(tick, cuts, shown)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, aggregate, gap, skipped, factors, retested)
@@ -224,19 +223,18 @@ def _place(
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
 
-def _aggregate(state: State, tick: Tick, answer: Answer) -> Aggregate:
-    cuts, active, weights = state.model.cuts, answer.active, None
+def _aggregate(tick: Tick, cuts: Cuts, answer: Answer) -> Aggregate:
+    weights = None
     if tick.pieces is not None and cuts.pieces is not None:
-        shares = jnp.where(active_set.gather(cuts.owners, active) == 0, active.weights, 0)
-        weights = jax.ops.segment_sum(
-            shares, active_set.gather(cuts.pieces, active), tick.pieces.total
-        )
+        shares = jnp.where(cuts.owners == 0, answer.weights, 0)
+        weights = jax.ops.segment_sum(shares, cuts.pieces, tick.pieces.total)
     return Aggregate(
         centre=tick.best_x,
-        gradient=state.plan.aggregate + answer.reaction,
-        radius=jnp.max(jnp.where(active.weights > 0, active_set.gather(cuts.radii, active), 0)),
+        gradient=answer.weights @ cuts.gradients + answer.reaction,
+        radius=jnp.max(jnp.where(answer.weights > 0, cuts.radii, 0)),
         weights=weights,
         multipliers=answer.shares[1:] if len(tick.best.constraints) else None,
+        cuts=None if cuts.points is None else balance.weighted_cuts(tick, cuts, answer),
     )
 
 
@@ -248,16 +246,14 @@ def _transformed(
     model = model.stretched(model.root @ found.transform, found.typical, found.most)
     step = answer.step @ found.transform
     predicted = answer.error + step @ step
-    active = answer.active
-    steepness = active.weights @ norm(active_set.gather(answer.vectors, active) @ found.transform)
+    steepness = answer.weights @ norm(answer.vectors[: len(answer.weights)] @ found.transform)
     return model, Aim(step, predicted, steepness)
 
 
 def _plan(
     tick: Tick, cuts: Cuts, answer: Answer, way: Array, predicted: Array, truncated: Array
 ) -> Plan:
-    active = answer.active
-    gradients = active_set.gather(cuts.gradients, active)
+    rises = cuts.gradients * tick.lengths[None]  # whose squares are within range
     return Plan(
         centre=tick.best_x,
         value=tick.best.value,
@@ -265,9 +261,9 @@ def _plan(
         way=way,
         predicted=predicted,
         truncated=truncated,
-        aggregate=active.weights @ gradients,
+        aggregate=answer.weights @ cuts.gradients,
         shares=answer.shares,
-        slopes=safe_norm(jnp.sqrt(active.weights)[:, None] * gradients, axis=0),
+        slopes=norm(jnp.sqrt(answer.weights)[:, None] * rises, axis=0) / tick.lengths,
     )
 
 

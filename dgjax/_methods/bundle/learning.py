@@ -127,7 +127,7 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
     new = seen.cuts
     if model.cuts.points is not None:
         new = new._replace(points=jnp.broadcast_to(tick.probes.bases[:, None], new.gradients.shape))
-    cuts = model.cuts.moved(move, norm(moved)).without(first | discards)
+    cuts = model.cuts.moved(move, tick.distance(move), norm(moved)).without(first | discards)
     accept = first | (seen.finite & seen.credible)
     cuts, ages, support, moves = memory.add(cuts, state.ages, state.support, new, accept)
     scale = jnp.where(first, 1, change.scale)

@@ -70,6 +70,8 @@ def add(
 
     def replace_latest(rows: Array, latest: Array) -> Array:
         latest = jnp.where(accept, latest.reshape(-1, *rows.shape[1:]), rows[memory:])
+        if rows.size <= _FEW_ENTRIES:
+            return jnp.concatenate([moves.apply(rows)[:memory], latest])
         return jax.lax.dynamic_update_slice_in_dim(moves.apply(rows), latest, memory, 0)
 
     renewed = np.arange(memory, dtype=np.int32)[:, None] == moves.targets[None]
@@ -77,6 +79,5 @@ def add(
     return jax.tree.map(replace_latest, cuts, new), ages, support, moves
 
 
-def grow_older(ages: Array, support: Support) -> Array:
-    weighted = np.arange(len(ages), dtype=np.int32)[:, None] == support.rows[None]
-    return jnp.where(weighted.any(axis=1), 0, ages + 1)
+def grow_older(ages: Array, weights: Array) -> Array:
+    return jnp.where(weights[: len(ages)] > 0, 0, ages + 1)

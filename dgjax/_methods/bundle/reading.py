@@ -12,7 +12,7 @@ from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import MEMORY, SIGNIFICANT
 from dgjax._methods.bundle.sampling import LADDER, NUDGE_ULPS, Sample, Slots
 from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import norm, safe_norm, when
+from dgjax._numerics.arrays import norm, when
 
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
@@ -44,7 +44,7 @@ def _gradients(
 
     def measure() -> tuple[Array, Array]:
         assert probes.paths is not None
-        longest = jnp.max(safe_norm(probes.paths - probes.bases[:, None]), axis=1)
+        longest = jnp.max(tick.distance(probes.paths - probes.bases[:, None]), axis=1)
         return axes.gradients(probes, tick.readings.outputs, sample.order), longest
 
     if given is None:
@@ -119,7 +119,7 @@ def read(
         values=jnp.where(valid, swept[:, 0], -jnp.inf),
         owners=jnp.broadcast_to(jnp.arange(len(shares), dtype=jnp.int32), valid.shape),
         changes=jnp.sum(gradients * ways[:, None], axis=2),
-        radii=per_output(safe_norm(ways) + longest),
+        radii=per_output(tick.distance(ways) + longest),
         distances=per_output(distances),
         slope_errors=per_output(error / sample.length),
         least_errors=jnp.full_like(swept[:, 0], least_error),

@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     support: Support
     vectors: Array  # every row of the QP, in the metric's coordinates
     offsets: Array
-    active: Support  # the cuts in the support
+    weights: Array  # of the cuts
     shares: Array  # the weight of each output
     carried: Carried | None = None
     reaction: Array | float = 0.0  # what the bounds add to the aggregate gradient
@@ -114,12 +114,12 @@ def _with_box(quadratic: Quadratic, normals: Array, room: Array) -> Quadratic:
     )
 
 
-def _active_cuts(tick: Tick, cuts: Cuts, support: Support) -> Support:
+def _cut_weights(tick: Tick, cuts: Cuts, support: Support) -> Array:
     """Where the rows of h and -h both have weight, only the difference means anything."""
-    is_cut = support.rows < len(cuts.values)
-    active = Support(jnp.where(is_cut, support.rows, -1), jnp.where(is_cut, support.weights, 0))
+    count = len(cuts.values)
     if len(tick.best.constraints) < 2:
-        return active
+        return active_set.scatter(support, count)
+    active = support._replace(rows=jnp.where(support.rows < count, support.rows, -1))
     is_constraint = active_set.gather(cuts.owners, active) > 0
     rows = active_set.gather(cuts.gradients, active) * tick.sizes[None]
     lengths = jnp.where(is_constraint, norm(rows), 0)
@@ -129,7 +129,8 @@ def _active_cuts(tick: Tick, cuts: Cuts, support: Support) -> Support:
     along, against = (
         jnp.where(parallel & side, 1, 0 * cosines) @ forces for side in (cosines > 0, cosines < 0)
     )
-    return active._replace(weights=active.weights * jnp.maximum(1 - divide(against, along), 0))
+    net = active.weights * jnp.maximum(1 - divide(against, along), 0)
+    return active_set.scatter(active._replace(weights=net), count)
 
 
 def solve(
@@ -163,10 +164,9 @@ def solve(
         ticks_left = jnp.where(solution.solved, ticks_left, 0)
         carried = Carried(quadratic.vectors, basis.factor, basis.live, basis.lift, ticks_left)
 
-    active, shares = _active_cuts(tick, cuts, basis.support), jnp.ones_like(tick.outputs)
+    weights, shares = _cut_weights(tick, cuts, basis.support), jnp.ones_like(tick.outputs)
     if len(shares) > 1:
-        owners = active_set.gather(cuts.owners, active)
-        shares = jax.ops.segment_sum(active.weights, owners, len(shares))
+        shares = jax.ops.segment_sum(weights, cuts.owners, len(shares))
     answer = Answer(
         step=-solution.point[:n],
         predicted=solution.level,
@@ -174,7 +174,7 @@ def solve(
         support=basis.support,
         vectors=quadratic.vectors[:, :n],
         offsets=quadratic.offsets,
-        active=active,
+        weights=weights,
         shares=shares,
         carried=carried,
     )

@@ -15,7 +15,6 @@ from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import ELASTIC_PRICE, Answer
 from dgjax._methods.protocol import Readings, Reweighting, Tick
 from dgjax._numerics.arrays import divide, norm
-from dgjax._numerics.qp import active_set
 
 _MARGIN = 2.0
 # In one sweep, all weights together fall by at most this, and each one by as much again.
@@ -27,10 +26,9 @@ _SETTLING = 30.0
 
 
 def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
-    cuts, constraints, active = state.model.cuts, tick.best.constraints, answer.active
+    cuts, constraints = state.model.cuts, tick.best.constraints
     shares = answer.shares[-len(constraints) :]
-    is_constraint = active_set.gather(cuts.owners, active) > 0
-    pull = jnp.where(is_constraint, active.weights, 0) @ active_set.gather(answer.vectors, active)
+    pull = jnp.where(cuts.owners > 0, answer.weights, 0) @ answer.vectors[: len(cuts.owners)]
     against_f = jnp.clip(1 + divide(answer.step @ pull, pull @ pull), 0, 1)
     unrelieved = jnp.clip(1 - divide(answer.relief, tick.best.penalty, 1.0), 0, 1)
     total = jnp.sum(shares)
@@ -54,9 +52,8 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
 
 def _most_rise(tick: Tick, cuts: Cuts, answer: Answer) -> Array:
     """Cuts from both sides of abs(h) cancel, so their multipliers would never stop asking."""
-    active = answer.active
     slopes = jnp.where(cuts.values > -jnp.inf, norm(cuts.gradients * tick.sizes[None]), 0)
-    of_f = active.weights @ active_set.gather(jnp.where(cuts.owners == 0, slopes, 0), active)
+    of_f = answer.weights @ jnp.where(cuts.owners == 0, slopes, 0)
     steepest = jax.ops.segment_max(slopes, cuts.owners, len(answer.shares))[1:]
     shares = answer.shares[1:]
     return _STEEPEST * divide(of_f * jnp.sum(shares), shares @ jnp.maximum(steepest, 0), jnp.inf)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
@@ -70,8 +71,8 @@ def gather(values: Array, support: Support) -> Array:
 
 def scatter(support: Support, rows: int) -> Array:
     """The weight of every row."""
-    weights = jnp.zeros(rows, support.weights.dtype)
-    return weights.at[jnp.maximum(support.rows, 0)].add(support.weights)
+    chosen = np.arange(rows, dtype=np.int32)[:, None] == support.rows[None]
+    return jnp.sum(jnp.where(chosen, support.weights[None], 0), axis=1)
 
 
 def is_feasible(problem: Quadratic, support: Support) -> Array:
