@@ -16,8 +16,9 @@ from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.batch.group import across
+from dgjax._loops.batch.job import Job
 from dgjax._loops.batch.python_batch import PythonBatch
-from dgjax._loops.batch.scheduler import Job, Scheduler
+from dgjax._loops.batch.scheduler import Scheduler
 from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor

@@ -13,9 +13,11 @@ from jax import Array
 from dgjax._loops import code_cache
 from dgjax._loops.compiling import SHORT, compiled
 from dgjax._loops.packing import Packed
+from dgjax._machine import row_reporting
 from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
-from dgjax._machine.rows import Record, RowMachine, RowState
+from dgjax._machine.row_state import Record, RowState
+from dgjax._machine.rows import RowMachine
 from dgjax._methods.rows.state import Stage
 from dgjax._result import ARRAYS, History, Info
 from dgjax._space.objective import Outputs
@@ -78,7 +80,10 @@ class RowSteps:
 
     def _look(self, space: Space, state: RowState, limits: Limits) -> Looked:
         machine = self.machine
-        info, row = machine.info(space, state, limits), machine.record(space, state)
+        info, row = (
+            row_reporting.info(machine, space, state, limits),
+            row_reporting.history_row(space, state),
+        )
         codes = jnp.stack([info.status, state.method.stage])
         points = (
             state.method.centre.x,

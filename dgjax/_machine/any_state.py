@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from dgjax._machine.machine import Machine
-from dgjax._machine.rows import Record, RowMachine, RowState
+from dgjax._machine.row_state import Record, RowState
+from dgjax._machine.rows import RowMachine
 from dgjax._machine.state import State
 from dgjax._result import History, Info
 

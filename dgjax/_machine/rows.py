@@ -6,73 +6,30 @@ on in the `Machine`, from the best point, by `hand_over`.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine, first_status
 from dgjax._machine.penalty import Point, clean
+from dgjax._machine.row_state import Record, RowState, leader
 from dgjax._machine.scales import Scales
-from dgjax._machine.shared import Gradients
 from dgjax._machine.state import State
 from dgjax._methods.protocol import Shape, first_of
 from dgjax._methods.rows import differences, iteration, model, sizing, trials
 from dgjax._methods.rows import state as rows
 from dgjax._methods.rows.state import Sample, Setting, Stage
-from dgjax._numerics.arrays import safe_norm, select
+from dgjax._numerics.arrays import select
 from dgjax._numerics.probes import step_inside
-from dgjax._result import History, Info, NoiseReport
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
 from dgjax._status import Status, Step
 
 # Rounds that go on for longer are crawling, and a history under `jit` must be sized beforehand.
 MOST_TICKS = 2000
-
-
-class Record(NamedTuple):
-    """What the next phase inherits."""
-
-    status: Array  # RUNNING, unless the start has decided it
-    nit: Array
-    nfev: Array
-    njev: Array
-    seed: Array
-    step: Array
-    x0: Array
-    first_fun: Array
-    size: Array  # of the largest variable, as far as sweeps have shown
-    best: Point
-
-
-class RowState(NamedTuple):
-    record: Record
-    method: rows.State
-
-    @property
-    def nit(self) -> Array:
-        return self.record.nit
-
-    @property
-    def best(self) -> Point:
-        return self.record.best
-
-    def at(self, stage: Stage) -> Array:
-        return self.method.stage == stage.value
-
-    @property
-    def unsuited(self) -> Array:
-        return self.at(Stage.UNSUITED)
-
-    def reopened(self, tighter: Any, xp: Any) -> "RowState":
-        """A converged run goes on if `tol` is now `tighter`."""
-        again = tighter & self.at(Stage.CERTIFIED)
-        stage = xp.where(again, np.int32(Stage.JACOBIAN), self.method.stage)
-        return self._replace(method=self.method._replace(stage=stage))
 
 
 def sweep_points(centre: Any, ends: Any) -> Any:
@@ -172,7 +129,7 @@ class RowMachine:
         method = differences.take_in(setting, state.method, jacobian, ends - x)
         belies = functools.partial(trials.belies, setting, state.method)
         method = method.unsuited_if(jax.vmap(belies)(funs, values).any())
-        index = _leader(_penalty(state.method), outputs)
+        index = leader(state.method, outputs)
         lowest = Point(
             jnp.where(np.arange(len(x), dtype=np.int32) <= index, ends, x),
             jax.tree.map(lambda v: v[index], outputs),
@@ -204,9 +161,7 @@ class RowMachine:
         both = jax.tree.map(
             lambda *pair: jnp.stack(pair), record.best.outputs[:2], (biased, point.outputs[1])
         )
-        best = select(
-            _leader(_penalty(method), Outputs(both[0], both[1], None)) == 1, point, record.best
-        )
+        best = select(leader(method, Outputs(both[0], both[1], None)) == 1, point, record.best)
         record = record._replace(
             nit=record.nit + 1,
             nfev=record.nfev + self.cost(state),
@@ -223,80 +178,13 @@ class RowMachine:
         def once(method: rows.State) -> rows.State:
             method = iteration.plan(setting, method)
             now = RowState(state.record, method)
-            refuted = ~(self._gap(now) < jnp.inf)
+            refuted = ~(now.gap < jnp.inf)
             refuted &= method.stage == Stage.CERTIFIED
-            refuted |= self._feasible(now) & (method.stage == Stage.INFEASIBLE)
+            refuted |= now.is_feasible & (method.stage == Stage.INFEASIBLE)
             return method.unsuited_if(refuted)
 
         method = jax.lax.while_loop(lambda method: method.stage == Stage.STEP, once, state.method)
         return state._replace(method=method)
-
-    def _feasible(self, state: RowState) -> Array:
-        return jnp.all(state.best.outputs.constraints <= state.method.penalty.tolerances)
-
-    def _gap(self, state: RowState) -> Array:
-        """A certificate that a lower value has refuted says nothing."""
-        method, best = state.method, state.best
-        excess = _merit(_penalty(method), best.outputs) - method.centre.fun
-        holds = state.at(Stage.CERTIFIED) & self._feasible(state) & (excess >= -method.duals.gap)
-        gap = jnp.where(
-            holds, method.duals.gap + jnp.maximum(best.fun - method.centre.fun, 0), jnp.inf
-        )
-        return jnp.where(state.record.status == Status.CONVERGED, 0, gap)
-
-    def status(self, state: RowState, limits: Limits) -> Array:
-        """RUNNING, too, for a run that is to be handed over."""
-        record = state.record
-        reached = (record.best.fun <= limits.target) & (record.best.fun > -jnp.inf)
-        reached &= self._feasible(state)
-        return first_of(
-            (reached & (record.status <= Status.CONVERGED), Status.TARGET_REACHED),
-            (record.status != Status.RUNNING, record.status),
-            (state.at(Stage.CERTIFIED), Status.CONVERGED),
-            (state.at(Stage.INFEASIBLE), Status.INFEASIBLE),
-            (
-                ~state.unsuited & (record.nfev > limits.max_evals - self.cost(state)),
-                Status.MAX_EVALS,
-            ),
-            otherwise=Status.RUNNING,
-        )
-
-    def record(self, space: Space, state: RowState) -> History:
-        """Where the run stands, in the user's units."""
-        held, duals = state.method.differences, state.method.duals
-        gradient = duals.rate * duals.gradient
-        radius = safe_norm(held.taken) + safe_norm(state.best.x - held.base.x)
-        if space.scale is not None:
-            gradient, radius = gradient / space.scale, radius * jnp.max(space.scale)
-        planned = state.method.planned
-        radius, stationarity = (
-            jnp.where(planned, v, jnp.inf) for v in (radius, safe_norm(gradient))
-        )
-        return History(state.best.fun, state.record.nfev, state.record.step, radius, stationarity)
-
-    def info(self, space: Space, state: RowState, limits: Limits) -> Info:
-        now, shape, record = self.record(space, state), self.shape, state.record
-        duals = state.method.duals
-        multipliers = duals.rate * duals.values[self.values - shape.constraints :]
-        multipliers = jnp.where(state.method.planned, multipliers, jnp.nan)
-        zero, no = jnp.zeros((), shape.dtype), jnp.array(False)
-        return Info(
-            status=self.status(state, limits),
-            floats=self.successor.layout.floats(space.expand(record.best.x)),
-            fun=now.fun,
-            nfev=now.nfev,
-            nit=record.nit,
-            gap=self._gap(state),
-            stationarity=now.stationarity,
-            radius=now.radius,
-            violation=jnp.max(record.best.outputs.constraints, initial=0.0),
-            weights=duals.weights,
-            multipliers=multipliers if shape.constraints else None,
-            aux=record.best.outputs.aux,
-            gradients=Gradients(record.njev, no) if shape.gradients else None,
-            feasible=self._feasible(state),
-            roughness=NoiseReport(zero, no, zero, record.best.fun < record.first_fun),
-        )
 
     def scales(self, space: Space, record: Record) -> Scales:
         """As the successor would have them at the best point."""
@@ -311,27 +199,3 @@ class RowMachine:
         gradients = shared.gradients and shared.gradients._replace(taken=record.njev)
         shared = shared._replace(nit=record.nit, nfev=record.nfev, gradients=gradients)
         return machine.begin(space, shared)
-
-
-def _penalty(method: rows.State) -> rows.Penalty:
-    """In the units of f."""
-    return method.penalty._replace(weights=method.duals.rate * method.penalty.weights)
-
-
-def _merit(penalty: rows.Penalty, outputs: Outputs) -> Array:
-    return outputs.pieces.max(axis=-1) + jnp.maximum(outputs.constraints, 0) @ penalty.weights
-
-
-def _leader(penalty: rows.Penalty, outputs: Outputs) -> Array:
-    """Of these points, the feasible one of least merit, or else the least infeasible."""
-    scores = outputs.pieces.max(axis=-1)
-    if outputs.constraints.size:
-        usable = (scores < jnp.inf) & jnp.all(outputs.constraints < jnp.inf, axis=-1)
-        feasible = usable & jnp.all(outputs.constraints <= penalty.tolerances[None], axis=-1)
-        violations = jnp.where(
-            usable, jnp.maximum(outputs.constraints, 0) @ penalty.weights, jnp.inf
-        )
-        scores = jnp.where(
-            feasible.any(), jnp.where(feasible, scores + violations, jnp.inf), violations
-        )
-    return jax.lax.argmin(scores, 0, jnp.int32)

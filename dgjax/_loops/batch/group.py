@@ -15,7 +15,7 @@ from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import SHORT
 from dgjax._loops.loop import Loop
 from dgjax._machine.limits import Limits
-from dgjax._machine.rows import Record
+from dgjax._machine.row_state import Record
 from dgjax._numerics.arrays import when
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._result import History, Info

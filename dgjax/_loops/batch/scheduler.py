@@ -7,56 +7,30 @@ few numbers for each slot, and the results only when the wave ends or someone wa
 import concurrent.futures
 import dataclasses
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from dgjax._loops import memory, sharding
-from dgjax._loops.batch.group import Given, Group, Standing
-from dgjax._loops.batch.ledger import Held, Ledger, joined, take, unevaluated
+from dgjax._loops.batch.group import Group
+from dgjax._loops.batch.job import Job
+from dgjax._loops.batch.ledger import Held, Ledger, take, unevaluated
+from dgjax._loops.batch.seating import Seating
 from dgjax._loops.batch.wave import Wave
 from dgjax._loops.batch.widths import Room
 from dgjax._loops.compiled.compiled_loop import on_device
-from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram, blank_states
 from dgjax._loops.compiling import x64_enabled
 from dgjax._loops.devices import chosen_device
 from dgjax._loops.loop import Loop
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.rows import Record, RowState
-from dgjax._machine.state import State
 from dgjax._result import Info, Result
-from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
 # Of one problem in a round. A vmap's finished lanes idle until that ends, so its rounds are short.
 _MOST_TICKS = {"map": 128, "vmap": 16}
-# Of the states that problems wait in. Those that have begun come first, to free their memory.
-_ORDER = (RowState, State, Record, type(None))
-
-
-class Continued(NamedTuple):
-    """Of a batch that is one of a series on the same problem."""
-
-    held: list[Held]  # to go on from; those that stop at a limit are all kept for the next
-    width: int  # the most problems in any
-
-
-@dataclasses.dataclass
-class Job:
-    """A batch's inputs; every array but those of `inputs` has the problem's index first."""
-
-    program: Program
-    spec: ProblemSpec
-    inputs: Inputs  # the first problem's
-    batched: tuple[bool, ...]  # which leaves of the inputs differ between problems
-    own: list[Any]  # those leaves
-    starts: np.ndarray  # in the user's variables
-    seeds: np.ndarray
-    continued: Continued | None = None
 
 
 @dataclasses.dataclass
@@ -81,8 +55,8 @@ class Scheduler:
         self._seconds_per_tick: dict[tuple[Group, int], float] = {}  # by width, in the latest round
 
         space = job.spec.space
-        self._x0 = space.enter(job.starts)
-        floats = program.key.layout.floats(space.expand(self._x0))
+        x0 = space.enter(job.starts)
+        floats = program.key.layout.floats(space.expand(x0))
         self._ledger = Ledger(job.spec, unevaluated((rows or program).blank[1], floats), history)
         if monitor.resumed is not None:
             self._ledger.restore(monitor.resumed, blank_states(program))
@@ -94,6 +68,7 @@ class Scheduler:
         self._room = Room(
             size, schedule, chunk_size, None if self._mesh is None else self._mesh.size
         )
+        self._seating = Seating(job, self._first, self._room, x0)
         self._threads = [_Thread() for _ in range(self._room.threads)]
 
     def run(self) -> Result:
@@ -113,7 +88,7 @@ class Scheduler:
             for thread in self._threads:
                 if thread.round is None and self._stop == Status.RUNNING:
                     if thread.wave is None:
-                        thread.wave, self._waiting = self._next_wave()
+                        thread.wave, self._waiting = self._seating.next_wave(self._waiting)
                     self._launch(thread, pool)
             rounds = [thread.round for thread in self._threads if thread.round is not None]
             if not rounds:
@@ -135,62 +110,6 @@ class Scheduler:
     @property
     def _waves(self) -> list[Wave]:
         return [thread.wave for thread in self._threads if thread.wave is not None]
-
-    def _widths(self, group: Group) -> list[int]:
-        program, own = self._job.program, memory.size_in_bytes(self._job.own) // self._ledger.size
-        each = memory.WORKING_COPIES * memory.size_in_bytes(group.blank(program)) + own
-        if group.schedule == "vmap":
-            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
-        return self._room.widths(each, rare=group != self._first)
-
-    def _kind(self, held: Held) -> tuple[Loop, int]:
-        """Problems of one kind share a wave. Those for a later loop wait for company."""
-        states, loop = held.states, self._first.loop
-        if isinstance(states, Record):
-            loop = Loop.first(self._job.program.machine)
-        elif isinstance(states, State):
-            loop = min(map(Loop.of, np.unique(states.phase)))
-        return loop, _ORDER.index(type(states))
-
-    def _next_wave(self) -> tuple[Wave | None, list[Held]]:
-        """Also returns those that still wait."""
-        if not self._waiting:
-            return None, []
-        kind, devices = min(map(self._kind, self._waiting)), self._room.devices or 1
-        group = dataclasses.replace(self._first, loop=kind[0])
-        alike = [held for held in self._waiting if self._kind(held) == kind]
-        widths, count = self._widths(group), sum(len(held.problems) for held in alike)
-        if group.schedule == "vmap":
-            count = min(count, -(-self._ledger.size // len(self._threads)))
-        else:  # ever smaller shares, so that the threads end together
-            count = -(-count // len(self._threads))
-        count = min(count, widths[0] * devices)
-        taken, left = _split(alike, count)
-        wave = self._seated(group, taken, min(w for w in widths if w * devices >= count))
-        return wave, left + [held for held in self._waiting if self._kind(held) != kind]
-
-    def _seated(self, group: Group, held: Held, width: int) -> Wave:
-        """Dealt evenly over the devices. An empty slot holds a copy of the first problem."""
-        job, devices, count = self._job, self._room.devices or 1, len(held.problems)
-        seats = np.arange(width * devices).reshape(width, devices).T.ravel()
-        used, seats = seats < count, np.where(seats < count, seats, 0)
-        chosen, states = held.problems[seats], take(held.states, seats)
-        limits = jax.tree.map(lambda v: np.broadcast_to(v, self._ledger.size), job.spec.limits)
-        origin = take((self._x0, job.seeds), chosen)
-        if isinstance(states, Record):
-            origin, states = states, None
-        elif group.loop > Loop.first(job.program.machine):
-            origin = None
-        elif group != self._first and self._first.rows:
-            like = blank_states(job.program)[Record]
-            origin = jax.tree.map(lambda v: np.zeros((len(seats), *v.shape), v.dtype), like)
-        given = Given(_own_rows(job.own, chosen), origin, take(limits, chosen), used)
-        nothing = np.zeros(len(seats), np.int32)
-        standing = Standing(used & (states is None), nothing, nothing, nothing > 0)
-        given = sharding.spread(given, self._mesh)
-        states = sharding.place(states, self._mesh, sharding.SPLIT)  # they are sent only once
-        states = states or group.empty_states(job.program, given.used)
-        return Wave(group, np.where(used, chosen, -1), given, states, standing)
 
     def _launch(self, thread: _Thread, pool: concurrent.futures.Executor) -> None:
         if (wave := thread.wave) is None:
@@ -225,7 +144,9 @@ class Scheduler:
         self._note_time(thread.wave, wave, seconds)
         program, devices = self._job.program, self._room.devices or 1
         rest = (
-            wave.narrowed(program, self._widths(wave.group), devices) if wave.busy.any() else None
+            wave.narrowed(program, self._seating.widths(wave.group), devices)
+            if wave.busy.any()
+            else None
         )
         leaving = rest is not None or not wave.busy.any()
         if leaving or wave.group.history:
@@ -270,29 +191,3 @@ class Scheduler:
         return self._job.spec.result(
             info._replace(status=status), snapshot.trees["history"], snapshot
         )
-
-
-def _split(parts: list[Held], count: int) -> tuple[Held, list[Held]]:
-    """The first `count` problems, and the others."""
-    needed = np.searchsorted(np.cumsum([len(part.problems) for part in parts]), count) + 1
-    whole = joined(parts[:needed])
-    over = [take(whole, np.s_[count:])] if len(whole.problems) > count else []
-    return take(whole, np.s_[:count]), over + parts[needed:]
-
-
-def _own_rows(own: list[Any], chosen: np.ndarray) -> list[Any]:
-    """Those of these problems, taken where the arrays are, and with no copy if they are a range."""
-    first, count = int(chosen[0]), len(chosen)
-    in_a_row = np.array_equal(chosen, np.arange(first, first + count))
-
-    def rows(leaf: Any) -> Any:
-        if in_a_row and count == len(leaf):
-            return leaf
-        if isinstance(leaf, np.ndarray):
-            return leaf[first : first + count] if in_a_row else leaf[chosen]
-        return _gathered(leaf, chosen.astype(np.int32))
-
-    return list(map(rows, own))
-
-
-_gathered = jax.jit(take)

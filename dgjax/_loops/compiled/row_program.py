@@ -13,9 +13,11 @@ from dgjax._loops import row_steps, sharding
 from dgjax._loops.compiled.program import NO_TICK_LIMIT, Program
 from dgjax._loops.compiling import SHORT, solver_code
 from dgjax._loops.row_steps import Due, Looked
+from dgjax._machine import row_reporting
 from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
-from dgjax._machine.rows import Record, RowMachine, RowState, sweep_points
+from dgjax._machine.row_state import Record, RowState
+from dgjax._machine.rows import RowMachine, sweep_points
 from dgjax._machine.state import State
 from dgjax._methods.rows.state import Stage
 from dgjax._numerics.arrays import select, when
@@ -81,7 +83,7 @@ class RowProgram:
 
         def begin(inputs: Inputs, x0: Array, seed: Array) -> tuple[RowState, Info]:
             state = self.start(inputs, x0, seed)
-            return state, self.machine.info(inputs.space, state, Limits(0.0, 0.0, 0))
+            return state, row_reporting.info(self.machine, inputs.space, state, Limits(0.0, 0.0, 0))
 
         return solver_code(jax.eval_shape)(begin, *self.program.types)
 
@@ -102,13 +104,15 @@ class RowProgram:
         setting = machine.setting(space, state.record, limits.tol)
 
         def goes_on(state: RowState) -> Array:
-            running = (machine.status(state, limits) == Status.RUNNING) & ~state.unsuited
+            running = (
+                row_reporting.status(machine, state, limits) == Status.RUNNING
+            ) & ~state.unsuited
             return running & (state.nit - first < ticks)
 
         def noted(state: RowState, history: Any) -> Any:
             row = jnp.where(state.nit > first, state.nit - first - 1, rows)
             write = lambda column, value: column.at[row].set(value, mode="drop")  # noqa: E731
-            return history and jax.tree.map(write, history, machine.record(space, state))
+            return history and jax.tree.map(write, history, row_reporting.history_row(space, state))
 
         def trial(state: RowState) -> RowState:
             outputs = self.evaluator.at(inputs, machine.trial_point(space, state))
@@ -135,7 +139,7 @@ class RowProgram:
         trip = one_tick if self.program.runs_in_python else one_round
         carry = state, jax.tree.map(jnp.asarray, history)
         state, history = jax.lax.while_loop(lambda carry: goes_on(carry[0]), trip, carry)
-        return StateAndInfo(state, machine.info(space, state, limits), history)
+        return StateAndInfo(state, row_reporting.info(machine, space, state, limits), history)
 
     def whole_run(
         self,

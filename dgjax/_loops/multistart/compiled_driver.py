@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from dgjax._loops import sharding
+from dgjax._loops.batch.job import Continued, Job
 from dgjax._loops.batch.ledger import Held, take
-from dgjax._loops.batch.scheduler import Continued, Job, Scheduler
+from dgjax._loops.batch.scheduler import Scheduler
 from dgjax._loops.compiled.compiled_loop import on_device
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiled.row_program import RowProgram, blank_states
@@ -18,7 +19,7 @@ from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.run import with_python_scalars
 from dgjax._loops.spec import ProblemSpec
 from dgjax._machine.any_state import NAMES, AnyState, named
-from dgjax._machine.rows import RowState
+from dgjax._machine.row_state import RowState
 from dgjax._machine.state import State
 from dgjax._result import Info, Result
 from dgjax._space.jax_objective import Inputs

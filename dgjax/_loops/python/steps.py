@@ -17,7 +17,8 @@ from dgjax._machine.any_state import StateAndInfo, rows_before
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.main_loop import Measured
-from dgjax._machine.rows import RowState, sweep_points
+from dgjax._machine.row_state import RowState
+from dgjax._machine.rows import sweep_points
 from dgjax._machine.state import State
 from dgjax._numerics.probes import clip, step_inside
 from dgjax._space.objective import Outputs

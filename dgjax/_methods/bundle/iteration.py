@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods import certificate as certifying
 from dgjax._methods.bundle import (
     balance,
     errors,
+    evidence,
     learning,
     memory,
     sampling,
@@ -26,31 +25,10 @@ from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
-from dgjax._methods.protocol import Aggregate, Report, Tick, Verdict, first_of
+from dgjax._methods.protocol import Report, Tick, Verdict, first_of
 from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
-from dgjax._numerics.qp import active_set
 from dgjax._status import Step
-
-
-def _noise(state: State, tick: Tick) -> Array:
-    """Around x = 0 and f = 0 there is no rounding at all, but no run should go on for ever."""
-    eps = jnp.finfo(tick.gain.dtype).eps
-    x = jnp.maximum(jnp.abs(tick.best_x), eps * jnp.minimum(tick.lengths, tick.extent))
-    modelled = tick.noise.level(tick.best.value, state.plan.slopes, x)
-    measured = jnp.maximum(state.checks.noise, tick.cancellation)
-    return jnp.maximum(jnp.maximum(modelled, measured), eps**2 * tick.gain)
-
-
-def _certificate(state: State, tick: Tick) -> Certificate:
-    gradients, slopes = state.model.cuts.gradients, state.plan.slopes
-    # What the nudge of a variable near zero explains is no rounding.
-    nudged = norm(tick.noise.spacing * slopes * jnp.minimum(tick.lengths, tick.extent))
-    hidden = jnp.maximum(
-        jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.cancellation
-    )
-    weights = active_set.scatter(state.support, len(gradients))
-    return certifying.from_cuts(tick, gradients, weights, slopes, hidden)
 
 
 def _within_trust_region(aim: Aim, root: Array, radii: Array) -> tuple[Aim, Array]:
@@ -96,7 +74,7 @@ def tell(state: State, tick: Tick) -> tuple[State, Report]:
 
 
 def _assess(state: State, tick: Tick, step: Array) -> Assessment:
-    certificate, noise = _certificate(state, tick), _noise(state, tick)
+    certificate, noise = evidence.certificate(state, tick), evidence.noise(state, tick)
     # A value that shrinks with x keeps its digits for ever. The next attempt tries the origin.
     size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
     digitless = abs(tick.best.value) <= LOST_IN_ROUNDING * noise
@@ -146,7 +124,7 @@ def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
         carried=answer.carried and answer.carried.outdated_if(tested),
     )
     verdict = _verdict(assessed, state.progress, gap)
-    aggregate = _aggregate(tick, cuts, shown)
+    aggregate = evidence.aggregate(tick, cuts, shown)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
     report = Report(probes, step, verdict, aggregate, gap, skipped, factors, retested)
@@ -221,21 +199,6 @@ def _place(
         skipped = skipped or Skipped.nothing(Slots.at(tick).trials)
         skipped = skipped._replace(steps=~audit.sweeps, gradients=skipped.sweeps | audit.retired)
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
-
-
-def _aggregate(tick: Tick, cuts: Cuts, answer: Answer) -> Aggregate:
-    weights = None
-    if tick.pieces is not None and cuts.pieces is not None:
-        shares = jnp.where(cuts.owners == 0, answer.weights, 0)
-        weights = jax.ops.segment_sum(shares, cuts.pieces, tick.pieces.total)
-    return Aggregate(
-        centre=tick.best_x,
-        gradient=answer.weights @ cuts.gradients + answer.reaction,
-        radius=jnp.max(jnp.where(answer.weights > 0, cuts.radii, 0)),
-        weights=weights,
-        multipliers=answer.shares[1:] if len(tick.best.constraints) else None,
-        cuts=None if cuts.points is None else balance.weighted_cuts(tick, cuts, answer),
-    )
 
 
 def _transformed(
