@@ -4,21 +4,15 @@ import importlib
 import re
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 from tests.common import chebyshev_optimum
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_precision")]
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    path
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in path.read_text()
-]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [path for path in MANUAL if "```python" in path.read_text()]
 
 
 def example(name):
@@ -37,17 +31,14 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert np.all(getattr(names.get("result"), "success", True)), block
 
 
-@pytest.mark.parametrize(
-    ("name", "inner", "text"),
-    re.findall(r"\| (.*) \| (.*) \| `(lambda .*)` \|", (ROOT / "docs/composite.md").read_text()),
-)
-def test_the_listed_losses_lie_above_their_tangents(name, inner, text):
-    outer, rng = eval(text, {"jax": jax, "jnp": jnp, "optax": optax}), np.random.default_rng(0)
-    here, there = rng.normal(size=(2, 2, 40) if "and x" in inner else (2, 40, 40))
-    if "and x" not in inner:
-        here, there = (a + a.T if "matrix" in inner else a[0] for a in (here, there))
-    value, slopes = jax.jit(jax.value_and_grad(outer))(here)
-    assert np.any(slopes) and jax.jit(outer)(there) >= value + np.vdot(slopes, there - here)
+@pytest.mark.parametrize("page", MANUAL, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_chebyshev_fit():

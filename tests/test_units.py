@@ -65,6 +65,7 @@ def exact_chebyshev(A, b):
     return chebyshev_optimum(np.linalg.qr(A / np.linalg.norm(A, axis=0))[0], b)
 
 
+@pytest.mark.slow
 def test_a_polynomial_in_monomials():
     t = np.linspace(0, 1, 200)
     A, b = np.vander(t, 10), np.abs(t - 0.5)

@@ -54,6 +54,7 @@ def test_a_gross_outlier_is_nothing_to_rows_and_stops_a_black_box(dtype, outlier
     assert result.status == Status.IMPRECISE and "huge constant or outlier" in result.message
 
 
+@pytest.mark.slow
 def test_hubers_fit_does_not_depend_on_how_far_out_an_outlier_lies():
     near, far = (ramp(outlier, np.float32, loss=huber) for outlier in (1e3, 1e7))
     exact = units.LOSSES["Huber"].minimiser(np.c_[T, T**0], np.where(T == 13, 1e3, RAMP), 1.0)
@@ -171,6 +172,7 @@ def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
     assert np.abs(rates).max() < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "dtype"),
     [("Huber", "auto", "float32"), ("largest", "auto", "float64"), ("L1", "bundle", "float32")],

@@ -68,6 +68,7 @@ def minimize(
             "matcsg", "cg", "steepest", or a settings object such as `Bundle(directions=8)`.
         jac: "autodiff", or `jac(x, *args)` for a subgradient shaped like x, or for the Jacobian
             of a `FiniteMax`'s pieces or a `Composite`'s inner values. It is checked against values.
+            With `jit=False`, an uncounted call shows which form it has, unless `method` is named.
         bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
             bound. No query leaves them, and equal bounds fix a variable.
         constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
@@ -77,14 +78,15 @@ def minimize(
         tol: The gap to leave, relative to |f|, or to how much f varies if that is less. The
             default is 1e-8 in float64 and 1e-5 in float32; with a `target`, 1e-13 and 1e-6.
         target: Stop at a feasible point with a value this low.
-        max_evals: Never exceeded. The default grows with the size of x.
-        max_time: In seconds, compilation included.
+        max_evals: Never exceeded, and under 2^31. The default grows with the size of x.
+        max_time: In seconds, compilation included. It is looked at every 50 ms, or every tick.
         seed: An integer or a JAX key.
         jit: If false, `fun` is any Python callable and receives NumPy arrays.
         vectorized: With `jit=False`, `fun` takes many points along a leading axis.
         workers: With `jit=False`, a number of processes, or a callable like `map`.
         chunk_size: The most points to evaluate at once. The default bounds memory.
-        mesh: Devices over which to share each tick's points.
+        mesh: Devices over which to share each tick's points. If those do not divide evenly, the
+            last is repeated, which `nfev` does not count.
         callback: Gets the result so far after each tick; may raise `StopIteration`.
         progress: Show a progress bar. By default long runs do, on a terminal or in a notebook.
         history: Record every tick in `result.history`.

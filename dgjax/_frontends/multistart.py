@@ -90,6 +90,8 @@ def multistart(
         max_evals: For the whole search, like `max_time`. If either is given, it goes on that long.
             If not, the search ends once new starts have stopped finding lower values.
         callback: Gets the result so far after each round of runs; `history` has a row for each.
+        resume: With the same x0, `seed` and budget, the search continues exactly. Runs that have
+            ended stay so under a tighter `tol`.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
     args = options.read_args(args, jit)

@@ -75,6 +75,7 @@ PLANE = OutsideProblem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "problem"),
     [("bundle", FIT), ("nelder_mead", FIT), ("least_squares", FIT), ("slsqp", PLANE)],

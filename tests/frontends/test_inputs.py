@@ -24,6 +24,7 @@ def test_numbers_are_promoted(x0):
     np.testing.assert_allclose(result.x, 3, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [True, False])
 def test_pytree_with_mixed_leaves(jit):
     key = jax.random.key(1)
@@ -44,6 +45,7 @@ def test_pytree_with_mixed_leaves(jit):
     assert result.x["rest"][5] is key
 
 
+@pytest.mark.slow
 def test_float32_queries_respect_bounds_that_float32_cannot_hold():
     result, recorded = run(cone, START.astype(np.float32), bounds=(-0.1, 0.1))
     assert np.abs(np.array(recorded.queries, float)).max() <= 0.1

@@ -75,6 +75,7 @@ def test_host_options_are_refused_in_a_trace():
         jax.jit(lambda x0: dgjax.minimize(worst_residual, x0, DATA, max_time=1))(START)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*DISTINCT_METHODS, "composite"])
 def test_lowers_for_cuda_in_exact_float32(method):
     fun = dgjax.Composite(PIECES.pieces, jnp.max) if method == "composite" else PIECES
@@ -92,6 +93,7 @@ def test_lowers_for_cuda_in_exact_float32(method):
     assert "callback" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [None, 3])
 def test_count_and_aux_match_an_outside_record(chunk_size):
     values = []

@@ -62,6 +62,7 @@ def test_a_python_objective_gets_its_masks():
     np.testing.assert_allclose([alone.x, *batch.x], [2, 2, 3], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -96,6 +97,7 @@ def test_nor_is_it_for_a_solver_or_through_scipy():
         scipy.optimize.minimize(np.sum, [0, 0], method=dgjax.scipy_method, constraints=constraints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "bundle"}, {"jit": False}])
 def test_an_outer_may_skip_nan(options):
     fit = dgjax.Composite(lambda c, y: c - y, lambda r: jnp.nansum(abs(r)))
@@ -168,6 +170,7 @@ def test_a_slope_at_a_constant_point_under_jit():
     np.testing.assert_allclose(slopes(jnp.array([[1, 2]], jnp.float32))[0, 0], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_device_is_honoured_on_every_thread(monkeypatch):
     device, used, advanced = jax.devices("cpu")[-1], set(), wave.Wave.advanced
 

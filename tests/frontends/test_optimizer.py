@@ -58,6 +58,7 @@ def gap(x, b=B):
     return float(chebyshev(x, b, 0)) - optimum(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "subspace"])
 class TestOnAChebyshevFit:
     def test_reaches_the_lp_optimum_and_compiles_once(self, method):

@@ -38,6 +38,7 @@ def solve(b=B, level=0.5, weights=1.0, **options):
     return dgjax.minimize(pinball, START, (A, b, level, weights * np.ones(20)), **options)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.floats(0.05, 0.95))
 def test_quantiles_weights_and_gaps_may_come_in_args(seed, level):
     rng = np.random.default_rng(seed)
@@ -67,6 +68,7 @@ def test_a_maximum_is_named_so_and_its_pieces_have_the_programs_weights():
     np.testing.assert_array_equal(pieces.active, shares > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "least", "most_sweeps"),
     [

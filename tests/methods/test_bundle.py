@@ -157,6 +157,7 @@ def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
     assert len(excesses) > 45 and sum(excess > 30 for excess in excesses) <= 5
 
 
+@pytest.mark.slow
 @both
 def test_bounds_and_linear_constraints_match_highs(method):
     A, b = chebyshev_data(1, 10, 100)

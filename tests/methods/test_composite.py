@@ -102,6 +102,7 @@ def test_nonlinear_least_squares_matches_scipy():
     assert result.fun == pytest.approx(2 * peer.cost, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_an_inner_function_with_kinks_of_its_own():
     A, b = chebyshev_data(1)
     result, _ = solve(lambda x: np.abs(A @ x - b), "linear")

@@ -118,6 +118,7 @@ def test_a_kink_in_the_inner_function_is_not_taken_for_a_minimum(seed):
     assert result.fun - 20 == pytest.approx(least_pinball(A, b, 1, 0.1), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_noise_in_the_inner_function_earns_no_certificate():
     (A, b), rng = chebyshev_data(3), np.random.default_rng(0)
     result = fit(lambda x: A @ x - b + 1e-3 * rng.normal(size=20), max_evals=2000)
@@ -131,6 +132,7 @@ def test_a_staircase_in_the_inner_function_earns_none():
     assert not result.success and result.fun < absolute(A @ START - b) / 2
 
 
+@pytest.mark.slow
 def test_an_outer_function_that_only_looks_like_rows():
     """Near zero and far out it is a square, which in truth turns straight for a while."""
 
@@ -145,6 +147,7 @@ def test_an_outer_function_that_only_looks_like_rows():
     assert result.success and result.fun == pytest.approx(polished.fun, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.0, -1.0, 0.0, 3.0])
 def test_a_given_jacobian_is_checked(factor):
     A, b = chebyshev_data(6)

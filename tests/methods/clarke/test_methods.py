@@ -50,6 +50,7 @@ def assert_solved(result, gap):
     assert result.fun <= gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["matcsg", CG(qp="projected_gradient"), MANY], ids=str)
 @pytest.mark.parametrize("kind", ["fit", "smooth"])
 def test_variants_converge(method, kind):
@@ -60,6 +61,7 @@ def test_more_directions_take_fewer_ticks():
     assert solve("fit", method=MANY).nit < 0.8 * solve("fit").nit
 
 
+@pytest.mark.slow
 def test_authors_schedule_shrinks_after_a_fixed_count():
     result = solve("fit", method=Steepest(stage_iterations=100), target=1e-4)
     assert result.status == Status.TARGET_REACHED
