@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dgjax
-from benchmarks import random_losses
+from benchmarks import random_losses, spellings
 from dgjax._loops import memory
 from dgjax._space.reading import loss as reader
 from tests.common import (
@@ -221,3 +221,11 @@ def test_no_random_loss_ends_in_success_above_the_bundle_method(look_alike, othe
     parts = (look_alike, other) if fits else (other, look_alike)
     runs = [random_losses.compare(*parts, seed + offset) for offset in range(5)]
     assert max(run.excess for run in runs) < 1e-7 and all(run.auto.success for run in runs)
+
+
+def test_a_smooth_rest_on_unscaled_data_is_finished_by_the_rows():
+    """A variable's slope vanishes at the minimum, which must not make it look huge."""
+    loss = spellings.SPELLINGS["logistic lasso"][1]
+    results = [dgjax.minimize(loss, np.zeros(6), spellings.data(seed)) for seed in range(5)]
+    assert all(result.success and by_rows(result) for result in results)
+    assert np.median([result.nfev for result in results]) < 50 * 7

@@ -39,6 +39,9 @@ def _floor(setting: Setting, state: State, model: Model) -> Array:
     """
     sizes, terms = state.sizes, largest(model.influence * state.centre.x)
     most = divide(model.magnitude + terms, model.influence, jnp.inf)
+    # Near a smooth minimum it has no slope, and it is the curvature that changes them.
+    bends = jnp.diagonal(model.hessian)
+    most = jnp.fmin(most, model.extent * jnp.sqrt(divide(model.magnitude + terms, bends, jnp.inf)))
     length = divide(model.spread + terms, model.weight * state.scales)
     least = _LEAST_ULPS * setting.eps * length
     if setting.constraints:  # which may need a variable to be far larger than f does
