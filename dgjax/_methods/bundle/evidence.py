@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import certificate as certifying
-from dgjax._methods.bundle import (
-    balance,
-)
+from dgjax._methods.bundle import balance
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import Answer
