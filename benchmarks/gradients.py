@@ -124,7 +124,8 @@ def race() -> None:
         ]
         peers += [_lbfgs(fit, target), _tuned_adam(fit, target)]
         times = [ours if result.fun <= target else np.inf, *peers]
-        seconds, whole = timed(functools.partial(_dgjax, fit, jac="autodiff"))
+        # The runs above may have ended before the phase that certifies was compiled.
+        seconds, whole = warm(functools.partial(_dgjax, fit, jac="autodiff"), 1)
         report(
             name,
             " | ".join(f"{t:.3g}" if t < np.inf else "stalls" for t in times)

@@ -58,9 +58,14 @@ PARAMETERS_2 = {
     "scipy_method": PARAMETERS["scipy_method"].replace("**", "use_jac=False, **"),
     "Composite": "inner, outer",
 }
+PARAMETERS_3 = {
+    "explain": f"fun, x0, args=(), *, {SPACE}, jac=None, equalities=None, has_aux=False",
+    "standard_errors": "fun, x, args=(), *, has_aux=False, jit=True",
+}
+RELEASED = [*PARAMETERS.items(), *PARAMETERS_2.items(), *PARAMETERS_3.items()]
 # Each member's value is its position.
 STATUSES = """RUNNING CONVERGED TARGET_REACHED MAX_EVALS MAX_TIME STALLED FLAT UNBOUNDED INFEASIBLE
-NONFINITE_VALUE NONFINITE_START INVALID_INPUT CALLBACK_STOP INTERRUPTED IMPRECISE"""
+NONFINITE_VALUE NONFINITE_START INVALID_INPUT CALLBACK_STOP INTERRUPTED IMPRECISE NO_DATA"""
 STEPS = "OPENING SERIOUS NULL SEARCH SHRINK"
 RESULT = """x fun aux success status message nfev nit stationarity radius violation weights active
 history method gap multipliers njev minima"""
@@ -79,17 +84,13 @@ def assert_accepts(function, released):
     assert all(now[name].default is not inspect.Parameter.empty for name in now.keys() - then)
 
 
-@pytest.mark.parametrize(("name", "released"), [*PARAMETERS.items(), *PARAMETERS_2.items()])
+@pytest.mark.parametrize(("name", "released"), RELEASED)
 def test_parameters(name, released):
     assert_accepts(functools.reduce(getattr, name.split("."), dgjax), released)
 
 
 def test_names():
-    released = {name.split(".")[0] for name in PARAMETERS | PARAMETERS_2} | {
-        "Result",
-        "Status",
-        "Step",
-    }
+    released = {name.split(".")[0] for name, _ in RELEASED} | {"Result", "Status", "Step"}
     assert released <= set(dgjax.__all__) <= set(dir(dgjax))
     assert list(dgjax.problems.LOSSES) == LOSSES.split()
     assert isinstance(dgjax.Solver.done, property)
