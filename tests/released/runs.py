@@ -58,14 +58,14 @@ def single_precision(**options):
     return dgjax.minimize(fun, np.linspace(-1, 0, 32, dtype=np.float32), scale=2.0, **options)
 
 
-# For each run: the function, the budget at which it was saved, and its least value.
+# For each run: the function, a budget that stops it half way, and its least value.
 RUNS = {
-    "batch": (batch, np.array([1, 20, 9999, 14]), 0),
-    "black_box_batch": (black_box_batch, np.array([1, 40, 9999, 70]), 0),
+    "batch": (batch, np.array([1, 4, 9999, 8]), 0),
+    "black_box_batch": (black_box_batch, np.array([1, 4, 9999, 8]), 0),
     "python_batch": (python_batch, np.array([1, 40, 9999, 70]), 0),
-    "constrained": (constrained, 60, 0.8),
+    "constrained": (constrained, 5, 0.8),
     "constrained_python": (functools.partial(constrained, jit=False), 60, 0.8),
-    "single_precision": (single_precision, 400, 0),
+    "single_precision": (single_precision, 40, 0),
 }
 
 
@@ -95,14 +95,46 @@ def search(**options):
 
 # The same for what came with format 2, but the least value is to be reached as a target.
 LATER_RUNS = {
-    "composite": (composite, 12, 0.3),
-    "with_gradients": (with_gradients, 12, 0),
+    "composite": (composite, 4, 0.3),
+    "with_gradients": (with_gradients, 1, 0),
     "limited_memory": (functools.partial(with_gradients, method="limited_memory"), 12, 0),
     "staircase": (staircase, 120, 0),
     "noisy": (noisy, 70, 0),
-    "search": (search, 70, 0),
+    "search": (search, 8, 0),
     "python_search": (functools.partial(search, jit=False), 70, 0),
 }
+
+
+def curve(**options):
+    """Read from its trace, and far enough from linear to take several rounds."""
+    fun = lambda x: jnp.abs(jnp.exp(x) - np.exp(CENTRE)).sum()
+    return dgjax.minimize(fun, START, constraints=lambda x: x @ x - 9, **options)
+
+
+def bundle_batch(**options):
+    bounds = (-5.0, 3 + np.outer(SHIFTS, np.ones(3)))
+    return black_box_batch(method="bundle", bounds=bounds, **options)
+
+
+def mixed_batch(**options):
+    """The inner values of every other problem have kinks, so it leaves the row method."""
+    inner = lambda x, kinked: jnp.where(kinked, distances(x) + 1, x - CENTRE)
+    fit, kinked = dgjax.Composite(inner, lambda r: jnp.abs(r).sum()), np.arange(4) % 2 == 1
+    return dgjax.minimize_batch(fit, START, (kinked,), in_axes=(None, 0), **options)
+
+
+# As `RUNS`, for what came with format 3. `cone` is read since then, unless "bundle" is named.
+PHASED_RUNS = {
+    "curve": (curve, 12, 0),
+    "descent": (functools.partial(with_gradients, method="bundle"), 12, 0),
+    "single_precision_bundle": (functools.partial(single_precision, method="bundle"), 400, 0),
+    "bundle_batch": (bundle_batch, np.array([1, 12, 9999, 70]), 0),
+    "mixed_batch": (mixed_batch, np.array([5, 280, 9999, 10]), np.array([0, 3, 0, 3])),
+}
+
+
+def interrupt(_):
+    raise KeyboardInterrupt
 
 
 def by_method(method, fun=cone, **options):
@@ -168,9 +200,10 @@ def write(folder):
     reported = {}
     for method in METHODS:
         by_method(method, max_evals=60, checkpoint=folder / f"{method}.npz")
-    for name, (run, budget, _) in (RUNS | LATER_RUNS).items():
+    for name, (run, budget, _) in (RUNS | LATER_RUNS | PHASED_RUNS).items():
         result = run(max_evals=budget, history=True, checkpoint=folder / f"{name}.npz")
         reported[name] = report(result)
+    bundle_batch(chunk_size=2, callback=interrupt, checkpoint=folder / "interrupted_batch.npz")
     waiting = solver(checkpoint=folder / "solver.npz")
     for _ in range(6):
         tell(waiting, waiting.ask())

@@ -1,6 +1,7 @@
 """Files that a release wrote open whole, and their runs carry on."""
 
 import functools
+import itertools
 import json
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from flax import serialization
 
 from dgjax import Status
 from dgjax._storage.checkpoint import FORMAT
-from tests.common import METHODS, START, Recorded, cone
+from tests.common import CENTRE, METHODS, START, Recorded, cone
 from tests.released import runs
 
 pytestmark = pytest.mark.slow
@@ -28,17 +29,16 @@ def assert_reports(result, folder, name):
     np.testing.assert_equal(found, {field: saved[field] for field in found})
 
 
-def reopened(solve, budget, folder, name):
+def reopened(solve, folder, name):
     """The stored run as its release reported it, and a function that carries it on."""
     carry_on = functools.partial(solve, history=True, resume=folder / f"{name}.npz")
-    stored = carry_on(max_evals=budget)
+    stored = carry_on(max_evals=np.array(reported(folder, name)["nfev"])[()])
     assert_reports(stored, folder, name)
     return stored, carry_on
 
 
-def test_every_earlier_format_has_its_files():
-    """The newest gets its own when it is released."""
-    assert {folder.name for folder in FOLDERS} >= {f"format_{n}" for n in range(1, FORMAT)}
+def test_every_format_has_its_files():
+    assert [folder.name for folder in FOLDERS] == [f"format_{n}" for n in range(1, FORMAT + 1)]
 
 
 @in_every_format
@@ -52,27 +52,36 @@ def test_each_method(method, folder):
     assert runs.by_method(method, resume=path, target=1e-3).success
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", runs.LATER_RUNS)
 def test_what_came_with_format_2(name, folder):
-    solve, budget, least = runs.LATER_RUNS[name]
-    stored, carry_on = reopened(solve, budget, folder, name)
+    solve, _, least = runs.LATER_RUNS[name]
+    stored, carry_on = reopened(solve, folder, name)
     finished = carry_on(max_evals=20_000, target=least + 0.01)
     assert finished.status == Status.TARGET_REACHED and finished.nfev > stored.nfev
 
 
-@in_every_format
-@pytest.mark.parametrize("name", runs.RUNS)
+@pytest.mark.parametrize(
+    ("name", "folder"),
+    [*itertools.product(runs.RUNS, FOLDERS), *itertools.product(runs.PHASED_RUNS, FOLDERS[2:])],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_runs_and_batches(name, folder):
-    solve, budget, least = runs.RUNS[name]
-    stored, carry_on = reopened(solve, budget, folder, name)
+    solve, _, least = (runs.RUNS | runs.PHASED_RUNS)[name]
+    stored, carry_on = reopened(solve, folder, name)
     finished = carry_on()
     assert np.all(finished.success) and np.all(finished.fun <= least + 1e-3)
     assert np.all(finished.nfev >= stored.nfev)
     before = stored.history.nfev
     after = finished.history.nfev[..., : before.shape[-1]]
     np.testing.assert_array_equal(after[before >= 0], before[before >= 0])
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_a_batch_interrupted_before_all_its_problems_began(folder):
+    finished = runs.bundle_batch(chunk_size=2, resume=folder / "interrupted_batch.npz")
+    assert finished.success.all()
+    np.testing.assert_allclose(finished.x, CENTRE + runs.SHIFTS[:, None], atol=1e-5)
 
 
 @in_every_format
