@@ -45,6 +45,7 @@ SAMPLES = (
     Sample("plain", "applied", 12),
     Sample("bundle", "real", 9),
     Sample("bundle", "scalable", 2, 10),
+    Sample("bundle", "large", 6, 7),
     Sample("bundle", "raw", 9),
     Sample("bundle", "nist_l1", 11),
     Sample("bundle", "hs", 15),

@@ -90,6 +90,13 @@ def test_the_metric_grows_to_the_least_of_a_parabola(ratio, factor):
     assert metric.change_after(outcome, ~yes).scale ** 2 == pytest.approx(factor)
 
 
+@pytest.mark.parametrize(("ratio", "factor"), [(0.2, 3), (0.8, 3), (1.0, 4)])
+def test_a_longer_trial_that_won_grows_the_metric_too_but_not_twice_over(ratio, factor):
+    step, yes, ratio = jnp.ones(2), jnp.array(True), jnp.array(ratio)
+    outcome = metric.Outcome(step, 0 * step, ratio, ratio, yes, yes, ~yes, best_multiple=3.0)
+    assert metric.change_after(outcome, ~yes).scale ** 2 == pytest.approx(factor)
+
+
 def usual_goal():
     return stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0, False)
 

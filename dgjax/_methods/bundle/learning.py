@@ -41,7 +41,9 @@ def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
 
 def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
     plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
-    fall = plan.value - tick.readings.value[tick.probes.swept]
+    falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(LADDER)]
+    longest_won = ~sample.checks_noise & (falls[-1] > jnp.max(falls[:-1]))
+    fall = falls[0]
     if state.search is not None:
         fall = jnp.maximum(fall, state.search.latest.fall)
     at_centre = new.values + new.changes
@@ -57,6 +59,7 @@ def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
         & (plan.shares @ above <= SIGNIFICANT * sample.noise),
         finite=seen.finite,
         truncated=plan.truncated,
+        best_multiple=jnp.where(longest_won, LADDER[-1], jnp.ones_like(fall)),
         far=plan.went_far(tick),
     )
 

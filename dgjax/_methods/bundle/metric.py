@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     informative: Array  # the new cuts rule the step out, and do not lie above f at the centre
     finite: Array  # the sweep was
     truncated: Array  # by the trust region
+    best_multiple: Array | float = 1.0  # of the step, among the trials; at least 1
     stretch: Array | None = None  # that the line search gave the metric
     smooth: Array | bool = False
     far: Array | bool = False  # the move was long, for the variables' sizes
@@ -94,8 +95,13 @@ def _away_from_edge(move: Array) -> tuple[Array, Array]:
 
 
 def _growth(outcome: Outcome) -> Array:
-    """To the least of the parabola through the step's value (Kiwiel, 1990)."""
-    return jnp.where(outcome.truncated, 1, 1 / jnp.clip(2 * (1 - outcome.ratio), 1 / _GROWTH, 1))
+    """To the least of the parabola through the step's value (Kiwiel, 1990), or to a better trial.
+
+    Among many kinks a step brings little of its prediction even when it is too short, and only
+    the longer trial shows that.
+    """
+    least = 1 / jnp.clip(2 * (1 - outcome.ratio), 1 / _GROWTH, 1)
+    return jnp.where(outcome.truncated, 1, jnp.maximum(least, outcome.best_multiple))
 
 
 def _self_scaling(outcome: Outcome, stretch: Array) -> Array:
