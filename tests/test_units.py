@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dgjax
@@ -76,6 +76,8 @@ def test_a_polynomial_in_monomials():
 
 @both
 @given(seed=seeds)
+@example(seed=375)  # stalls at the vertex if the metric may outgrow the QP
+@example(seed=2045134)
 def test_units_and_origins_do_not_matter_and_the_gap_holds(method, seed):
     (A, b), rng = chebyshev_data(seed), np.random.default_rng(seed)
     factors, shifts = 10 ** rng.uniform(-5, 5, 3), rng.choice([-1e3, 0, 1e3], 3)

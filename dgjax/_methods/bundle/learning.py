@@ -60,6 +60,7 @@ def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
         finite=seen.finite,
         truncated=plan.truncated,
         best_multiple=jnp.where(longest_won, LADDER[-1], jnp.ones_like(fall)),
+        proximal_share=divide(sample.moves[0] @ sample.moves[0], plan.predicted),
         far=plan.went_far(tick),
     )
 

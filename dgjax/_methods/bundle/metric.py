@@ -23,6 +23,8 @@ _GROWTH = 4.0
 _BACKTRACK = 0.25
 # At the edge of f's domain the whole metric shrinks by only this; the rest is along the move.
 _AT_EDGE = 0.5
+# Once the proximal term is this small a share of the prediction, the metric's size spoils the QP.
+_LEAST_SHARE = 1e-3
 
 
 class Change(NamedTuple):
@@ -52,6 +54,7 @@ class Outcome(NamedTuple):
     finite: Array  # the sweep was
     truncated: Array  # by the trust region
     best_multiple: Array | float = 1.0  # of the step, among the trials; at least 1
+    proximal_share: Array | float = 1.0  # of the predicted decrease
     stretch: Array | None = None  # that the line search gave the metric
     smooth: Array | bool = False
     far: Array | bool = False  # the move was long, for the variables' sizes
@@ -77,6 +80,8 @@ def change_after(outcome: Outcome, certifying: Array) -> Change:
         factor = jnp.where(newton, _self_scaling(outcome, outcome.stretch), factor * kept)
         first = jnp.where(newton, jnp.sqrt(factor), 1)
         step, slope_change = step / first, slope_change * first
+    most = jnp.maximum(outcome.proximal_share / _LEAST_SHARE, _BACKTRACK)
+    factor = jnp.where(certifying, factor, jnp.minimum(factor, most))
     failed = jnp.where(outcome.far, MOST_RESHAPING, _AT_EDGE)
     factor = jnp.where(outcome.finite, factor, failed)
     curved = secant(step, slope_change, usable, outcome.smooth & ~certifying)
