@@ -146,8 +146,8 @@ def test_a_gap_covers_the_rounding_of_terms_that_cancel_unseen(fun):
     """One run in fifty never sees that rounding."""
     x0 = np.array([2, 1, -1.5])
     results = [dgjax.minimize(fun, x0, jit=False, seed=seed) for seed in range(10)]
-    assert all(result.fun < 1e-11 for result in results)
-    assert sum(result.success and result.fun < 10 * result.gap for result in results) >= 8
+    assert all(result.success and result.fun < 1e-11 for result in results)
+    assert sum(result.fun < 10 * result.gap for result in results) >= 8
 
 
 @pytest.mark.slow
