@@ -117,7 +117,8 @@ def test_right_answers_in_float32_converge():
     # The smallest ball has its centre among the points that it touches.
     centres = np.einsum("km,kmi->ki", result.weights, clouds)
     errors = np.abs(centres - result.x).max(axis=1)
-    # Weights have half the digits of f. About one run in 300 is off by 0.03 to 0.12.
+    # About one run in 300 is off by over 0.02, and rounding decides which.
+    assert np.median(errors) < 0.002 and (errors > 0.02).sum() <= 5
     assert np.quantile(errors, 0.9) < 0.01 and errors.max() < 0.3
 
 
