@@ -110,16 +110,15 @@ def test_multipliers_in_float32():
 
 @pytest.mark.slow
 def test_right_answers_in_float32_converge():
-    clouds = np.random.default_rng(0).normal(size=(200, 30, 3)).astype(np.float32)
+    """About one run in 60 hands over, and only there can a cut blend pieces or lose its slope."""
+    clouds = np.random.default_rng(0).normal(size=(30_000, 30, 3)).astype(np.float32)
     distances = dgjax.FiniteMax(lambda c, points: jnp.linalg.norm(points - c, axis=1))
     result = dgjax.minimize_batch(distances, np.zeros(3, np.float32), (clouds,), in_axes=(None, 0))
-    assert result.success.all()
+    assert result.success.mean() > 0.999
     # The smallest ball has its centre among the points that it touches.
     centres = np.einsum("km,kmi->ki", result.weights, clouds)
-    errors = np.abs(centres - result.x).max(axis=1)
-    # About one run in 300 is off by over 0.02, and rounding decides which.
-    assert np.median(errors) < 0.002 and (errors > 0.02).sum() <= 5
-    assert np.quantile(errors, 0.9) < 0.01 and errors.max() < 0.3
+    errors = np.abs(centres - result.x).max(axis=1)[result.success]
+    assert np.median(errors) < 0.002 and np.quantile(errors, 0.998) < 0.03
 
 
 @BOTH

@@ -62,6 +62,7 @@ class Pieces(NamedTuple):
     """Of a `FiniteMax`, for the sake of its weights."""
 
     top: Array  # the largest at the base of each sweep
+    readings: Array  # of that one at each point of its sweep, and of the first's at the trials
     total: int
 
 

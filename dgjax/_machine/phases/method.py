@@ -54,6 +54,15 @@ def _has_outgrown_unit(shared: Shared) -> Array:
     return (size * span > shared.precision.magnitude) | (size < span * abs(shared.attempts.start))
 
 
+def _pieces(batch: Batch, unit: Array) -> Pieces:
+    values = batch.outputs.pieces
+    swept, trials = batch.probes.split(values)
+    top = jax.lax.argmax(swept[:, 0], 1, jnp.int32)
+    followed = jnp.concatenate([top.repeat(swept.shape[1]), top[:1].repeat(len(trials))])
+    own = jnp.take_along_axis(values, followed[:, None], axis=1)[:, 0]
+    return Pieces(top, jnp.where(own > -jnp.inf, own, values.max(axis=1)) / unit, values.shape[1])
+
+
 def _given(shared: Shared, batch: Batch, pieces: Pieces | None) -> Given | None:
     if (jacobians := batch.jacobians) is None:
         return None
@@ -78,10 +87,7 @@ def _tick(setup: Setup, space: Space, shared: Shared, batch: Batch, first: Array
     if space.box is not None and batch.probes.paths is None:
         distance = outside(batch.probes, space.box, extent)
         readings = readings._replace(value=readings.value + _BOX_SLOPE * distance)
-    pieces = None
-    if setup.method._sees_pieces:
-        at_bases = batch.probes.split(batch.outputs.pieces)[0][:, 0]
-        pieces = Pieces(jax.lax.argmax(at_bases, 1, jnp.int32), setup.shape.pieces)
+    pieces = _pieces(batch, unit) if setup.method._sees_pieces else None
     vanishing = abs(shared.value) <= tol * scales.descent
     return Tick(
         probes=batch.probes,

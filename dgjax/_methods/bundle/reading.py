@@ -60,6 +60,13 @@ def _gradients(
     return when(~given.alone, audited, (given.outputs, 0 * probes.bases[:, 0], unchecked))
 
 
+def _along_one_piece(tick: Tick) -> Tick:
+    """A sweep of the maximum would blend pieces at a kink, and its weight belong to neither."""
+    if tick.pieces is None:
+        return tick
+    return tick._replace(readings=tick.readings._replace(objective=tick.pieces.readings))
+
+
 def read(
     tick: Tick,
     sample: Sample,
@@ -73,8 +80,9 @@ def read(
 
     A sweep that met a non-finite value gives no cut; nor does an output that is -inf.
     """
-    probes, readings, slot = tick.probes, tick.readings, Slots.at(tick).check
-    swept, trials = probes.split(readings.outputs)
+    probes, slot = tick.probes, Slots.at(tick).check
+    trials, tick = probes.split(tick.readings.outputs)[1], _along_one_piece(tick)
+    swept = probes.split(tick.readings.outputs)[0]
 
     def mean_size(per_output: Array) -> Array:
         return shares @ jnp.where(jnp.isfinite(per_output), jnp.abs(per_output), 0)
