@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import damping, secant, sizing
+from dgjax._methods.rows import damping, secant, sizing, subproblem
 from dgjax._methods.rows.state import Curvature, Differences, Sample, Setting, Stage, State
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, select
@@ -55,6 +55,29 @@ def disagree(setting: Setting, state: State, changes: Array, sizes: Array, steps
     return ~jnp.all(changes <= allowed + _ROUNDING_ULPS * state.progress.noise)
 
 
+def _terms(state: State) -> Array:
+    """The size of what is summed in each value at the centre, which sets its rounding."""
+    x, _, values = state.centre
+    return jnp.where(values > -jnp.inf, abs(values), 0) + abs(x) @ abs(state.differences.jacobian)
+
+
+def audit_curvature(setting: Setting, state: State, steps: Array, seen: Array) -> State:
+    """Forget the curvature in any variable that bends far less than claimed over these `steps`.
+
+    A secant across a kink learns a curvature that is not there, and that can hold any step back.
+    `seen` bounds the second differences of the Lagrangian, but for rounding.
+    """
+    held, curvature = state.differences, state.curvature
+    seen += _ROUNDING_ULPS * setting.eps * (_terms(state) @ abs(state.duals.values))
+    claimed = jnp.diagonal(curvature.matrix) * (steps / curvature.units) ** 2
+    refuted = held.confirmed & (claimed > subproblem.stretch(steps.dtype) ** 0.5 * seen)
+    matrix = jnp.where(refuted[:, None] | refuted[None], 0, curvature.matrix)
+    return state._replace(
+        differences=held._replace(confirmed=held.confirmed & ~jnp.any(refuted)),
+        curvature=curvature._replace(matrix=matrix),
+    )
+
+
 def refined(
     setting: Setting, state: State, move: Array, missed: Array
 ) -> tuple[Differences, Array]:
@@ -63,10 +86,9 @@ def refined(
     A step that is far longer than the sweep's is then the better difference. This is how a
     direction that f ignores is told from one along which it falls slowly.
     """
-    held, (x, _, values) = state.differences, state.centre
-    terms = jnp.where(values > -jnp.inf, abs(values), 0) + abs(x) @ abs(held.jacobian)
+    held = state.differences
     multiples = divide(move, held.taken)
-    errors = _ROUNDING_ULPS * setting.eps * jnp.sum(abs(multiples)) * terms
+    errors = _ROUNDING_ULPS * setting.eps * jnp.sum(abs(multiples)) * _terms(state)
     applies = jnp.all(abs(missed) <= errors) & (largest(multiples) > setting.eps**-0.25)
     change = jnp.outer(divide(multiples, held.taken) / (multiples @ multiples), missed)
     return held._replace(jacobian=held.jacobian + change), applies & (not setting.gradients)
@@ -148,6 +170,8 @@ def take_in(setting: Setting, before: State, jacobian: Array, taken: Array) -> S
         sizes=state.sizes._replace(linearity=linearity),
         curvature=select(curved, Curvature(hessian, extent), state.curvature),
     )
+    if not setting.gradients:
+        fresh = audit_curvature(setting, fresh, steps, changes)
     hopeless = (held.failures >= _MOST_FAILURES) | setting.gradients
     failed = before._replace(
         stage=first_of((hopeless, Stage.UNSUITED), otherwise=Stage.JACOBIAN),

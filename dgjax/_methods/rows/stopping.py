@@ -20,6 +20,8 @@ from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._status import Status
 
 _NOISE_ULPS = 4
+# Over the extent of x, smooth curvature changes a slope by at most this times the largest seen.
+_SHARP = 10.0
 # Constraints contradict each other if their slopes cancel to this share.
 _CANCELLED = 1e-3
 
@@ -81,6 +83,10 @@ def examine(
 
     promising = predicted > jnp.maximum(setting.tol * size, noise / _NOISE_ULPS**2)
     precise = certificate.status(gap) == Status.CONVERGED
+    # A sharp curvature may be a kink. Unlike rounding, that is no excuse for a gap above `tol`.
+    slope = largest(model.weight * state.scales * model.extent)
+    sharp = largest(jnp.diagonal(model.hessian)) > _SHARP * slope
+    precise &= ~sharp | (gap <= 2 * setting.tol * size)
     # Rows that have weight and no slope may be steps of a staircase.
     jacobian, dormant = state.differences.jacobian, state.differences.dormant
     jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)

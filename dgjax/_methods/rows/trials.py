@@ -56,7 +56,8 @@ def _after_check(setting: Setting, state: State, move: Array, missed: Array) -> 
     sizes, steps = abs(move) @ abs(held.jacobian) @ weights, largest(move / state.extent(setting))
     wrong = differences.disagree(setting, state, abs(missed) @ weights, sizes, steps)
     stage = first_of((wrong, Stage.UNSUITED), otherwise=Stage.STEP)
-    return state._replace(stage=stage, differences=held._replace(confirmed=~wrong))
+    state = state._replace(stage=stage, differences=held._replace(confirmed=~wrong))
+    return differences.audit_curvature(setting, state, move, 2 * abs(missed) @ weights)
 
 
 def after_trial(setting: Setting, state: State, sample: Sample) -> State:
