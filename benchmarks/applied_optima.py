@@ -5,6 +5,7 @@ HiGHS solves that if the table is affine; otherwise SLSQP does, with exact deriv
 problem's own start.
 """
 
+import argparse
 import json
 from collections.abc import Callable
 
@@ -85,5 +86,6 @@ def _slsqp(table: Function, jacobian: Function, x: np.ndarray) -> np.ndarray:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     optima = {recipe.name: solve(recipe) for recipe in tqdm(recipes()) if recipe.optimum is None}
     OPTIMA.write_text(json.dumps(optima, indent=2) + "\n", encoding="utf-8")

@@ -1,5 +1,6 @@
 """`standard_errors` against NIST's certified deviations, and how often its intervals cover."""
 
+import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -71,4 +72,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -1,5 +1,6 @@
 """What compilation costs, each time in a new process. Run it on an idle machine."""
 
+import argparse
 import os
 import tempfile
 from functools import partial
@@ -78,4 +79,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

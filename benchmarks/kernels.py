@@ -3,6 +3,7 @@
 They are counted in a profile of the program as compiled for JAX's default device.
 """
 
+import argparse
 import gzip
 import json
 import re
@@ -68,4 +69,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

@@ -4,6 +4,7 @@ HiGHS is built for sparse programs. These are dense, so an interior-point method
 equations is far quicker, and each result is checked by its primal-dual gap.
 """
 
+import argparse
 import json
 from collections.abc import Callable
 
@@ -83,5 +84,6 @@ def optimum(n: int, loss: str) -> float:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     optima = {_synthetic.case_name(*case): optimum(*case) for case in tqdm(_synthetic.LARGE_CASES)}
     _synthetic.LARGE_OPTIMA.write_text(json.dumps(optima, indent=2) + "\n", encoding="utf-8")

@@ -4,6 +4,7 @@ The first table solves cold, against SciPy's NNLS. The second shows the same sol
 and capped inside "matcsg".
 """
 
+import argparse
 import time
 from collections.abc import Callable
 
@@ -88,4 +89,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

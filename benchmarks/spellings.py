@@ -4,6 +4,7 @@ Every spelling is a function of `(x, A, y)`. `python -m benchmarks.spellings` so
 with no option, and compares its value with that of Clarabel, a conic solver.
 """
 
+import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -165,4 +166,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()

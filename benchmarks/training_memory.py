@@ -1,5 +1,6 @@
 """Peak memory of steps with 100,000 parameters: python -m benchmarks.training_memory"""
 
+import argparse
 import multiprocessing
 import resource
 import sys
@@ -56,4 +57,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     main()
