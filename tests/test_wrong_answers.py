@@ -119,6 +119,7 @@ def test_right_answers_in_float32_converge():
     centres = np.einsum("km,kmi->ki", result.weights, clouds)
     errors = np.abs(centres - result.x).max(axis=1)[result.success]
     assert np.median(errors) < 0.002 and np.quantile(errors, 0.998) < 0.03
+    assert (errors > 0.1).sum() <= 9 and errors.max() < 0.8
 
 
 @BOTH
