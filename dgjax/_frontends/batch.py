@@ -15,12 +15,12 @@ from jax.sharding import Mesh
 from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
 from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops.batch.group import across
 from dgjax._loops.batch.job import Job
 from dgjax._loops.batch.python_batch import PythonBatch
-from dgjax._loops.batch.scheduler import Scheduler
+from dgjax._loops.batch.whole_batch import Batch
 from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import Preparation
+from dgjax._loops.devices import on_cpu
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
 from dgjax._loops.python.ask_tell import AskTell
@@ -86,8 +86,8 @@ def minimize_batch(
     Args:
         in_axes: As in `jax.vmap`, over `(x0, *args)`; None marks what all problems share.
         chunk_size: The most problems to hold at once. The default bounds memory.
-        schedule: "map" runs problems in turn on each core, and is the default on a CPU. "vmap"
-            runs them side by side, and is the default elsewhere.
+        schedule: "map" runs problems in turn on each core, and "vmap" side by side. By default
+            an accelerator takes "vmap", and a CPU takes small fits in tiles and others in turn.
         mesh: Devices over which to share the problems.
         callback: Gets the result so far after each round of ticks.
     """
@@ -110,8 +110,9 @@ def minimize_batch(
     if jit and not in_trace and not under_jit():
         job = _compile(objective, batch, method, bounds, scale, stopping, seeds, monitor.resumed)
         if not is_traced(job.inputs):  # fun may close over the values of a `vmap`
-            result = Scheduler(job, monitor, schedule, chunk_size, bool(history)).run()
-            return options.blaming_nan(result, batch.args_of, job.inputs.captured.arrays)
+            given = {"schedule": schedule, "chunk_size": chunk_size, "mesh": monitor.mesh}
+            result = Batch(dataclasses.replace(job, history=bool(history), **given), monitor).run()
+            return options.blaming_nan(result, batch, job.inputs.captured.arrays)
 
     if jit or in_trace:
         monitor.require_traceable()
@@ -169,7 +170,7 @@ def minimize_batch(
             return python_loop.solve(ask_tell, evaluator_for(batch.args_of(index)))
 
         result = PythonBatch(batch.size, monitor, solve, start_of).run()
-    return options.blaming_nan(result, batch.args_of)
+    return options.blaming_nan(result, batch)
 
 
 def _compile(
@@ -187,9 +188,7 @@ def _compile(
     space, start = spaces.of_problem(0), np.atleast_2d(starts)[0]
     chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
     functions = JaxObjective.of(objective, layout, chosen, args)
-    program, inputs, _ = Preparation(
-        functions, method, space, start, resumed, alone=False
-    ).prepared()
+    program, inputs, _ = Preparation(functions, method, space, start, resumed).prepared()
 
     def as_inputs(per_leaf: list[Any], geometry: Space, shared: Any) -> list[Any]:
         """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""
@@ -208,7 +207,7 @@ def _compile(
         inputs,
         batched,
         own,
-        batch.starts(layout),
+        whole.enter(batch.starts(layout)),
         np.broadcast_to(seeds, batch.size),
     )
 
@@ -219,7 +218,7 @@ def _solve_in_trace(
     geometry: dict[str, Any],
     stopping: Stopping,
     seeds: Any,
-    schedule: str,
+    schedule: str | None,
 ) -> Result:
     given = stopping._asdict() | {"seed": seeds}
     del given["patient"]
@@ -229,4 +228,7 @@ def _solve_in_trace(
         result = alone(*batch.with_own(problem[0]), **(given | problem[1]))
         return dataclasses.replace(result, _snapshot=None)
 
-    return one_matrix_at_a_time(across)(schedule, one, (batch.own(), varying | geometry))
+    # A vmapped loop runs until its slowest lane ends, which only a wide device can afford.
+    in_turn = schedule == "map" or (schedule is None and on_cpu())
+    across = functools.partial(jax.lax.map, one) if in_turn else jax.vmap(one)
+    return one_matrix_at_a_time(across)((batch.own(), varying | geometry))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dgjax._frontends import options
+from dgjax._loops.compiled.phase_program import phases_of
 from dgjax._loops.compiled.preparing import Preparation, Prepared
-from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import compiled
 from dgjax._methods.protocol import Method
 from dgjax._numerics.terms import Term
@@ -17,6 +17,7 @@ from dgjax._space.geometry import read_space
 from dgjax._space.jax_objective import JaxObjective
 from dgjax._space.layout import is_traced, under_jit
 from dgjax._space.objective import Objective
+from dgjax._space.reading.loss import Obstacle
 from dgjax._space.reading.structure import Structure
 from dgjax._space.tracing import Graph, Source
 
@@ -43,7 +44,7 @@ def explain(
 
     >>> import jax.numpy as jnp
     >>> print(explain(lambda x: jnp.abs(x - 3).max(), jnp.zeros(2)))  # doctest: +ELLIPSIS
-    method "finite_max": the row method, on these terms
+    method "finite_max": the row method with exact Jacobians, on these terms
       the largest of 2 values: `reduce_max` at ...
     """
     objective, args = (
@@ -61,8 +62,11 @@ def explain(
 
 def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> Iterator[str]:
     program, inputs, obstacle = prepared
-    title, rows = f'method "{program.machine.method.name}"', RowProgram.of(program)
-    if rows is None:
+    title, rows = f'method "{program.machine.method.name}"', phases_of(program)
+    if rows and program.key.graphs.reading and not compiled(rows[0].is_convex)(inputs, x0):
+        title, rows = 'method "bundle"', []
+        obstacle = Obstacle("with these data, one of its terms is not convex or has a third bend")
+    if not rows:
         yield f"{title}: the loss is taken as a black box"
         if obstacle is not None:
             graph = functions.traced(inputs.space, inline=True)[0].outputs
@@ -71,7 +75,13 @@ def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> 
             yield "  none is read with a function as jac, a debugging flag, or a very large x"
         return
 
-    yield f"{title}: the row method, on these terms"
+    source = "exact Jacobians" if rows[0].is_exact else "sweeps"
+    source = (
+        source
+        if rows[0].is_exact or not program.machine.shape.gradients
+        else "the Jacobians of jac"
+    )
+    yield f"{title}: the row method with {source}, on these terms"
     if (reading := program.key.graphs.reading) is not None:
         found, graph = reading.structure, functions.traced(inputs.space, inline=True)[0].outputs
         smooth = "a smooth rest"
@@ -82,11 +92,15 @@ def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> 
         return
 
     def terms_at(inputs: Any, x0: Any) -> Any:
-        form = rows.space_at(inputs, x0).outer.form(rows.evaluator.at(inputs, x0).inner)
-        return form.terms
+        if reading is not None:
+            arguments = inputs.arguments_at(program.key.layout, x0)
+            return reading.reader(inputs.captured, arguments).numbers(reading.of_pieces).terms
+        return inputs.space.outer.form(program.at(inputs, x0).inner).terms
 
     for node, text in _terms(found, graph, compiled(terms_at)(inputs, x0)):
         yield f"  {text}: {_place(graph, node)}"
+    for term in found.smooth:
+        yield f"  a sum of {graph.type_of(term.operand).size:,} smooth terms: {_place(graph, term.result)}"
     if found.rest:
         yield f"  {smooth}: {_place(graph, found.rest[0])}"
     elif found.affine:

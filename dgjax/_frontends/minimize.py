@@ -115,7 +115,7 @@ def minimize(
         result = compiled_loop.solve(
             program, functions.graph, inputs, start, seed, spec, monitor, bool(history)
         )
-        return options.blaming_nan(result, lambda _: args, inputs.captured.arrays)
+        return options.blaming_nan(result, args, inputs.captured.arrays)
 
     if in_trace:
         raise ValueError(
@@ -138,4 +138,4 @@ def minimize(
     )
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
         result = python_loop.solve(ask_tell, evaluator_for(args))
-    return options.blaming_nan(result, lambda _: args)
+    return options.blaming_nan(result, args)

@@ -115,7 +115,7 @@ def multistart(
         budget *= _RUNS_WORTH if max_evals is None else 1
         region = Region(start, layout, space, int(seed))
         result = Search(driver, region, monitor, budget, whole.patient, starts, bool(history)).run()
-        return options.blaming_nan(result, lambda _: args, read)
+        return options.blaming_nan(result, args, read)
 
     if jit:
         functions = JaxObjective.of(objective, layout, chosen, args)

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from dgjax._loops.batch.group import SCHEDULES
-from dgjax._loops.devices import on_cpu
 from dgjax._loops.python import workers as worker_pools
 from dgjax._loops.python.python_loop import Evaluator
 from dgjax._methods.protocol import Method, require_count
 from dgjax._methods.registry import choose
 from dgjax._result import Result
+from dgjax._space.axes import BatchInputs
 from dgjax._space.derivatives import is_jacobian
 from dgjax._space.layout import Layout, is_traced
 from dgjax._space.missing import any_all_nan, first_nan, refuse_masked
@@ -31,10 +31,8 @@ def read_args(args: Any, jit: bool = True) -> tuple[Any, ...]:
     return args
 
 
-def read_schedule(schedule: Any) -> str:
-    if schedule is None:
-        return "map" if on_cpu() else "vmap"
-    if schedule not in SCHEDULES:
+def read_schedule(schedule: Any) -> str | None:
+    if schedule is not None and schedule not in SCHEDULES:
         raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
     return schedule
 
@@ -73,24 +71,25 @@ def method_for(
     return choose(method, len(x0), suited, jac is not None, objective.constraints is not None)
 
 
-def blaming_nan(result: Result, args_of: Callable[[int], Any], read: Any = ()) -> Result:
+def blaming_nan(result: Result, inputs: BatchInputs | tuple[Any, ...], read: Any = ()) -> Result:
     """With what NaN in the data explains: that a problem has none, or where the first NaN lies.
 
-    `read` holds the arrays that the functions read from outside their arguments.
+    `inputs` are those of a batch, or the args of one problem. `read` holds the arrays that the functions read from outside their arguments.
     """
     if is_traced((result.status, result.fun)):
         return result
     status = np.array(result.status, ndmin=1)
     idle = (status == Status.NONFINITE_VALUE) | (status == Status.FLAT)
     idle |= (status == Status.CONVERGED) & (np.asarray(result.fun) == 0)  # as under constraints
-    if empty := [index for index in np.flatnonzero(idle).tolist() if any_all_nan(args_of(index))]:
+    own, shared = inputs.split_args() if isinstance(inputs, BatchInputs) else ((), inputs)
+    if idle.any() and (empty := idle & (any_all_nan(shared) | any_all_nan(own, 1))).any():
         status[empty] = Status.NO_DATA
         whole = status if np.ndim(result.status) else Status.NO_DATA
         result = dataclasses.replace(result, status=whole)
     if not np.any(failed := result.status == Status.NONFINITE_VALUE):
         return result
     problem, cause = int(np.argmax(failed)), ""
-    if found := first_nan(args_of(problem)):
+    if found := first_nan(inputs.args_of(problem) if isinstance(inputs, BatchInputs) else inputs):
         whose = f" of problem {problem}" * np.ndim(failed)
         cause = f"args{found[0]}{whose} holds NaN" + f" at {found[1]}" * bool(found[1])
     elif found := first_nan(read):

@@ -3,6 +3,10 @@
 from typing import Any
 
 import jax
+import numpy as np
+
+# NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
+_TRANSFER_BYTES = 2**16
 
 
 def chosen_device() -> Any:
@@ -17,3 +21,11 @@ def default_device() -> Any:
 
 def on_cpu() -> bool:
     return default_device().platform == "cpu"
+
+
+def on_device(tree: Any) -> Any:
+    def transfer(leaf: Any) -> Any:
+        large = isinstance(leaf, np.ndarray) and leaf.nbytes > _TRANSFER_BYTES
+        return jax.device_put(leaf) if large else leaf
+
+    return jax.tree.map(transfer, tree)

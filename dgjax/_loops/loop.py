@@ -10,10 +10,16 @@ from dgjax._machine.transitions import Phase
 class Loop(enum.IntEnum):
     """Each is compiled when a run first reaches it, and a batch groups its problems by them."""
 
-    ROWS = Phase.ROWS
+    ROWS = -1  # the engine's first phase
+    CAREFUL = 0
     DESCENT = Phase.DESCENT
     MAIN = Phase.METHOD  # with the calibration and the survey, which every attempt begins with
     SMOOTHING = Phase.SMOOTHING
+
+    @property
+    def is_phase(self) -> bool:
+        """Whether it is one of the engine's."""
+        return self <= Loop.CAREFUL
 
     @staticmethod
     def of(phase: Any) -> "Loop":

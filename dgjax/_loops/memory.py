@@ -16,8 +16,9 @@ from dgjax._numerics.jaxprs import equations
 _CHUNK_BYTES = 64 * 2**20
 # A tick holds its input and output states, and temporaries of about the same size.
 WORKING_COPIES = 4
-# The row method works with about ten arrays of the size of its Jacobian.
-_SHARE_FOR_A_JACOBIAN = 1 / 32
+# The row method works with so many arrays of the size of its Jacobian, and of its rows.
+_JACOBIANS, _VECTORS = 10, 60
+_SHARE_FOR_THE_ROWS = 1 / 3
 _UNLIKELY_AXIS = 7919
 
 
@@ -50,8 +51,12 @@ def _bytes_of(device: Any) -> float:
     return limit or math.inf
 
 
-def jacobian_fits(size_in_bytes: int) -> bool:
-    return size_in_bytes <= _SHARE_FOR_A_JACOBIAN * available_bytes()
+def row_method_bytes(rows: int, n: int, itemsize: int) -> int:
+    return itemsize * (rows + n) * (_JACOBIANS * n + _VECTORS)
+
+
+def rows_fit(rows: int, n: int, itemsize: int) -> bool:
+    return row_method_bytes(rows, n, itemsize) <= _SHARE_FOR_THE_ROWS * available_bytes()
 
 
 def state_bytes(machine: Machine) -> int:

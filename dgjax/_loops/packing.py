@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dgjax._space.layout import namespace
 
@@ -31,20 +32,23 @@ class Packed:
     places: _Places = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(tree: Any) -> "Packed":
+    def of(tree: Any, leading: int = 0) -> "Packed":
+        """Every leaf may have so many `leading` axes, which the vectors then have too."""
         leaves, structure = jax.tree.flatten(tree)
         parts: dict[str, list[Any]] = {}
         places: list[Any] = []
         large = []
         for leaf in leaves:
-            if leaf.size > _SMALL:
+            size = math.prod(shape := leaf.shape[leading:])
+            if size > _SMALL or not isinstance(leaf.dtype, np.dtype):
                 large.append(leaf)
                 places.append(None)
             else:
                 alike = parts.setdefault(leaf.dtype.name, [])
-                places.append((leaf.dtype.name, sum(map(len, alike)), leaf.shape))
-                alike.append(leaf.ravel())
-        vectors = {name: jnp.concatenate(alike) for name, alike in parts.items()}
+                places.append((leaf.dtype.name, sum(v.shape[-1] for v in alike), shape))
+                alike.append(leaf.reshape(*leaf.shape[:leading], size))
+        xp = np if all(isinstance(leaf, np.ndarray) for leaf in leaves) else jnp
+        vectors = {name: xp.concatenate(alike, axis=-1) for name, alike in parts.items()}
         return Packed(vectors, large, _Places(structure, tuple(places)))
 
     @functools.cached_property
@@ -54,7 +58,8 @@ class Packed:
         large = iter(self.large)
 
         def cut(name: str, start: int, shape: tuple[int, ...]) -> Any:
-            return vectors[name][start : start + math.prod(shape)].reshape(shape)
+            part = vectors[name][..., start : start + math.prod(shape)]
+            return part.reshape(part.shape[:-1] + shape)
 
         leaves = [cut(*place) if place else next(large) for place in self.places.leaves]
         return self.places.structure.unflatten(leaves)

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from dgjax._engine.states import StateAndInfo, named
 from dgjax._loops import sharding
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.any_state import StateAndInfo, named
 from dgjax._result import ARRAYS, History, Info, Result, blank_history
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
@@ -105,8 +104,13 @@ class Run:
     def present(self, info: Info) -> Info:
         """Python numbers for the scalars; arrays on the default device."""
         if self.monitor.mesh is not None:
-            info = jax.tree.map(jnp.asarray, sharding.fetch(info))
-        return with_python_scalars(info)
+            info = sharding.fetch(info)
+        return with_python_scalars(info)._replace(
+            **self.on_device({name: getattr(info, name) for name in ARRAYS})
+        )
+
+    def on_device(self, arrays: Any) -> Any:
+        return jax.device_put(arrays)
 
 
 def with_python_scalars(info: Info) -> Info:

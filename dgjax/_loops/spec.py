@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._machine.any_state import NAMES
+from dgjax._engine.states import NAMES
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._messages import NoiseReport

@@ -132,7 +132,9 @@ class Machine(Setup):
             lengths=Lengths.unknown(x0) if self.calibrates else None,
             precision=Precision.unknown(self.layout.spacing(), x0.dtype),
             attempts=Attempts.none(value, jnp.where(space.is_pinned(), value, -infinity)),
-            gradients=Gradients(jnp.int32(0), jnp.array(False)) if self.shape.gradients else None,
+            gradients=Gradients(jnp.int32(0), jnp.array(False))
+            if self.shape.counts_jacobians
+            else None,
             roughness=Roughness.none(x0.dtype) if self.has(Phase.SMOOTHING) else None,
         )
 

@@ -31,10 +31,20 @@ class Shape(NamedTuple):
     inner: int = 0  # entries of a Composite's inner function, if the method `_sees_inner`
     gradients: bool = False  # the objective comes with them
     read: int = 0  # operands read from the trace, which only the row method sees
+    exact: bool = False  # they are smooth, and the row method has their Jacobian by forward mode
 
     @property
     def outputs(self) -> int:
         return self.pieces + self.constraints
+
+    @property
+    def values(self) -> int:
+        """How many the row method takes a Jacobian of."""
+        return (self.read or self.inner or self.pieces) + self.constraints
+
+    @property
+    def counts_jacobians(self) -> bool:
+        return self.gradients or self.exact
 
 
 class Readings(NamedTuple):
@@ -156,6 +166,18 @@ class Verdict(enum.IntEnum):
     @staticmethod
     def ends_attempt(verdict: Array) -> Array:
         return (verdict != Verdict.CONTINUE) & (verdict <= Verdict.STUCK)
+
+
+class Exit(enum.IntEnum):
+    """How a phase of the engine ends."""
+
+    STAY = 0
+    CERTIFIED = 1
+    IMPRECISE = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    DOUBT = 5  # the answer is not plainly right
+    UNSUITED = 6  # f is not what the phase takes it for
 
 
 class WeightedCuts(NamedTuple):

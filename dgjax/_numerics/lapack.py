@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
 
-_ROUTINES = {
+ROUTINES = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
@@ -26,7 +26,7 @@ _ROUTINES = {
 
 def _stack_shape(equation: JaxprEqn) -> tuple[int, ...]:
     """The leading axes of a LAPACK call; none for any other equation."""
-    if equation.primitive.name not in _ROUTINES:
+    if equation.primitive.name not in ROUTINES:
         return ()
     shapes: list[Any] = [getattr(operand.aval, "shape", ()) for operand in equation.invars]
     return max(shapes, key=len)[:-2]

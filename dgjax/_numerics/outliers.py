@@ -36,6 +36,14 @@ def _bend(term: Term, dtype: jnp.dtype) -> Array:
     return jnp.stack([first.min(0), last.max(0), (upper - lower).sum(0)])
 
 
+def dwarf_most(levels: Array, among: Array | bool) -> Array:
+    """Whether most of the positive `levels` are `among` these, and far under their mean."""
+    present = levels > 0
+    count = jnp.sum(present, dtype=levels.dtype)
+    dwarfed = present & among & (levels * (_FAR * count) < levels.sum())
+    return 2 * jnp.sum(dwarfed, dtype=levels.dtype) > count
+
+
 def may_have(terms: Sequence[Term]) -> bool:
     """In a group, the largest rows are those that count."""
     return not all(term.top for term in terms)

@@ -36,6 +36,17 @@ class Term(NamedTuple):
     size: int
     copies: int = 1
     top: int = 0  # of a group, at most so many of the largest rows count
+    is_constraint: bool = False  # its rows are meant to end at or under zero
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it has no curvature, whatever its data."""
+        return isinstance(self.q, float) and self.q == 0
+
+    @property
+    def is_one_sided(self) -> bool:
+        """Likewise, whether its multipliers have no upper limit."""
+        return isinstance(self.upper, float) and self.upper == np.inf
 
     @staticmethod
     def maximum(slopes: Any, shifts: Any, size: int, copies: int = 1) -> "Term":
@@ -47,6 +58,11 @@ class Term(NamedTuple):
         return jax.lax.broadcast_in_dim(
             field, (self.copies, self.size), range(2 - field.ndim, 2)
         ).ravel()
+
+    def is_masked(self, dtype: Any) -> Array:
+        """Whether none of its rows counts."""
+        shifts, lower, upper = (self.each(field, dtype) for field in self[1:4])
+        return jnp.all((lower == 0) & ((upper == 0) | (shifts == -jnp.inf)))
 
     def rows(self, operand: Array) -> Array:
         slopes, shifts, operands = (self.each(v, operand.dtype) for v in (*self[:2], operand))

@@ -93,6 +93,12 @@ class BatchInputs:
     def args_of(self, index: int) -> tuple[Any, ...]:
         return self.problem(index)[1]
 
+    def split_args(self) -> tuple[list[Any], list[Any]]:
+        """Their leaves that differ between problems, and the others."""
+        first = self.structure.children()[0].num_leaves
+        pairs = list(zip(self.leaves, self.batched, strict=True))[first:]
+        return [leaf for leaf, own in pairs if own], [leaf for leaf, own in pairs if not own]
+
     def starts(self, layout: Layout) -> np.ndarray:
         """Every problem's flat x0, as rows."""
         parts = [

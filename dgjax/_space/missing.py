@@ -45,6 +45,7 @@ def first_nan(tree: Any) -> tuple[str, list[int]] | None:
     return next(found, None)
 
 
-def any_all_nan(tree: Any) -> bool:
-    """Whether one of its arrays holds nothing else."""
-    return any(nans.size > 1 and nans.all() for _, nans in _nans(tree))
+def any_all_nan(tree: Any, leading: int = 0) -> Any:
+    """Whether one of its arrays holds nothing else, for each entry along so many `leading` axes."""
+    rows = (nans.reshape(*nans.shape[:leading], -1) for _, nans in _nans(tree) if nans.size)
+    return np.any([nans.all(-1) for nans in rows if nans.shape[-1] > 1], axis=0)

@@ -12,12 +12,14 @@ import re
 import types
 import weakref
 from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
+from jax.extend.core.primitives import copy_p
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
 from dgjax._space.layout import Static, is_traced
@@ -30,6 +32,8 @@ _IMPURE = "(pure|io|buffer)_callback|ffi_call|rng_uniform|^(get|swap)$"
 # Where an operand comes from: ("argument", i), ("array", i), ("result", step, i), ("fixed", value),
 # or (dtype, i) for a scalar.
 Source = tuple[Any, ...]
+# What runs a step in place of its equation, given its number and its operands.
+Apply = Callable[[int, list[Any]], list[Any]]
 
 
 class Captured(NamedTuple):
@@ -56,12 +60,26 @@ class Graph:
         return self.showing((), captured, *arguments)[0]
 
     def showing(
-        self, wanted: Sequence[Source], captured: Captured, *arguments: Any
+        self,
+        wanted: Sequence[Source],
+        captured: Captured,
+        *arguments: Any,
+        given: dict[Source, Any] | None = None,
     ) -> tuple[Any, list[Any]]:
-        """What it returns, and the `wanted` arrays on the way."""
-        every, count = range(len(self.steps)), len(self.results)
-        found = self._run(every, (*self.results, *wanted), {}, captured, arguments)
+        """What it returns, and the `wanted` arrays on the way. Those `given` are not run again."""
+        wanted, count = (*self.results, *wanted), len(self.results)
+        steps = sorted(self.steps_behind(wanted, given)) if given else range(len(self.steps))
+        found = self._run(steps, wanted, given or {}, captured, arguments)
         return jax.tree.unflatten(self.structure, found[:count]), found[count:]
+
+    @property
+    def transparent(self) -> "Graph":
+        """Whose derivatives are those of its values: each `stop_gradient` is a copy."""
+        steps = [
+            (e.replace(primitive=copy_p) if e.primitive.name == "stop_gradient" else e, operands)
+            for e, operands in self.steps
+        ]
+        return dataclasses.replace(self, steps=steps, identity=(self.identity, "transparent"))
 
     def redirected(self, sources: dict[Source, Source]) -> "Graph":
         """With these sources in place of the others."""
@@ -76,11 +94,11 @@ class Graph:
         given: dict[Source, Any],
         captured: Captured,
         *arguments: Any,
+        apply: Apply | None = None,
     ) -> list[Any]:
         """The `wanted` arrays, if those `given` had these values. Only what they need is run."""
-        return self._run(
-            sorted(self.steps_behind(wanted, given)), wanted, given, captured, arguments
-        )
+        steps = sorted(self.steps_behind(wanted, given))
+        return self._run(steps, wanted, given, captured, arguments, apply)
 
     def steps_behind(self, wanted: Sequence[Source], given: Container[Source]) -> set[int]:
         needed, ahead = set(), list(wanted)
@@ -98,6 +116,7 @@ class Graph:
         given: dict[Source, Any],
         captured: Captured,
         arguments: Any,
+        apply: Apply | None = None,
     ) -> list[Any]:
         results: dict[int, list[Any]] = {}
         known = {"argument": jax.tree.leaves(arguments), "array": captured.arrays}
@@ -114,7 +133,8 @@ class Graph:
 
         for index in steps:
             equation, sources = self.steps[index]
-            results[index] = bind(equation, [read(source) for source in sources])
+            operands = [read(source) for source in sources]
+            results[index] = apply(index, operands) if apply else bind(equation, operands)
         return list(map(read, wanted))
 
     def type_of(self, source: Source) -> Any:
@@ -206,17 +226,37 @@ class _Recorder:
     def _body(self, call: JaxprEqn) -> Any:
         """Of a call whose steps are to be listed in its place."""
         name = call.primitive.name
-        if name == "custom_jvp_call" and self._inline and _is_piecewise_linear(call):
+        if (
+            name.startswith("custom_")
+            and "call_jaxpr" in call.params
+            and self._inline
+            and not _keeps_its_rule(call)
+        ):
             return call.params["call_jaxpr"]
         if name in ("jit", "remat2", "checkpoint") and self._inline:
             return call.params["jaxpr"]
         return call.params["jaxpr"] if name == "jit" and call.params["jaxpr"].consts else None
 
 
-def _is_piecewise_linear(call: JaxprEqn) -> bool:
-    """Then its own rule, as relu has one, only picks a slope at the kink."""
+def has_true_rule(call: JaxprEqn) -> bool:
+    """Whether it is one of JAX's own smooth functions, such as `logaddexp`.
+
+    Their code may take a maximum for the sake of its range, and their rules are their derivatives.
+    The rule of relu only picks a slope at the kink, and anyone else's may be anything.
+    """
+    rule = getattr(call.params.get("jvp_jaxpr_fun"), "debug_info", None)
     names = {equation.primitive.name for equation in equations(call.params["call_jaxpr"])}
-    return names <= {"jit", "max", "min", "abs", "convert_element_type"}
+    is_piecewise_linear = names <= {"jit", "max", "min", "abs", "convert_element_type"}
+    return (
+        str(Path(jax.__file__).parent / "_src") in getattr(rule, "func_src_info", "")
+        and not is_piecewise_linear
+    )
+
+
+def _keeps_its_rule(call: JaxprEqn) -> bool:
+    """Or else it has no derivative without that: it iterates to convergence, or calls out."""
+    names = {equation.primitive.name for equation in equations(call.params["call_jaxpr"])}
+    return has_true_rule(call) or any(re.search(f"{_IMPURE}|while", name) for name in names)
 
 
 def _separate(jaxpr: Any, structure: Any, inline: bool = False) -> tuple[Graph, Captured]:

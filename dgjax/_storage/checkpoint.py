@@ -17,7 +17,7 @@ from dgjax._result import Result
 from dgjax._storage import migrations
 from dgjax._storage.snapshot import Snapshot
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = "dgjax checkpoint"
 # What NumPy and zipfile raise for a damaged archive.
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._engine.states import NAMES
 from dgjax._machine.machine import Machine
 
 # Marks a snapshot from an older format, whose state lacks the parts that may start as zeros.
@@ -16,6 +17,8 @@ INCOMPLETE = "incomplete"
 INNER = "inner values"
 # Likewise, only where rows were read from the trace.
 READ = "rows read"
+# And only where they have exact Jacobians.
+EXACT = "exact Jacobians"
 # In that of many runs: each one's own, by its number.
 PARTS = "parts"
 
@@ -64,6 +67,14 @@ class Snapshot:
     def was_read(self) -> bool | None:
         return READ in self._first_run if self._first_run else None
 
+    @property
+    def was_exact(self) -> bool | None:
+        return EXACT in self._first_run if self._first_run else None
+
+    def holds(self, kind: type) -> bool:
+        """Whether it has a state of this kind."""
+        return self.has(NAMES[kind])
+
     def has(self, name: str) -> bool:
         return any(path.split("/")[0] == name for path in self.arrays)
 
@@ -106,6 +117,7 @@ def signature(machine: Machine, **extra: Any) -> str:
     }
     described |= {INNER: machine.shape.inner} if machine.shape.inner else {}
     described |= {READ: machine.shape.read} if machine.shape.read else {}
+    described |= {EXACT: True} if machine.shape.exact else {}
     described |= {"jac": True} if machine.shape.gradients else {}
     return json.dumps(described | extra, default=lambda number: number.item())
 

@@ -1,14 +1,15 @@
 """What is known of every problem of a batch, in host memory."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from dgjax._engine.states import NAMES
 from dgjax._loops import memory
+from dgjax._loops.batch.job import Held, as_slice, joined, take
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.any_state import NAMES
 from dgjax._machine.state import State
 from dgjax._result import History, Info, blank_history
 from dgjax._status import Status
@@ -19,23 +20,8 @@ from dgjax._storage.snapshot import Snapshot
 _PARKED_BYTES = 256 * 2**20
 
 
-class Held(NamedTuple):
-    """Some problems, with their states in one phase along a leading axis; or None before x0."""
-
-    problems: np.ndarray
-    states: Any
-
-
-def joined(parts: list[Held]) -> Held:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *parts)
-
-
 def _index_name(kind: type) -> str:
     return "stored" if kind is State else f"stored {NAMES[kind]}"
-
-
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def unevaluated(like: Info, floats: list[Any]) -> Info:
@@ -73,18 +59,17 @@ class Ledger:
     def __init__(self, spec: ProblemSpec, info: Info, history: bool) -> None:
         self.spec, self.info, self.size = spec, info, len(info.fun)
         self.history = blank_history((self.size, 0), info.fun.dtype) if history else None
-        self.parked: list[Held] = []
         self._parks_all = False
 
-    def unpark(self) -> list[Held]:
-        """Every problem that is to run, from its state if it has one."""
+    def unparked(self, parked: list[Held]) -> tuple[list[Held], list[Held]]:
+        """Every problem that is to run, from its state if it has one; and the states left."""
         running = self.info.status == Status.RUNNING
-        parts = [(held, running[held.problems]) for held in self.parked]
-        self.parked = [take(held, ~goes_on) for held, goes_on in parts if not goes_on.all()]
+        parts = [(held, running[held.problems]) for held in parked]
+        left = [take(held, ~goes_on) for held, goes_on in parts if not goes_on.all()]
         waiting = [take(held, goes_on) for held, goes_on in parts if goes_on.any()]
         for held in waiting:
             running[held.problems] = False
-        return waiting + [Held(np.flatnonzero(running), None)] * bool(running.any())
+        return waiting + [Held(np.flatnonzero(running), None)] * bool(running.any()), left
 
     def record(self, problems: np.ndarray, info: Info, rows: History | None) -> None:
         """Writing the same round twice changes nothing, so an interrupted call can be repeated."""
@@ -98,43 +83,47 @@ class Ledger:
                     whole[problem] = blank
             for whole, part in zip(self.history, rows, strict=True):
                 whole[problems[slot], column] = part[slot, row]
+        places = as_slice(problems)
         for whole, part in zip(jax.tree.leaves(self.info), jax.tree.leaves(info), strict=True):
-            whole[problems] = part
+            whole[places] = part
 
-    def park_all(self, held: list[Held], like: State) -> None:
-        """These, and any others from now on: starting again would exceed a shared budget."""
+    def park_all(self, like: State) -> None:
+        """Every problem that stops at a limit: starting again would exceed a shared budget."""
         needed = self.size * memory.size_in_bytes(like)
         memory.require_bytes(2 * needed, f"The states of {self.size:,} runs", "Pass fewer starts.")
-        self.parked, self._parks_all = list(held), True
+        self._parks_all = True
 
-    def worth_parking(self, problems: np.ndarray, state_bytes: int) -> np.ndarray:
+    def worth_parking(
+        self, problems: np.ndarray, state_bytes: int, parked_bytes: int
+    ) -> np.ndarray:
         """By what has been recorded of them."""
         status = self.info.status[problems]
         resumable = (status == Status.MAX_EVALS) | _awaits_budget(self.info, problems)
         if self._parks_all:
             return resumable | (status == Status.TARGET_REACHED)
-        room = _PARKED_BYTES - memory.size_in_bytes(self.parked)
+        room = _PARKED_BYTES - parked_bytes
         return resumable & (np.cumsum(resumable) * state_bytes <= room)
 
     def snapshot(self, held: list[Held]) -> Snapshot:
         """It shares the ledger's arrays, which later rounds write into."""
         trees = {
             "summary": self.info,
-            "history": take(self.history, np.s_[:, : self.info.nit.max()]),
+            "history": self.history and take(self.history, np.s_[:, : self.info.nit.max()]),
         }
         for kind, name in NAMES.items():
             if alike := [part for part in held if type(part.states) is kind]:
                 trees[_index_name(kind)], trees[name] = joined(alike)
         return self.spec.snapshot(trees, problems=self.size)
 
-    def restore(self, snapshot: Snapshot, blanks: Mapping[type, Any]) -> None:
-        """Take over what has ended for good, and queue the rest under the new limits."""
+    def restore(self, snapshot: Snapshot, blanks: Mapping[type, Any]) -> list[Held]:
+        """Take over what has ended for good, and queue the rest. Returns the stored states."""
         self.spec.require_match(snapshot, problems=self.size)
+        parked = []
         for kind, blank in blanks.items():
-            if snapshot.has(_index_name(kind)):
-                problems = snapshot.restore(_index_name(kind), np.zeros(0, np.int64))
-                like = _stacked(blank, len(problems))
-                self.parked.append(Held(problems, self.spec.checked(snapshot, like)))
+            problems = snapshot.restore(_index_name(kind), np.zeros(0, np.int64))
+            parked.append(
+                Held(problems, self.spec.checked(snapshot, _stacked(blank, len(problems))))
+            )
         limits = self.spec.limits
         self.info = info = jax.tree.map(np.array, snapshot.restore("summary", self.info))
         if self.history is not None and snapshot.has("history"):
@@ -146,3 +135,4 @@ class Ledger:
         again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
         again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)
         info.status[again] = Status.RUNNING
+        return parked

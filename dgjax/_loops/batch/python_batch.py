@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgjax._loops.batch.ledger import take, widen
+from dgjax._loops.batch.job import take
+from dgjax._loops.batch.ledger import widen
 from dgjax._loops.monitor import Monitor
 from dgjax._messages import NoiseReport
 from dgjax._result import Result

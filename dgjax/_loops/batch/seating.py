@@ -1,62 +1,94 @@
 """Which of the waiting problems make the next wave, and in which slots they sit."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from dgjax._engine.protocol import Record
+from dgjax._engine.states import Careful, Doubted, Progress
 from dgjax._loops import memory, sharding
 from dgjax._loops.batch.group import Given, Group, Standing
-from dgjax._loops.batch.job import Job
-from dgjax._loops.batch.ledger import Held, joined, take
+from dgjax._loops.batch.job import Held, Job, as_slice, joined, take
 from dgjax._loops.batch.wave import Wave
 from dgjax._loops.batch.widths import Room
-from dgjax._loops.compiled.row_program import blank_states
+from dgjax._loops.compiled.phase_program import phases_of
+from dgjax._loops.devices import on_cpu
 from dgjax._loops.loop import Loop
-from dgjax._machine.row_state import Record, RowState
+from dgjax._loops.packing import Packed
 from dgjax._machine.state import State
 
 # Of the states that problems wait in. Those that have begun come first, to free their memory.
-_ORDER = (RowState, State, Record, type(None))
+_ORDER = (Progress, Careful, State, Doubted, Record, type(None))
+# Of one problem in a round. A vmap's finished lanes idle until that ends, so its rounds are short.
+_MOST_TICKS = {"map": 128, "tiles": 128, "vmap": 16}
 
 
 class Seating:
-    def __init__(self, job: Job, first: Group, room: Room, x0: np.ndarray) -> None:
-        """Every problem begins in the `first` group, from its `x0` in the solver's variables."""
-        self._job, self._first, self._room, self._x0 = job, first, room, x0
+    def __init__(self, job: Job, room: Room) -> None:
+        self._job, self._room, self._phases = job, room, phases_of(job.program)
+        self._black_box = Loop.first(job.program.machine)
+        self._first = Loop.ROWS if self._phases else self._black_box
+        self._own_bytes = memory.size_in_bytes(job.own) // len(job.seeds)
+        self._own = [
+            np.asarray(v) if on_cpu() and job.mesh is None and isinstance(v.dtype, np.dtype) else v
+            for v in job.own
+        ]
+        self._groups: dict[tuple[Loop, bool], Group] = {}
+        self._widths: dict[Group, list[int]] = {}
+
+    def _group(self, loop: Loop, has_states: bool) -> Group:
+        if (loop, has_states) in self._groups:
+            return self._groups[loop, has_states]
+        job, program = self._job, self._job.program
+        phase = self._phases[loop - Loop.ROWS] if loop.is_phase else None
+        is_light = phase is not None and phase.is_light
+        schedule = job.schedule or ("vmap" if not on_cpu() else "tiles" if is_light else "map")
+        tile = None if schedule == "vmap" else 1
+        if phase is not None and schedule == "tiles":
+            tile = self._room.tile(phase.read_bytes + self._own_bytes)
+        resumes = has_states or job.tick_by_tick or not is_light
+        ticks = _MOST_TICKS[schedule if resumes else "map"]
+        group = Group(job.batched, job.history, job.mesh, loop, tile, ticks, resumes)
+        each = self._own_bytes + memory.WORKING_COPIES * memory.size_in_bytes(
+            group.blank(program) if resumes else ()
+        )
+        if schedule == "vmap" and phase is not None:
+            each += phase.working_bytes
+        if schedule == "vmap" and (phase is None or not phase.is_exact):
+            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
+        self._widths[group] = self._room.widths(
+            schedule, tile or 1, max(each, 1), loop != self._first, resumes
+        )
+        return self._groups.setdefault((loop, has_states), group)
 
     def widths(self, group: Group) -> list[int]:
-        program, own = (
-            self._job.program,
-            memory.size_in_bytes(self._job.own) // len(self._job.seeds),
-        )
-        each = memory.WORKING_COPIES * memory.size_in_bytes(group.blank(program)) + own
-        if group.schedule == "vmap":
-            each += program.point_bytes * min(program.chunk_size, program.machine.tick_size)
-        return self._room.widths(each, rare=group != self._first)
+        return self._widths[group]
 
     def _kind(self, held: Held) -> tuple[Loop, int]:
         """Problems of one kind share a wave. Those for a later loop wait for company."""
-        states, loop = held.states, self._first.loop
-        if isinstance(states, Record):
-            loop = Loop.first(self._job.program.machine)
-        elif isinstance(states, State):
+        states = held.states
+        loop = {Doubted: Loop.CAREFUL, Careful: Loop.CAREFUL, Record: self._black_box}.get(
+            type(states), self._first
+        )
+        if isinstance(states, State):
             loop = min(map(Loop.of, np.unique(states.phase)))
         return loop, _ORDER.index(type(states))
 
     def next_wave(self, waiting: list[Held]) -> tuple[Wave | None, list[Held]]:
         """Also returns those that still wait."""
-        if not waiting:
-            return None, []
-        kind, devices = min(map(self._kind, waiting)), self._room.devices or 1
-        group = dataclasses.replace(self._first, loop=kind[0])
+        kind, devices = min(map(self._kind, waiting), default=None), self._room.devices or 1
+        if kind is None or kind[0] > self._job.last:
+            return None, waiting
         alike = [held for held in waiting if self._kind(held) == kind]
+        group = self._group(kind[0], isinstance(alike[0].states, Progress | State))
         widths, count = self.widths(group), sum(len(held.problems) for held in alike)
-        if group.schedule == "vmap":
-            count = min(count, -(-len(self._job.seeds) // self._room.threads))
-        else:  # ever smaller shares, so that the threads end together
+        if (
+            group.tile == 1 and group.resumes
+        ):  # ever smaller shares, so that the threads end together
             count = -(-count // self._room.threads)
+        else:
+            count = min(count, -(-len(self._job.seeds) // self._room.threads))
         count = min(count, widths[0] * devices)
         taken, left = _split(alike, count)
         wave = self._seated(group, taken, min(w for w in widths if w * devices >= count))
@@ -68,21 +100,29 @@ class Seating:
         seats = np.arange(width * devices).reshape(width, devices).T.ravel()
         used, seats = seats < count, np.where(seats < count, seats, 0)
         chosen, states = held.problems[seats], take(held.states, seats)
-        limits = jax.tree.map(lambda v: np.broadcast_to(v, len(self._job.seeds)), job.spec.limits)
-        origin = take((self._x0, job.seeds), chosen)
+        rows = as_slice(chosen)
+        limits = jax.tree.map(
+            lambda v: v[rows] if v.ndim else np.full(len(seats), v), job.spec.limits
+        )
+        origin = take((job.x0, job.seeds), rows)
         if isinstance(states, Record):
-            origin, states = states, None
-        elif group.loop > Loop.first(job.program.machine):
+            origin, states = Record._make(states), None
+        elif group.loop > self._black_box:
             origin = None
-        elif group != self._first and self._first.rows:
-            like = blank_states(job.program)[Record]
+        elif group.loop != self._first and self._phases:
+            like = self._phases[0].blank_record
             origin = jax.tree.map(lambda v: np.zeros((len(seats), *v.shape), v.dtype), like)
-        given = Given(_own_rows(job.own, chosen), origin, take(limits, chosen), used)
+        given = Given([_own_rows(leaf, rows) for leaf in self._own], origin, limits, used)
         nothing = np.zeros(len(seats), np.int32)
-        standing = Standing(used & (states is None), nothing, nothing, nothing > 0)
-        given = sharding.spread(given, self._first.mesh)
-        states = sharding.place(states, self._first.mesh, sharding.SPLIT)  # they are sent only once
-        states = states or group.empty_states(job.program, given.used)
+        standing = Standing(used & (states is None), nothing, nothing, nothing)
+        if group.resumes or not on_cpu() or job.mesh is not None:  # so that they cross only once
+            given = sharding.spread(given, job.mesh)
+        if states is not None:
+            states = sharding.spread(
+                Packed.of(states, 1) if group.loop.is_phase else states, job.mesh
+            )
+        elif group.resumes:
+            states = group.empty_states(job.program, given.used)
         return Wave(group, np.where(used, chosen, -1), given, states, standing)
 
 
@@ -94,19 +134,13 @@ def _split(parts: list[Held], count: int) -> tuple[Held, list[Held]]:
     return take(whole, np.s_[:count]), over + parts[needed:]
 
 
-def _own_rows(own: list[Any], chosen: np.ndarray) -> list[Any]:
-    """Those of these problems, taken where the arrays are, and with no copy if they are a range."""
-    first, count = int(chosen[0]), len(chosen)
-    in_a_row = np.array_equal(chosen, np.arange(first, first + count))
-
-    def rows(leaf: Any) -> Any:
-        if in_a_row and count == len(leaf):
-            return leaf
-        if isinstance(leaf, np.ndarray):
-            return leaf[first : first + count] if in_a_row else leaf[chosen]
-        return _gathered(leaf, chosen.astype(np.int32))
-
-    return list(map(rows, own))
+def _own_rows(leaf: Any, rows: slice | np.ndarray) -> Any:
+    """They are taken where the array is."""
+    if isinstance(leaf, np.ndarray):
+        return leaf[rows]
+    if isinstance(rows, slice) and rows.stop - rows.start == len(leaf):
+        return leaf
+    return _gathered(leaf, np.r_[rows].astype(np.int32))
 
 
 _gathered = jax.jit(take)

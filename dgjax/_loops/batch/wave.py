@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dgjax._engine.protocol import Record
+from dgjax._engine.states import Doubted
 from dgjax._loops import sharding
 from dgjax._loops.batch.group import Given, Group, Reached, Standing
-from dgjax._loops.batch.ledger import Held, take
+from dgjax._loops.batch.job import Held, take
 from dgjax._loops.compiled.program import Program
+from dgjax._loops.loop import Loop
+from dgjax._methods.protocol import Exit
 from dgjax._result import History, Info
 from dgjax._space.jax_objective import Inputs
 from dgjax._status import Status
@@ -24,21 +28,21 @@ class Wave:
     standing: Standing  # on the host
     reached: Reached | None = None  # in its latest round
 
-    @property
+    @functools.cached_property
     def started(self) -> np.ndarray:
         return (self.problems >= 0) & ~self.standing.fresh
 
-    @property
+    @functools.cached_property
     def running(self) -> np.ndarray:
         return (self.problems >= 0) & (
             self.standing.fresh | (self.standing.status == Status.RUNNING)
         )
 
-    @property
+    @functools.cached_property
     def handed_over(self) -> np.ndarray:
-        return self.running & self.started & self.standing.waits
+        return self.running & self.started & (self.standing.exit != Exit.STAY)
 
-    @property
+    @functools.cached_property
     def busy(self) -> np.ndarray:
         return self.running & ~self.handed_over
 
@@ -47,7 +51,8 @@ class Wave:
         fresh = sharding.place(self.standing.fresh, mesh, sharding.SPLIT)
         count = sharding.place(np.int32(ticks), mesh)
         reached = group.compiled_advance(program)(shared, count, self.given, fresh, self.state)
-        standing = sharding.fetch(reached.standing)
+        fresh, *others = sharding.fetch(reached.standing).T
+        standing = Standing(fresh > 0, *others)
         return Wave(group, self.problems, self.given, reached.state, standing, reached)
 
     @functools.cached_property
@@ -55,18 +60,37 @@ class Wave:
         """Of the problems that have started. They cross to the host only when asked for."""
         assert self.reached is not None
         chosen = np.s_[:] if self.started.all() else self.started
-        info, history = take(sharding.fetch((self.reached.info, self.reached.history)), chosen)
-        return self.problems[chosen], info, history
+        info, history = sharding.fetch((self.reached.info, self.reached.history))
+        return self.problems[chosen], *take((info.tree, history), chosen)
 
     def held(self, chosen: np.ndarray) -> list[Held]:
-        """The states in these slots. Of a run that leaves the rows, only its record is needed."""
-        leaving = self.state.record if self.group.rows else self.state
-        parts = [(chosen & ~self.handed_over, self.state), (chosen & self.handed_over, leaving)]
+        """The states in these slots. Of a run that leaves a phase, only its record is needed."""
+        if not chosen.any():
+            return []
+        states = take(sharding.fetch(self.state), chosen)
+        if not self.group.loop.is_phase:
+            return [Held(self.problems[chosen], states)]
+        states, exit = (
+            states.tree,
+            np.where(self.handed_over, self.standing.exit, Exit.STAY)[chosen],
+        )
+        parts = {
+            Exit.STAY: states,
+            Exit.DOUBT: Doubted._make(states.record),
+            Exit.UNSUITED: states.record,
+        }
+        held = (Held(self.problems[chosen], own) for own in parts.values())
         return [
-            Held(self.problems[slots], take(sharding.fetch(states), slots))
-            for slots, states in parts
-            if slots.any()
+            take(own, exit == code) for code, own in zip(parts, held, strict=True) if code in exit
         ]
+
+    def not_begun(self) -> list[Held]:
+        """Those that have come from an earlier phase, and still have only its record."""
+        origin, fresh = self.given.origin, self.standing.fresh
+        if not isinstance(origin, Record) or not fresh.any():
+            return []
+        kind = Doubted if self.group.loop == Loop.CAREFUL else Record
+        return [Held(self.problems[fresh], kind._make(take(sharding.fetch(origin), fresh)))]
 
     def narrowed(self, program: Program, widths: list[int], devices: int) -> "Wave | None":
         """The busy problems in fewer slots, if they fit. Each stays on its device."""

@@ -1,4 +1,4 @@
-"""How many problems run at once."""
+"""How many problems run at once, and how many of those side by side."""
 
 import math
 from typing import NamedTuple
@@ -9,46 +9,60 @@ from dgjax._loops.python.workers import cpu_count
 
 # Slots on each core of a CPU, and the memory that they may take. A map needs only enough to hide
 # the dispatch.
-_MOST_SLOTS = {"map": 64, "vmap": 4096}
-_MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20}
+_MOST_SLOTS = {"map": 64, "vmap": 4096, "tiles": 8192}
+_MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20, "tiles": 256 * 2**20}
+# What the steps of one tile read should fit in a core's cache. So many tiles hide a dispatch.
+_TILE_BYTES, _WIDEST_TILE, _TILES_PER_CALL = 256 * 2**10, 128, 64
 # On an accelerator: this share of its memory, and no more slots than end a tick promptly.
-_SHARE_OF_DEVICE, _MOST_ON_DEVICE = 0.3, 2**17
+_SHARE_OF_DEVICE, _MOST_ON_DEVICE = 0.3, {True: 2**18, False: 2**17}
 # Stragglers move to a program with this many times fewer slots, down to a width that idles anyway.
 _NARROWING, _NARROWEST = 8, 64
 
 
 class Room(NamedTuple):
     size: int  # the most problems that will ever wait
-    schedule: str
     chunk_size: int | None
     devices: int | None  # of a mesh
 
     @property
     def threads(self) -> int:
-        threaded = self.devices is None and on_cpu()
+        threaded = self.devices is None and on_cpu() and self.size > 1
         return min(cpu_count(), self.size, self.chunk_size or self.size) if threaded else 1
 
-    def widths(self, slot_bytes: int, rare: bool) -> list[int]:
+    @property
+    def places(self) -> int:
+        return self.threads * (self.devices or 1)
+
+    def tile(self, read_bytes: int) -> int:
+        """For problems whose steps each read so much."""
+        fitting = min(
+            _TILE_BYTES // read_bytes, _WIDEST_TILE, (self.chunk_size or math.inf) / self.places
+        )
+        return 2 ** int(math.log2(max(fitting, 1)))
+
+    def widths(
+        self, schedule: str, tile: int, slot_bytes: int, rare: bool, narrows: bool
+    ) -> list[int]:
         """The numbers of slots that a thread may hold on each device, widest first."""
-        places = self.threads * (self.devices or 1)
-        slots = min(_MOST_SLOTS[self.schedule], _MOST_BYTES[self.schedule] // slot_bytes)
-        if self.schedule == "map" and rare:  # whose runs are long, and mostly come alone
+        slots = min(_MOST_SLOTS[schedule], _MOST_BYTES[schedule] // slot_bytes)
+        if schedule == "map" and rare:  # whose runs are long, and mostly come alone
             slots //= _NARROWING
-        if self.schedule == "vmap" and not on_cpu():
-            slots = int(
-                min(_MOST_ON_DEVICE, _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes)
-            )
+        if schedule == "tiles":
+            slots = min(slots, tile * _TILES_PER_CALL // (2 if tile == 1 else 1))
+        if schedule == "vmap" and not on_cpu():
+            fitting = _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes
+            slots = int(min(_MOST_ON_DEVICE[not narrows], fitting))
         if self.chunk_size is not None:
-            slots = self.chunk_size // places
-        if self.schedule == "vmap" or self.chunk_size is not None:
-            slots = min(slots, _rounded_up(-(-self.size // places)))
-        widths = [max(slots, 1)]
+            slots = self.chunk_size // self.places
+        if schedule != "map" or self.chunk_size is not None or self.size == 1:
+            slots = min(slots, _rounded_up(-(-self.size // self.places)))
+        widths = [max(slots // tile * tile or slots, 1)]
         memory.require_bytes(
             self.threads * widths[0] * slot_bytes,
-            f"{places * widths[0]:,} problems at once",
+            f"{self.places * widths[0]:,} problems at once",
             "Pass a smaller chunk_size.",
         )
-        while self.schedule == "vmap" and widths[-1] >= _NARROWING * _NARROWEST:
+        while schedule == "vmap" and narrows and widths[-1] >= _NARROWING * _NARROWEST:
             widths.append(widths[-1] // _NARROWING)
         return widths
 

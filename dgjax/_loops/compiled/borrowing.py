@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._engine.states import StateAndInfo
 from dgjax._loops import memory
 from dgjax._loops.compiled.evaluator import Supplied, unless_supplied
 from dgjax._loops.compiled.program import Program
@@ -22,7 +23,6 @@ from dgjax._loops.compiling import solver_code, x64_enabled
 from dgjax._loops.devices import on_cpu
 from dgjax._loops.loop import Loop
 from dgjax._machine import reporting
-from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
 from dgjax._machine.main_loop import Measured
 from dgjax._machine.state import State

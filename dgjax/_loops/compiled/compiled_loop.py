@@ -8,22 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgjax._engine import loop as engine
+from dgjax._engine.states import NAMES, StateAndInfo, named
+from dgjax._engine.sweeps import MOST_TICKS
 from dgjax._loops import sharding
+from dgjax._loops.batch import alone
 from dgjax._loops.compiled import borrowing
 from dgjax._loops.compiled.differentiating import differentiable
+from dgjax._loops.compiled.in_trace import needs_black_box, whole_run
+from dgjax._loops.compiled.phase_program import blank_states, hand_over, phases_of
 from dgjax._loops.compiled.program import Program
-from dgjax._loops.compiled.row_program import RowProgram
-from dgjax._loops.compiling import solver_code
+from dgjax._loops.devices import on_device
 from dgjax._loops.flags import DebugFlags, without_flags
 from dgjax._loops.loop import Loop
 from dgjax._loops.monitor import Monitor
-from dgjax._loops.row_steps import Due
 from dgjax._loops.run import Run
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.any_state import StateAndInfo, named
 from dgjax._machine.limits import Stopping
-from dgjax._machine.rows import MOST_TICKS
 from dgjax._machine.scales import Scales
+from dgjax._machine.state import State
+from dgjax._methods.rows.planning import USUAL_ROUNDS
 from dgjax._numerics.arrays import select
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
@@ -35,8 +39,6 @@ from dgjax._status import Status
 MOST_FUSED_TICKS = 512
 # The ticks of a descent are one gradient each, so its first dispatch need not time one alone.
 _FIRST_DESCENT_TICKS = 16
-# NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
-_TRANSFER_BYTES = 2**16
 
 
 def spec_for(
@@ -48,20 +50,16 @@ def spec_for(
     return ProblemSpec(machine, objective.layout, space, limits, objective.description)
 
 
-def on_device(tree: Any) -> Any:
-    def transfer(leaf: Any) -> Any:
-        large = isinstance(leaf, np.ndarray) and leaf.nbytes > _TRANSFER_BYTES
-        return jax.device_put(leaf) if large else leaf
-
-    return jax.tree.map(transfer, tree)
-
-
 def most_ticks(spec: ProblemSpec) -> int:
     """The length of a history that must be allocated before the run."""
     if is_traced(spec.limits.max_evals):
         raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
     evaluations = int(np.max(spec.limits.max_evals))
-    of_rows = min(2 * evaluations, MOST_TICKS) if spec.machine.method._starts_with_rows else 0
+    of_rows = (
+        min(2 * evaluations, MOST_TICKS + USUAL_ROUNDS)
+        if spec.machine.method._starts_with_rows
+        else 0
+    )
     return max(1, of_rows + spec.machine.most_ticks(evaluations))
 
 
@@ -77,37 +75,35 @@ def solve(
 ) -> Result:
     """`graph` is the objective's as this call traced it, if it did."""
     run, mesh, live = Run(spec, monitor, history), program.key.mesh, inputs
-    rows, resumed = RowProgram.of(program), monitor.resumed
     if in_trace := is_traced((inputs, x0, spec.limits)) or under_jit():
         inputs, x0 = _frozen((inputs, x0))
-    inputs = sharding.place(on_device(inputs), mesh)
-    early = later = None
-    if resumed is not None:
+    inputs, held = sharding.place(on_device(inputs), mesh), dict[str, Any]()
+    if (resumed := monitor.resumed) is not None:
         spec.require_match(resumed)
-        early = run.restore(rows.blank[0]) if rows and resumed.has("rows") else None
-        later = run.restore(program.blank[0]) if resumed.has("state") or not early else None
-    if in_trace or is_traced((seed, early, later)):
+        blanks = blank_states(program, resumed.holds)
+        held = named(*map(run.restore, blanks.values() or program.blank[:1]))
+    if in_trace or is_traced((seed, held)):
         monitor.require_traceable()
-        if resumed is None and rows is not None:
-            early = solver_code(program.replicated(rows.start))(inputs, x0, seed)
-        elif resumed is None:
-            later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
-        smooths = program.may_be_rough or resumed is not None
-        (early, later), info, recorded = _solve_in_trace(
-            program, inputs, early, later, spec, history, smooths
+        states, x, scales, (_, info, recorded) = _solve_in_trace(
+            program, inputs, (x0, seed), held, spec, history
         )
         if graph is not None and is_traced(live):
-            x, scales = _solution(rows, inputs, early, later)
             info = differentiable(program.key, graph, live, x, scales, info)
-        return spec.result(info, recorded, spec.snapshot(named(early, later)))
+        return spec.result(info, recorded, spec.snapshot(states))
 
+    # A run under a trace has stored zeros for the phases that it did not reach.
+    begun = [
+        own for own in held.values() if (own.shared if isinstance(own, State) else own.record).nfev
+    ]
+    state = begun[-1] if begun else held.get(NAMES[State])
     try:
-        if rows is not None and (later is None or (early is not None and not later.shared.nfev)):
-            later = _run_rows(run, rows, inputs, x0, seed, early)
-        elif later is None:
-            later = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
-        if later is not None:
-            _run_machine(run, program, inputs, sharding.place(later, mesh), history)
+        if phases_of(program) and not isinstance(state, State):
+            record = alone.solve(run, program, inputs, x0, seed, state, history)
+            state = record and hand_over(program, sharding.fetch(inputs.space), record)
+        elif state is None:
+            state = program.compiled_start(inputs, *sharding.place((x0, seed), mesh))
+        if state is not None:
+            _run_machine(run, program, inputs, sharding.place(state, mesh), history)
     except KeyboardInterrupt:
         if not run.started:
             raise
@@ -115,33 +111,6 @@ def solve(
     finally:
         run.close()
     return run.result()
-
-
-def _solution(
-    rows: RowProgram | None, inputs: Inputs, early: Any, later: Any
-) -> tuple[Any, Scales]:
-    if rows is None or early is None:
-        return later.best.x, later.shared.scales
-    own = early.best.x, rows.machine.scales(inputs.space, early.record)
-    return select(later.shared.nfev > 0, (later.best.x, later.shared.scales), own)
-
-
-def _run_rows(run: Run, rows: RowProgram, inputs: Inputs, x0: Any, seed: Any, state: Any) -> Any:
-    """Returns the state of the next phase, if one is due."""
-    limits, ticked = run.spec.limits, False
-    space = rows.own_space(inputs, x0 if state is None else state.record.x0)
-    if state is None:
-        looked = rows.begin(inputs, space, x0, seed, limits)
-    else:
-        looked = rows.steps.look(space, state, limits)
-    while True:
-        due = Due(*np.asarray(looked.codes).tolist())
-        run.advance_to(looked.held.reached, due.status, ticked)
-        if run.status != Status.RUNNING:
-            return None
-        if due.hands_over:
-            return rows.steps.hand_over(space._replace(outer=None), looked.held.record)
-        looked, ticked = rows.tick(inputs, space, looked, limits), True
 
 
 def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history: bool) -> None:
@@ -198,25 +167,35 @@ def _advance_until_done(run: Run, program: Program, state: Any, advance: Any) ->
 def _solve_in_trace(
     program: Program,
     inputs: Inputs,
-    early: Any,
-    later: Any,
+    origin: Any,
+    held: dict[str, Any],
     spec: ProblemSpec,
     history: bool,
-    smooths: bool,
-) -> StateAndInfo:
-    """With the state of each phase."""
+) -> tuple[dict[str, Any], Any, Scales, StateAndInfo]:
+    """The state of each phase by name, the best x and its scales, and what the run has reached."""
     rows, limits = most_ticks(spec) if history else 0, _frozen(spec.limits)
-    forbids_nan = DebugFlags.current().debug_nans
+    forbids_nan, later = DebugFlags.current().debug_nans, held.get(NAMES[State])
+    smooths = program.may_be_rough or bool(held)
     with without_flags():
-        if early is not None and (both := RowProgram.of(program)) is not None:
-            states, info, recorded = both.compiled_whole_run(
-                rows, smooths, inputs, early, later, limits
-            )
+        if phases_of(program) and list(held) != [NAMES[State]]:
+            black_box = later is not None or needs_black_box(program, inputs)
+            reached = whole_run(program)(rows, smooths, black_box, inputs, origin, held, limits)
+            states, record = reached.state
+            solution = record.best.x, engine.scales(inputs.space, record)
+            if (later := states.get(NAMES[State])) is not None:
+                solution = select(
+                    later.shared.nfev > 0, (later.best.x, later.shared.scales), solution
+                )
         else:
-            later, info, recorded = program.traced_finish(rows, smooths, inputs, later, limits)
-            states = None, later
-        if forbids_nan:  # the caller's `jit` would raise on the padding
-            recorded = jax.tree.map(
-                functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf), recorded
+            later = later or program.compiled_start(
+                inputs, *sharding.place(origin, program.key.mesh)
             )
-    return StateAndInfo(states, info, recorded)
+            reached = program.traced_finish(rows, smooths, inputs, later, limits)
+            states, solution = (
+                named(reached.state),
+                (reached.state.best.x, reached.state.shared.scales),
+            )
+        if forbids_nan:  # the caller's `jit` would raise on the padding
+            padded = functools.partial(jnp.nan_to_num, nan=np.inf, posinf=np.inf)
+            reached = reached._replace(history=jax.tree.map(padded, reached.history))
+    return states, *solution, reached

@@ -69,8 +69,9 @@ class Evaluator:
         sizes = outputs.pieces.size, outputs.constraints.size
         inner = outputs.inner.size if key.method._sees_inner else 0
         bounded, gradients = inputs.space.box is not None, key.graphs.jac is not None
-        read = 0 if key.graphs.reading is None else key.graphs.reading.size
-        shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients, read)
+        reading = key.graphs.reading
+        read = (0, False) if reading is None else (reading.size, reading.is_exact)
+        shape = Shape(n, *sizes, bounded, x.dtype, inner, gradients, *read)
         self.machine = Machine(key.method, key.layout, shape, key.graphs.outputs.is_pure)
         memory.require_fit(self.machine)
         self.point_bytes = memory.bytes_per_point(self.call, x, inputs)
@@ -78,7 +79,10 @@ class Evaluator:
         self.chunk_size = key.chunk_size or memory.default_chunk_size(self.point_bytes)
 
     def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
-        outputs = self.key.graphs.outputs(inputs.captured, *inputs.arguments_at(self.key.layout, x))
+        graphs, arguments = self.key.graphs, inputs.arguments_at(self.key.layout, x)
+        if graphs.reading is not None and graphs.reading.risky:
+            return graphs.reading.showing((), inputs.captured, arguments)[0]
+        outputs = graphs.outputs(inputs.captured, *arguments)
         return outputs if self.key.method._sees_inner else outputs._replace(inner=None)
 
     @property

@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 from dgjax._loops import memory
 from dgjax._loops.compiled.debug_program import DebugProgram
 from dgjax._loops.compiled.evaluator import ProgramKey
+from dgjax._loops.compiled.phase_program import phases_of
 from dgjax._loops.compiled.program import Program, cached_program
-from dgjax._loops.compiled.row_program import RowProgram
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import DebugFlags
 from dgjax._methods import registry
@@ -37,7 +37,6 @@ class Preparation:
     chunk_size: int | None = None
     mesh: Mesh | None = None
     in_trace: bool = False
-    alone: bool = True  # or else the data are those of one problem among many
 
     def prepared(self) -> Prepared:
         """A checkpoint goes on in the method that wrote it."""
@@ -64,17 +63,24 @@ class Preparation:
         return prepared._replace(obstacle=prepared.obstacle or obstacle)
 
     def _of_composite(self, debugging: bool, was_read: bool | None) -> Prepared:
-        """A mask among the inner values hides the terms of outer, which the whole loss shows."""
+        """The whole loss shows whether inner is smooth, and any terms that a mask hides from outer."""
         objective, given = self.objective, self._as_given(debugging)
         outer, free = given.inputs.space.outer, was_read is None and not debugging
-        hidden = outer is not None and outer.structure.rest and self._is_to_be_read(debugging)
-        if was_read or (free and hidden):
-            plain = dataclasses.replace(objective, objective=objective.objective.composed)
-            plain.become(registry.choose("bundle", len(self.x0)))
-            found = dataclasses.replace(self, objective=plain)._read(free, only_terms=True)
-            if isinstance(found, Prepared):
-                objective.take_over(plain)
-                return found
+        if not was_read and not (free and outer is not None and self._is_to_be_read(debugging)):
+            return given
+        plain = dataclasses.replace(objective, objective=objective.objective.composed)
+        plain.become(registry.choose("bundle", len(self.x0)))
+        found = dataclasses.replace(self, objective=plain)._read(free, of_composite=True)
+        if not isinstance(found, Prepared):
+            return given
+        reading: Any = found.program.key.graphs.reading
+        # A NaN from inner marks a failure, which the whole loss does not show if outer swallows it.
+        is_exact = reading.is_exact and (
+            reading.is_affine or not outer or "select_n" not in outer.graph.primitives
+        )
+        if was_read or is_exact or (outer.structure.rest and not reading.structure.rest):
+            objective.take_over(plain)
+            return found
         return given
 
     def _is_to_be_read(self, debugging: bool) -> bool:
@@ -89,30 +95,28 @@ class Preparation:
 
     def _too_large(self, values: int) -> Obstacle | None:
         itemsize = self.objective.layout.dtype.itemsize
-        if self.asked != "auto" or memory.jacobian_fits(values * len(self.x0) * itemsize):
+        if self.asked != "auto" or memory.rows_fit(values, len(self.x0), itemsize):
             return None
         return Obstacle(f"a Jacobian of {values:,} rows would take too much memory")
 
-    def _read(self, checked: bool, only_terms: bool = False) -> Prepared | Obstacle:
+    def _read(self, checked: bool, of_composite: bool = False) -> Prepared | Obstacle:
         objective, is_max = self.objective, self.objective.objective.is_max
         graphs, inputs = objective.traced(self.space, inline=True)
+        exact = not objective.layout.mixed and (
+            checked or bool(self.resumed and self.resumed.was_exact)
+        )
         try:
             variables, scalars = len(objective.layout.shapes), inputs.captured.scalars
-            reading = solver_code(loss.read)(graphs.outputs, scalars, variables, is_max)
+            reading = solver_code(loss.read)(graphs.outputs, scalars, variables, is_max, exact)
             if not isinstance(reading, Reading):
                 return reading
-            if only_terms and reading.structure.rest:
-                return Obstacle("the loss has a smooth rest")
             if checked and (obstacle := self._too_large(reading.size)):
                 return obstacle
-            method = registry.after_reading(is_max, reading.is_one_maximum)
+            method = registry.after_reading(is_max, reading.is_one_maximum and not of_composite)
             program = self._program(graphs._replace(reading=reading), method, inputs, self.mesh)
-            rows = RowProgram.of(program)
+            phases_of(program)
         except Exception as error:  # a newer JAX may trace what no rule here expects
             return Obstacle(f"the reader met a {type(error).__name__}")
-        known = not (self.in_trace or self.mesh or is_traced(inputs))
-        if checked and self.alone and known and rows and rows.is_refuted(inputs, self.x0):
-            return Obstacle("with these data, one of its terms is not convex or has a third bend")
         return Prepared(program, inputs)
 
     def _as_given(self, debugging: bool) -> Prepared:

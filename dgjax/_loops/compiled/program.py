@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._engine.states import StateAndInfo
 from dgjax._loops import code_cache, memory, sharding
 from dgjax._loops.compiled.evaluator import Evaluator, ProgramKey, Supplied, unless_supplied
 from dgjax._loops.compiling import compiled, solver_code, x64_enabled
 from dgjax._loops.loop import Loop
 from dgjax._machine import reporting
-from dgjax._machine.any_state import StateAndInfo
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.main_loop import MainLoop, Measured

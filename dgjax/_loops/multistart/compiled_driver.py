@@ -1,25 +1,22 @@
 """A search's runs on a JAX objective: each round of them is one batch."""
 
 import dataclasses
-import functools
 
 import jax
 import numpy as np
 
+from dgjax._engine.states import AnyState, Progress, named
 from dgjax._loops import sharding
-from dgjax._loops.batch.job import Continued, Job
-from dgjax._loops.batch.ledger import Held, take
-from dgjax._loops.batch.scheduler import Scheduler
-from dgjax._loops.compiled.compiled_loop import on_device
+from dgjax._loops.batch.job import Continued, Held, Job, take
+from dgjax._loops.batch.whole_batch import Batch
+from dgjax._loops.compiled.phase_program import blank_states, hand_over
 from dgjax._loops.compiled.program import Program
-from dgjax._loops.compiled.row_program import RowProgram, blank_states
+from dgjax._loops.devices import on_device
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart.driver import Count, Driver, Task, standing_of
 from dgjax._loops.multistart.runs import Standing
 from dgjax._loops.run import with_python_scalars
 from dgjax._loops.spec import ProblemSpec
-from dgjax._machine.any_state import NAMES, AnyState, named
-from dgjax._machine.row_state import RowState
 from dgjax._machine.state import State
 from dgjax._result import Info, Result
 from dgjax._space.jax_objective import Inputs
@@ -36,19 +33,17 @@ class CompiledDriver(Driver):
         program: Program,
         inputs: Inputs,
         spec: ProblemSpec,
-        schedule: str,
+        schedule: str | None,
         chunk_size: int | None,
         width: int,
     ) -> None:
         """Every batch has room for `width` runs, so that all share their compiled code."""
         self.machine, self._program, self._spec = program.machine, program, spec
         self._inputs, self._width = on_device(inputs), width
-        self._scheduler = functools.partial(
-            Scheduler, schedule=schedule, chunk_size=chunk_size, history=False
-        )
+        self._schedule, self._chunk_size = schedule, chunk_size
         self._infos: dict[int, Info] = {}
         self._states: dict[int, AnyState] = {}
-        self._latest: tuple[list[int], Scheduler] | None = None
+        self._latest: tuple[list[int], Batch] | None = None
 
     def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
         count(len(points))
@@ -68,27 +63,30 @@ class CompiledDriver(Driver):
             self._inputs,
             (False,) * len(jax.tree.leaves(self._inputs)),
             [],
-            self._spec.space.expand(np.array(starts)),
+            np.array(starts),
             np.array(seeds),
-            Continued(held, self._width),
+            schedule=self._schedule,
+            chunk_size=self._chunk_size,
+            mesh=monitor.mesh,
+            continued=Continued(held, self._width),
         )
-        self._latest = list(runs), self._scheduler(job, monitor)
+        self._latest = list(runs), Batch(job, monitor)
         statuses = self._latest[1].run().status
         return next((status for status in _CUT_SHORT if status in statuses), Status.RUNNING)
 
     def _to_go_on(self, task: Task) -> AnyState:
-        state, rows = self._states[task.run], RowProgram.of(self._program)
+        state = self._states[task.run]
         if task.lengths is None:
             return state
-        if isinstance(state, RowState) and rows is not None:
-            state = sharding.fetch(rows.steps.hand_over(self._inputs.space, state.record))
+        if isinstance(state, Progress):
+            state = sharding.fetch(hand_over(self._program, self._inputs.space, state.record))
         return self.machine.widened(state, task.lengths) if isinstance(state, State) else state
 
     def standings(self) -> dict[int, Standing]:
         if self._latest is None:
             return {}
-        runs, scheduler = self._latest
-        info, held = scheduler.progress()
+        runs, batch = self._latest
+        info, held = batch.progress()
         infos = {run: take(info, row) for row, run in enumerate(runs) if info.nfev[row]}
         self._infos |= jax.tree.map(np.array, infos)
         for rows, states in held:
@@ -111,9 +109,8 @@ class CompiledDriver(Driver):
         for run, snapshot in snapshots.items():
             self._spec.require_match(snapshot)
             self._infos[run] = snapshot.restore("summary", info)
-            for kind, like in blank_states(self._program).items():
-                if snapshot.has(NAMES[kind]):
-                    self._states[run] = self._spec.checked(snapshot, like)
+            for like in blank_states(self._program, snapshot.holds).values():
+                self._states[run] = self._spec.checked(snapshot, like)
 
     def result(self, run: int) -> Result:
         info = with_python_scalars(jax.tree.map(jax.numpy.asarray, self._infos[run]))

@@ -39,6 +39,9 @@ class _NumPyRun(Run):
         info = super().present(jax.tree.map(np.array, info))
         return info._replace(aux=self.aux.get(int(info.aux)))
 
+    def on_device(self, arrays: Any) -> Any:
+        return arrays
+
     def attachments(self) -> dict[str, Any]:
         aux = plain_data.encode({n: self.aux[n] for n in self.leaders() if n in self.aux})
         return {"aux": aux, "equalities": np.int32(self.spec.description.equalities)}

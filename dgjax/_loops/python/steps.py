@@ -1,5 +1,6 @@
 """The compiled steps of a run on values from outside JAX. An aux is its evaluation's number."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,21 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._loops import code_cache, row_steps
-from dgjax._loops.compiling import compiled, solver_code
+from dgjax._engine import loop as engine
+from dgjax._engine.protocol import Problem, Values
+from dgjax._engine.states import Progress, StateAndInfo
+from dgjax._engine.sweeps import Sweeps, sweep_points
+from dgjax._loops import code_cache
+from dgjax._loops.compiling import SHORT, compiled, solver_code
 from dgjax._loops.loop import Loop
 from dgjax._loops.packing import Packed
 from dgjax._machine import main_loop, reporting
-from dgjax._machine.any_state import StateAndInfo, rows_before
 from dgjax._machine.limits import Limits
 from dgjax._machine.machine import Machine
 from dgjax._machine.main_loop import Measured
-from dgjax._machine.row_state import RowState
-from dgjax._machine.rows import sweep_points
 from dgjax._machine.state import State
+from dgjax._methods.protocol import Exit
 from dgjax._numerics.probes import clip, step_inside
 from dgjax._space.objective import Outputs
 from dgjax._space.space import Space
+from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
 
 
@@ -122,6 +126,48 @@ class _MachineSteps:
 _machine_steps = code_cache.cached(_MachineSteps, 32)
 
 
+class _Asking(NamedTuple):
+    packed: Packed  # the state, its info and its row of the history
+    request: Packed  # with the status, the exit and the count of evaluations
+
+
+class _PhaseSteps:
+    """Nothing here depends on the objective but its shape and its outer function."""
+
+    phase = Sweeps()
+
+    def __init__(self, machine: Machine) -> None:
+        self.machine, short = machine, machine.shape.values <= SHORT
+        self.start, self.tell = (compiled(f, short=short) for f in (self._start, self._tell))
+        self.look = compiled(self._look)
+        self.hand_over = compiled(functools.partial(engine.hand_over, machine))
+
+    def initial(self, space: Space, x0: Array, outputs: Outputs, seed: Array) -> Progress:
+        first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=jnp.int32(0))
+        problem = Problem(self.machine, space, jnp.zeros_like(x0[0]))
+        return engine.begin(self.phase, problem, engine.first_record(space, x0, first, seed))
+
+    def _start(self, limits: Limits, space: Space, *origin: Any) -> _Asking:
+        return self._look(limits, space, self.initial(space, *origin))
+
+    def _look(self, limits: Limits, space: Space, run: Progress) -> _Asking:
+        problem = Problem(self.machine, space, limits.tol)
+        reached, request = (
+            engine.look(self.phase, problem, run, limits),
+            self.phase.ask(problem, run.method),
+        )
+        codes = reached.info.status, run.method.exit, run.record.nfev
+        return _Asking(Packed.of(reached), Packed.of((request, codes)))
+
+    def _tell(self, limits: Limits, space: Space, packed: Packed, values: Values) -> _Asking:
+        run = packed.tree.state
+        problem = Problem(self.machine, space, limits.tol).with_form(run.record)
+        return self._look(limits, space, engine.tick(self.phase, problem, run, values))
+
+
+_phase_steps = code_cache.cached(_PhaseSteps, 32)
+
+
 class Asked(NamedTuple):
     """Where a run stands, and what its next tick needs."""
 
@@ -138,21 +184,19 @@ class Steps:
     """All of it runs in float64, and changes nothing that it is given."""
 
     def __init__(self, machine: Machine, limits: Limits) -> None:
-        self._machine, self._limits, rows = _machine_steps(machine), limits, rows_before(machine)
-        self._rows = None if rows is None else row_steps.steps_for(rows)
+        self._machine, self._limits = _machine_steps(machine), limits
+        self._rows = _phase_steps(machine) if machine.method._starts_with_rows else None
 
     def start(self, space: Space, x0: Any, outputs: Outputs, seed: Any) -> Asked:
         if self._rows is None or not np.all(np.isfinite(x0)):
             return self.look(space, self._machine.start(space, x0, outputs, seed))
-        first = jax.tree.map(lambda rows: np.asarray(rows)[0], outputs)._replace(aux=np.int32(0))
-        return self._of_rows(space, self._rows.start(space, x0, first, seed, self._limits))
+        return self._of_rows(space, self._rows.start(self._limits, space, x0, outputs, seed))
 
     def blank(self, stored: Snapshot, space: Space, x0: Any, outputs: Outputs, seed: Any) -> Any:
         """The shapes of the `stored` state. A resumed run has not yet traced its outer."""
         if self._rows is None or not stored.has("rows"):
             return solver_code(jax.eval_shape)(self._machine.initial, space, x0, outputs, seed)
-        first = jax.tree.map(lambda rows: rows[0], outputs)._replace(aux=np.int32(0))
-        like = solver_code(jax.eval_shape)(self._rows.machine.init, space, x0, first, seed)
+        like = solver_code(jax.eval_shape)(self._rows.initial, space, x0, outputs, seed)
         method = like.method
         if outputs.inner is not None:  # which, without its outer, has been taken for a maximum
             method = method._replace(
@@ -162,13 +206,13 @@ class Steps:
         return like._replace(method=method._replace(trial=held.trial, duals=held.duals))
 
     def widened(self, space: Space, state: Any, lengths: np.ndarray | None) -> Any:
-        if lengths is not None and isinstance(state, RowState) and self._rows is not None:
+        if lengths is not None and isinstance(state, Progress) and self._rows is not None:
             state = jax.device_get(self._rows.hand_over(space, state.record))
         return self._machine.machine.widened(state, lengths)
 
     def look(self, space: Space, state: Any) -> Asked:
-        if isinstance(state, RowState) and self._rows is not None:
-            return self._of_rows(space, self._rows.look(space, state, self._limits))
+        if isinstance(state, Progress) and self._rows is not None:
+            return self._of_rows(space, self._rows.look(self._limits, space, state))
         loop = Loop.of(state.phase)
         return self._of_machine(space, self._machine.look(loop, space, state, self._limits), loop)
 
@@ -188,28 +232,26 @@ class Steps:
 
         return Asked(lambda: packed.tree, status, chosen, slopes, len(points), places, answer)
 
-    def _of_rows(self, space: Space, looked: row_steps.Looked) -> Asked:
-        steps = self._rows
+    def _of_rows(self, space: Space, asking: _Asking) -> Asked:
+        steps, packed = self._rows, asking.packed
         assert steps is not None
-        due, held = row_steps.Due(*np.asarray(looked.codes).tolist()), looked.held
-        if due.hands_over:
-            handed = self.look(space, steps.hand_over(space, held.record))
+        (x, sweeps, ends), (status, exit, nfev) = jax.device_get(asking.request.tree)
+        if exit == Exit.UNSUITED and status == Status.RUNNING:
+            handed = self.look(space, steps.hand_over(space, packed.tree.state.record))
             return handed._replace(
-                reached=lambda: handed.reached()._replace(history=held.reached().history)
+                reached=lambda: handed.reached()._replace(history=packed.tree.history)
             )
-        centre, ends, trial = map(np.asarray, looked[2:])
         shape, expand, slopes = steps.machine.shape, jax.device_get(space.geometry).expand, None
-        points = sweep_points(centre, ends) if due.wants_jacobian else trial[None]
+        points = sweep_points(x, ends) if sweeps else x[None]
         if shape.gradients:
-            slopes = Slopes(expand(centre[None]), expand(ends[None]), [due.wants_jacobian])
-            points = points[: not due.wants_jacobian]
+            slopes = Slopes(expand(x[None]), expand(ends[None]), [sweeps])
+            points = points[: int(not sweeps)]
         size = 1 if shape.gradients else shape.n
 
         def answer(space: Space, outputs: Outputs, jacobians: Any) -> Asked:
-            numbers = int(held.record.nfev) + np.arange(size, dtype=np.int32)
-            swept = jax.device_get(outputs)._replace(aux=numbers)
+            swept = jax.device_get(outputs)._replace(aux=nfev + np.arange(size, dtype=np.int32))
             tried = jax.tree.map(lambda rows: rows[0], swept)
-            swept = space.pull_back(jacobians[0]) if shape.gradients else swept
-            return self._of_rows(space, steps.tell(space, held, self._limits, tried, swept))
+            values = Values(tried, space.pull_back(jacobians[0]) if shape.gradients else swept)
+            return self._of_rows(space, steps.tell(self._limits, space, packed, values))
 
-        return Asked(held.reached, due.status, expand(points), slopes, size, None, answer)
+        return Asked(lambda: packed.tree, int(status), expand(points), slopes, size, None, answer)

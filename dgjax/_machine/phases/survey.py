@@ -134,7 +134,9 @@ def _with_roughness(
         stepped=rough & own.quantised & ~shared.at_barrier,
     )
     roughness = select(rough | cleared, renewed, roughness)
-    if (gradients := shared.gradients) is not None:  # those of a staircase are zero
+    if (
+        setup.shape.gradients and (gradients := shared.gradients) is not None
+    ):  # those of a staircase are zero
         failed = gradients.failed | (smooths & roughness.stepped & ~is_random)
         shared = shared._replace(gradients=gradients._replace(failed=failed))
     precision = shared.precision._replace(width=own.width, cancellation=0 * own.width)

@@ -1,5 +1,11 @@
-"""The merit as rows that are linear in the step, and the sizes that stand in for units."""
+"""The loss around one point: a quadratic for its smooth terms, and linear rows for the others.
 
+The quadratic is the generalised Gauss-Newton one. It has each term's own curvature, and none of
+the operands'. The model also holds the sizes that stand in for the units of f and of x.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,227 +13,306 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.rows.state import Penalty, Sample, Setting, State
-from dgjax._numerics import outliers, terms
-from dgjax._numerics.arrays import divide, largest
-from dgjax._numerics.terms import Form, Rows, Term
+from dgjax._methods.rows import whitening
+from dgjax._methods.rows.setting import Kind, Operands, Sample, Setting, Smooth
+from dgjax._methods.rows.whitening import Frame
+from dgjax._numerics import outliers
+from dgjax._numerics.arrays import divide, largest, safe_norm
+from dgjax._numerics.interior_point import Block
+from dgjax._numerics.normal_equations import gram
+from dgjax._numerics.terms import Term
 
-_SIGNS = np.array([[1.0], [-1.0]])
-# A smaller `tol` asks more of the value, but not of the constraints.
-_TIGHTEST_FEASIBILITY = 1e-9
-
-
-def _form_of_maximum(state: State, size: int) -> Form:
-    """Each piece has a second row: its level if it is dormant, or else its other sign.
-
-    Pieces that have never been negative are mostly absolute values. If they are not, that sign
-    only keeps the step from promising a negative maximum.
-    """
-    assert state.differences.dormant is not None
-    dormant, values = state.differences.dormant[:size], state.centre.values[:size]
-    zeros = jnp.zeros_like(values)
-    levels = jnp.where(dormant, values, jnp.where(state.unsigned, zeros, -jnp.inf))
-    slopes = jnp.stack([zeros + 1, jnp.where(dormant, zeros, -1)])
-    return Form([Term.maximum(slopes, jnp.stack([zeros, levels]), size, 2)], lambda values: values)
+NOISE_ULPS = 4
+# A row within so many rounding errors of its kink or its minimum is as good as on it.
+_FITTED_ULPS = 1e3
 
 
-def fall(setting: Setting, state: State, values: Array, changes: Array, unsigned: Any) -> Array:
-    """Of the merit, from the centre to these `values`. Their `changes` have more digits."""
-    count, form, anchors = len(values) - setting.constraints, setting.form, state.trial.anchors
-    before, after = state.centre.values[:count], values[:count]
-    violations = (jnp.maximum(v[count:], 0) for v in (state.centre.values, values))
-    relief = state.penalty.weights @ jnp.subtract(*violations)
-    if form is None:
-        tops = (jnp.where(unsigned & (v > -jnp.inf), abs(v), v).max() for v in (before, after))
-        return jnp.subtract(*tops) + relief
-    operands, moves = jax.jvp(form.operands, (before,), (changes[:count],))
-    reached = jnp.where(anchors == operands, form.operands(after), anchors + moves)
-    relief += 0 if form.rest is None else form.rest(before) - form.rest(after)
-    return jnp.sum(terms.costs(form.terms, anchors) - terms.costs(form.terms, reached)) + relief
+class Care(NamedTuple):
+    """What only the careful form has."""
 
-
-def subgradient(form: Form, values: Array) -> tuple[Array, Array]:
-    """The rest's value and slopes. Those of a norm are NaN at zero, where zero will do."""
-    assert form.rest is not None
-    value, slopes = jax.value_and_grad(form.rest)(values)
-    return value, jnp.where(jnp.isnan(slopes), 0, slopes)
+    frame: Frame  # in which the model's gradient and both Hessians are
+    curvature: Array  # what the operands' own adds to the Lagrangian's
+    is_bent: Array  # the variables that have any of that
+    pulled: list[Array]  # the outliers among the kinked terms' operands, which were pulled in
+    errors: Array  # the rounding of the smooth terms, over eps
+    is_drowned: Array  # see `judging.Scale`
 
 
 class Model(NamedTuple):
-    """The terms of f come first, then the constraints' and the bounds', where there are any."""
-
-    form: Form
-    values: Array  # that the form takes
-    slopes: Array  # of those: (n, values)
-    terms: list[Term]
-    operands: Array
-    jacobian: Array  # of those
-    units: Array  # a typical multiplier of each row
-    extent: Array  # the unit of each variable in the next two
-    metric: Array  # in which a move that changes the rows by their own size has length sqrt(size)
+    x: Array
+    total: Array
+    of_smooth: Array  # the sum of the smooth terms
+    operands: list[Array]  # of the kinked terms, and then the constraints
+    jacobians: list[Array]
+    gradient: Array
     hessian: Array
-    size: Array  # by which the merit may change over the extent of x
-    variation: Array  # the same, without what a common offset of the rows has added to that extent
-    influence: Array  # of each variable on the merit, if no changes cancelled
-    weight: Array  # of all the rows in that
-    magnitude: Array  # of the rows, with the same weights
-    spread: Array  # the part of it that is not common to all
-    at_origin: Array  # what it would be there
-    anchors: (
-        Array  # f's operands at the centre, with outliers pulled in as they are everywhere here
+    spread: Array  # of the smooth terms: about what they would fall by if their operands were free
+    curvatures: Array  # of those terms, in each variable
+    slopes: Array  # of the other terms in each variable, if no changes cancelled
+    size: Array  # by which the merit may change
+    data: Array  # the size of x's part in the terms: that of y, in a fit
+    caution: Array  # see `derivatives`
+    natural: Array | None  # the multiplier that gives each constraint the slope of f
+    care: Care | None
+
+    @property
+    def columns(self) -> Array:
+        """The squares of Moré's scales: a move of 1 / scale changes the merit by about 1."""
+        return self.curvatures + self.slopes * (self.slopes / self.size)
+
+    def variation(self, extent: Array) -> Array:
+        """Of f, over these sizes of the variables."""
+        return ((self.slopes + self.curvatures * extent / 2) * extent).sum()
+
+    def tolerances(self, setting: Setting, x: Array) -> Array:
+        """A constraint up to this counts as met. A tiny `tol` asks more of the value alone."""
+        tol = jnp.maximum(setting.tol, max(10 * setting.eps, 1e-9))
+        return tol * largest(self.jacobians[-1] * setting.extent(x)[:, None], 0)
+
+
+def blank(setting: Setting, x: Array) -> Model:
+    """Zeros, in the shapes of a model."""
+    n, zeros = len(x), functools.partial(jnp.zeros, dtype=x.dtype)
+    sizes = [term.size for term in setting.loss.kinked] + [setting.constraints] * bool(
+        setting.constraints
     )
-    excess: Array  # by how much they were
-    penalty: Penalty
-
-    def of_values(self, setting: Setting, multipliers: Array, outliers_only: bool = False) -> Array:
-        """From the rows' multipliers to the slope of the merit in each value."""
-        per_operand, own = multipliers, len(self.anchors)
-        if self.terms:
-            rows = Rows.of(self.terms, self.operands)
-            per_operand = rows.fold(rows.slopes * multipliers)
-        if outliers_only:
-            per_operand = jnp.pad(
-                jnp.where(self.excess > 0, per_operand[:own], 0), (0, setting.constraints)
-            )
-        (slopes,) = jax.vjp(self.form.operands, self.values)[1](per_operand[:own])
-        return jnp.concatenate([slopes, per_operand[own : own + setting.constraints]])
-
-
-def _typical_multipliers(rows: Rows, changes: Array) -> Array:
-    """`changes` are those of the rows over the extent of x."""
-    eps, free = jnp.finfo(changes.dtype).eps, rows.lower < rows.upper
-    sizes = jnp.abs(rows.values) + eps * changes
-    means = {i: sizes[place].mean() for i, place in enumerate(rows.places)}
-    units = jnp.minimum((rows.upper - rows.lower) / 2, divide(rows.by_term(means), rows.q, jnp.inf))
-    shares = rows.by_term({g: 1 / (rows.terms[g].size * rows.terms[g].copies) for g in rows.groups})
-    return jnp.where(free, jnp.where(shares > 0, jnp.minimum(units, shares), units), 0)
-
-
-class _Weights(NamedTuple):
-    """Of f's part of the model."""
-
-    units: Array  # of each row
-    weights: Array  # of each operand, and then of each value if there is a rest
-    curvatures: Array  # likewise: those that the terms have far from any kink
-    spread: Array  # of the rows about their kinks
-
-
-def _weigh(form: Form, values: Array, operands: Array, changes: Array) -> _Weights:
-    units = weights = curvatures = operands[:0]
-    spread = jnp.zeros((), values.dtype)
-    if form.terms:
-        rows = Rows.of(form.terms, operands)
-        units = _typical_multipliers(rows, rows.repeat(changes))
-        fixed = jnp.where(rows.lower < rows.upper, 0, jnp.abs(rows.lower))
-        weights = rows.fold((units + fixed) * jnp.abs(rows.slopes))
-        curvatures = rows.fold(jnp.where(units > 0, divide(1, rows.q), 0))
-        present = jnp.where(units > 0, rows.values, -jnp.inf)
-        tops = rows.by_term({g: present[rows.places[g]].max() for g in rows.groups})
-        spread = units @ jnp.abs(rows.values - tops)
-    if form.rest is not None:
-        typical = jnp.full_like(values, jnp.abs(subgradient(form, values)[1]).mean())
-        weights = jnp.concatenate([weights, typical])
-        curvatures = jnp.pad(curvatures, (0, len(values)))
-    return _Weights(units, weights, curvatures, spread)
-
-
-def linearise(setting: Setting, state: State) -> Model:
-    """A second-order correction enters as a shift of the values."""
-    count, extent = len(state.centre.values) - setting.constraints, state.extent(setting)
-    values, constraints = jnp.split(state.heights, [count])
-    slopes, of_constraints = jnp.split(state.differences.jacobian, [count], axis=1)
-    form = _form_of_maximum(state, count) if setting.form is None else setting.form
-    operands, push = jax.linearize(form.operands, values)
-    jacobian, away = jax.vmap(push)(slopes), state.centre.x - setting.origin
-    at_centre = operands if setting.form is None else form.operands(state.centre.values[:count])
-    anchors = outliers.pulled_in(form.terms, at_centre, abs(away) @ abs(jacobian))
-    excess = jnp.where(anchors == at_centre, 0, abs(at_centre - anchors))
-    operands = jnp.where(excess > 0, anchors, operands)
-    sizes = _weigh(form, values, operands, extent @ jnp.abs(jacobian))
-    every, levels, weights = jacobian, operands, sizes.weights
-    if form.rest is not None:
-        every, levels = jnp.concatenate([jacobian, slopes], 1), jnp.concatenate([operands, values])
-    magnitude, at_origin = (
-        weights @ jnp.where(levels > -jnp.inf, jnp.abs(v), 0)
-        for v in (levels, levels - away @ every)
+    zero, vector, matrix, flags = zeros(()), zeros(n), zeros((n, n)), jnp.zeros(n, bool)
+    rows = list(map(zeros, sizes)), [zeros((n, size)) for size in sizes]
+    care = Care(
+        Frame(matrix, flags),
+        matrix,
+        flags,
+        [jnp.zeros(size, bool) for size in sizes],
+        zero,
+        flags[0],
     )
-    influence, weight = jnp.abs(every) @ weights, weights.sum()
-    hessian = state.curvature.over(extent)
-
-    def change(spread: Array, shares: Array | float) -> Array:
-        """At a smooth minimum f has no slope, and elsewhere it may be constant."""
-        each = jnp.maximum(influence * extent * shares, jnp.diagonal(hessian) * shares**2)
-        most = jnp.maximum(spread, largest(each))
-        return jnp.where(most > 0, most, jnp.where(magnitude > 0, magnitude, 1))
-
-    size, spread = change(sizes.spread, 1.0), sizes.spread
-    if setting.form is None:  # the other sign of a piece is only a guess
-        spread = values.max() - jnp.mean(values, where=values > -jnp.inf)
-    variation = change(spread, jnp.minimum(jnp.maximum(abs(away), 1) / extent, 1))
-    roots = jnp.where(
-        sizes.curvatures > 0, jnp.sqrt(sizes.curvatures), weights * jnp.sqrt(len(weights) / size)
-    )
-    all_terms, units, penalty = list(form.terms), [sizes.units], state.penalty
-
-    if setting.constraints:
-        spreads = jnp.where(constraints > -jnp.inf, jnp.abs(constraints), 0)
-        spreads = jnp.maximum(largest(of_constraints * extent[:, None], 0), spreads)
-        natural = divide(size, spreads, 1)
-        tol = jnp.maximum(setting.tol, max(10 * setting.eps, _TIGHTEST_FEASIBILITY))
-        penalty = Penalty(penalty.boost, penalty.boost * natural, tol * spreads)
-        all_terms.append(Term(1.0, 0.0, 0.0, penalty.weights, 0.0, setting.constraints))
-        units.append(penalty.weights / 2)
-        influence += jnp.abs(of_constraints) @ natural / setting.constraints
-        operands = jnp.concatenate([operands, constraints])
-        jacobian, every = (jnp.concatenate([j, of_constraints], 1) for j in (jacobian, every))
-        roots = jnp.concatenate([roots, natural / jnp.sqrt(size)])
-
-    every = every * extent[:, None] * roots[None]
-    metric = jnp.einsum("im,jm->ij", every, every) + jnp.diag(setting.eps * size + 0 * extent)
-    if setting.box is not None:
-        x, (lower, upper) = state.centre.x, setting.box
-        room = jnp.stack([upper - x, x - lower])
-        # Otherwise a bound written as 1e300 would overflow. The trial is clipped in any case.
-        near = room * setting.eps < extent[None]
-        all_terms.append(
-            Term(_SIGNS, jnp.where(near, -room, -jnp.inf), 0.0, np.inf, 0.0, len(x), 2)
-        )
-        reach = size / jnp.maximum(influence, setting.eps * size / extent)
-        units.append(jnp.where(near, size / (len(weights) * room + reach[None]), 0).ravel())
-        operands = jnp.concatenate([operands, 0 * x])
-        jacobian = jnp.concatenate([jacobian, jnp.eye(len(x), dtype=x.dtype)], 1)
+    natural = zeros(setting.constraints) if setting.constraints else None
+    scales = zero, vector, vector, zero, zero, zero
     return Model(
-        form,
-        values,
-        slopes,
-        all_terms,
-        operands,
-        jacobian,
-        jnp.concatenate(units),
-        extent,
-        metric,
-        hessian,
-        size,
-        variation,
-        influence,
-        jnp.where(weight > 0, weight, 1),
-        magnitude,
-        sizes.spread,
-        at_origin,
-        anchors,
-        excess,
-        penalty,
+        x, zero, zero, *rows, vector, matrix, *scales, natural, care if setting.careful else None
     )
 
 
-def count_operands(setting: Setting, sample: Sample) -> int:
-    if setting.form is None:
-        return len(sample.values) - setting.constraints
-    return sum(term.size for term in setting.form.terms)
+class Derivatives(NamedTuple):
+    """Of a smooth term, in its operands."""
+
+    costs: Array
+    slopes: Array
+    weights: Array  # each operand's curvature; for a coupled term, only its size
+    hessian: Callable[[Array], Array]  # from a Jacobian of the operands
+
+    def spread(self, operands: Array) -> Array:
+        """For squares it is their sum. Their rounding is in proportion to it."""
+        return (abs(self.slopes * operands) + abs(self.weights) * operands * operands).sum() / 4
 
 
-def count_rows(setting: Setting, sample: Sample) -> int:
-    own = 2 * (len(sample.values) - setting.constraints)
-    if setting.form is not None:
-        own = sum(term.size * term.copies for term in setting.form.terms)
-    return own + setting.constraints + (0 if setting.box is None else 2 * len(sample.x))
+def _along_ones(fun: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
+    return jax.jvp(fun, (at,), (jnp.ones_like(at),))
+
+
+def derivatives(term: Smooth, operands: Array, caution: Array | float) -> Derivatives:
+    """With a `caution` of 1, a robust term has the weights of iteratively reweighted least squares.
+
+    Far from zero its own curvature vanishes, and would promise far too long a step.
+    """
+    if term.kind == Kind.COUPLED:
+        slopes, push = jax.linearize(jax.grad(lambda v: term.costs(v).sum()), operands)
+        probe = push(jnp.cos(np.arange(len(operands), dtype=operands.dtype) ** 2))
+        weights = jnp.full_like(operands, abs(probe).mean())
+        return Derivatives(term.costs(operands), slopes, weights, lambda j: jax.vmap(push)(j) @ j.T)
+    (costs, slopes), (_, weights) = _along_ones(lambda v: _along_ones(term.costs, v), operands)
+    if term.kind == Kind.ROBUST:
+        weights += caution * jnp.maximum(divide(slopes, operands) - weights, 0)
+    if term.kind == Kind.LINEAR:
+        return Derivatives(costs, slopes, weights, lambda j: jnp.zeros((len(j), len(j)), j.dtype))
+    return Derivatives(costs, slopes, weights, lambda j: gram(j, weights))
+
+
+def block(term: Term, operands: Array, jacobian: Array | None) -> Block:
+    """A row at minus infinity is absent."""
+    rows = term.rows(operands).reshape(term.copies, -1)
+    present = rows > -jnp.inf
+    own = Block(term, jnp.where(present, rows, 0), rows, jacobian)
+    units = (own.each(term.upper) - own.each(term.lower)) / 2
+    if term.top:
+        units = jnp.where(present, jnp.minimum(units, 1 / present.sum(dtype=rows.dtype)), 0)
+    elif not term.is_straight:
+        typical = abs(own.rows).mean()
+        units = jnp.minimum(
+            units, divide(jnp.where(typical > 0, typical, 1), own.each(term.q), jnp.inf)
+        )
+    return own._replace(units=units)
+
+
+def spread(own: Block, rows: Array) -> Array:
+    """Of these values of its rows about their kinks."""
+    top = jnp.where(own.units > 0, rows, -jnp.inf).max() if own.term.top else 0
+    return (own.units * abs(rows - top)).sum()
+
+
+def misses(setting: Setting, residuals: Array, levels: Array) -> Array:
+    """Which are more than the rounding of terms of these sizes."""
+    return abs(residuals) > _FITTED_ULPS * setting.eps * levels
+
+
+def _weights(own: Block) -> Array:
+    """The slope of the term in each operand, far from its kinks."""
+    fixed = 0 if own.term.top else jnp.where(own.units > 0, 0, abs(own.each(own.term.lower)))
+    return ((own.units + fixed) * abs(own.each(own.term.slopes))).sum(0)
+
+
+def _natural(setting: Setting, sample: Sample, slopes: Array, curvatures: Array) -> Array:
+    """What it costs to lower each constraint by 1, through the cheapest variable that f has."""
+    violations, jacobian = (
+        jnp.maximum(sample.operands.kinked[-1], 0),
+        abs(sample.jacobians.kinked[-1]),
+    )
+    costs = slopes[:, None] + curvatures[:, None] * divide(violations[None], jacobian)
+    return divide(1, divide(jacobian, costs).max(0))
+
+
+def _pulled_in(setting: Setting, sample: Sample) -> list[Array]:
+    """The operands of the kinked terms and the constraints."""
+    terms, operands, jacobians = (
+        setting.loss.kinked,
+        sample.operands.kinked,
+        sample.jacobians.kinked,
+    )
+    if not setting.careful or not terms:
+        return operands
+    moved = jnp.concatenate([abs(sample.x) @ abs(j) for j in jacobians[: len(terms)]])
+    anchors = outliers.pulled_in(terms, jnp.concatenate(operands[: len(terms)]), moved)
+    ends = np.cumsum([term.size for term in terms])
+    return [*jnp.split(anchors, ends[:-1]), *operands[len(terms) :]]
+
+
+def build(
+    setting: Setting, sample: Sample, caution: Array | float, multipliers: list[Array] | None = None
+) -> Model:
+    """`multipliers` are the latest of the kinked terms' operands, for the careful form."""
+    loss, x, (kinked, smooth) = setting.loss, sample.x, sample.jacobians
+    zero, nothing = jnp.zeros((), x.dtype), jnp.zeros((len(x), len(x)), x.dtype)
+    each = [
+        derivatives(*pair, caution)
+        for pair in zip(loss.smooth, sample.operands.smooth, strict=True)
+    ]
+    pairs = list(zip(each, smooth, strict=True))
+    gradient = sum((jacobian @ own.slopes for own, jacobian in pairs), nothing[0])
+    hessian = sum((own.hessian(jacobian) for own, jacobian in pairs), nothing)
+    curvatures = abs(jnp.diagonal(hessian))
+    smooth_spread = sum(map(Derivatives.spread, each, sample.operands.smooth), zero)
+
+    operands = _pulled_in(setting, sample)
+    blocks = list(map(block, loss.kinked, operands, kinked))
+    weights = list(map(_weights, blocks))
+    slopes = sum((abs(j) @ w for j, w in zip(kinked, weights, strict=False)), nothing[0])
+    if loss.has(Kind.LINEAR) and (setting.has_blocks or not loss.has(*list(Kind)[1:])):
+        slopes += abs(gradient)
+    size = sum((spread(own, own.rows) for own in blocks), smooth_spread)
+    model = Model(
+        x,
+        sample.total,
+        sum((own.costs.sum() for own in each), zero),
+        operands,
+        kinked,
+        gradient,
+        hessian,
+        smooth_spread,
+        curvatures,
+        slopes,
+        size,
+        zero,
+        zero + caution,
+        None,
+        None,
+    )
+    extent = setting.extent(x)
+    # At a kink of every row, or where the operands are stationary, the rows show no size.
+    whole = jnp.where((varied := model.variation(extent)) > 0, varied, abs(sample.total))
+    whole = jnp.where(whole > 0, whole, 1)
+    if setting.constraints:
+        natural = _natural(
+            setting, sample, slopes + jnp.sqrt(curvatures * smooth_spread), curvatures
+        )
+        reach = jnp.maximum(largest(kinked[-1] * extent[:, None], 0), jnp.maximum(operands[-1], 0))
+        natural = jnp.where(natural > 0, natural, divide(whole, reach, 1))
+        size += natural @ jnp.maximum(operands[-1], 0)
+        weights.append(natural)
+        model = model._replace(natural=natural)
+    data = model.variation(abs(x))
+    least = setting.eps * data if setting.has_blocks else 0
+    model = model._replace(data=data, size=jnp.where(size > 0, jnp.maximum(size, least), whole))
+    if not setting.careful:
+        return model
+    assert multipliers is not None
+    return _with_care(setting, sample, model, each, weights, multipliers)
+
+
+def _with_care(
+    setting: Setting,
+    sample: Sample,
+    model: Model,
+    each: list[Derivatives],
+    weights: list[Array],
+    multipliers: list[Array],
+) -> Model:
+    (kinked, smooth), root = sample.jacobians, jnp.sqrt(model.size)
+    count = sum(jnp.sum(own > 0, dtype=root.dtype) for own in weights)
+    roots = [own * (jnp.sqrt(count) / root) for own in weights]
+    roots += [jnp.hypot(jnp.sqrt(abs(own.weights)), own.slopes / root) for own in each]
+    idle = jnp.where(model.columns > 0, 0, root / setting.extent(model.x))
+    frame = whitening.frame(jnp.concatenate(kinked + smooth, 1), jnp.concatenate(roots), idle)
+    pairs = [(own, frame.jacobian(jacobian)) for own, jacobian in zip(each, smooth, strict=True)]
+    nothing = curvature = jnp.zeros_like(model.hessian)
+    if not setting.affine:
+        curvature = sample.curvature(Operands(multipliers, [own.slopes for own in each]))
+        curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    is_bent = jnp.diagonal(curvature) != 0
+    curvature = frame.directions @ curvature @ frame.directions.T
+    pulled = list(map(jnp.not_equal, model.operands, sample.operands.kinked))
+    # Where columns cancel or rows are heavy, only each row's own sizes show the rounding.
+    kinks = zip(weights[: len(setting.loss.kinked)], kinked, strict=False)
+    data = sum((own @ abs(model.x @ jacobian) for own, jacobian in kinks), 0 * root)
+    errors, is_drowned = 0 * root, jnp.array(False)
+    for own, jacobian, operands in zip(each, smooth, sample.operands.smooth, strict=True):
+        moved, curvatures = abs(model.x) @ abs(jacobian), abs(own.weights)
+        data += curvatures @ (model.x @ jacobian) ** 2 / 2 + abs(own.slopes) @ abs(
+            model.x @ jacobian
+        )
+        errors += NOISE_ULPS * safe_norm(own.slopes * moved) + curvatures @ (
+            setting.eps * moved * moved
+        )
+        is_drowned |= outliers.dwarf_most(
+            curvatures * moved * moved, misses(setting, operands, moved)
+        )
+    return model._replace(
+        data=data,
+        gradient=sum((jacobian @ own.slopes for own, jacobian in pairs), nothing[0]),
+        hessian=sum((own.hessian(jacobian) for own, jacobian in pairs), nothing),
+        care=Care(frame, curvature, is_bent, pulled, errors, is_drowned),
+    )
+
+
+def kinked_total(setting: Setting, operands: list[Array]) -> Array:
+    costs = (term.costs(v).sum() for term, v in zip(setting.loss.kinked, operands, strict=False))
+    return sum(costs, jnp.zeros((), setting.floor.dtype))
+
+
+def violation(model: Model, weights: Array) -> Array:
+    """The exact penalty."""
+    return weights @ jnp.maximum(model.operands[-1], 0)
+
+
+def fall(setting: Setting, centre: Model, sample: Sample, tried: Model) -> Array:
+    """Of the total. The careful form goes by its terms, where no constant or outlier rounds it."""
+    if centre.care is None:
+        return centre.total - tried.total
+    move = tried.x - centre.x
+    parts = zip(
+        centre.care.pulled, centre.operands, centre.jacobians, sample.operands.kinked, strict=True
+    )
+    reached = [jnp.where(pulled, old + move @ j, new) for pulled, old, j, new in parts]
+    of_kinks = kinked_total(setting, centre.operands) - kinked_total(setting, reached)
+    return jnp.where(
+        tried.total < jnp.inf, of_kinks + (centre.of_smooth - tried.of_smooth), -jnp.inf
+    )

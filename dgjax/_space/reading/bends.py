@@ -15,8 +15,8 @@ from dgjax._space.tracing import Captured, Graph, Source
 
 _SWITCHES = {"abs", "sign", "max", "min", "clamp", *COMPARISONS}
 POWERS = {"square", "integer_pow", "pow"}
-_ELEMENTWISE = {"add", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
-_ELEMENTWISE |= {"and", "or", "not", *_SWITCHES, *POWERS}
+ELEMENTWISE = {"add", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
+ELEMENTWISE |= {"and", "or", "not", *_SWITCHES, *POWERS}
 # Each doubles the number of places at which a bend is probed.
 _MOST_SWITCHES = 4
 
@@ -99,7 +99,7 @@ def find(walk: Dependence, node: Source, takes: Callable[[Source], bool]) -> Ben
                 return found
             found, bent = (bend, False) if takes(step) else (found, True)
         operands = walk.varying(walk.operands(step))
-        if walk.name(step) not in _ELEMENTWISE or any(
+        if walk.name(step) not in ELEMENTWISE or any(
             walk.graph.type_of(operand).shape != shape for operand in operands
         ):
             return found

@@ -4,11 +4,12 @@ import types
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from dgjax._numerics.jaxprs import equations
-from dgjax._space.tracing import Graph, Source
+from dgjax._numerics.jaxprs import equations, is_jaxpr
+from dgjax._space.tracing import Graph, Source, has_true_rule
 
 # These keep the entries of their operands, and in the first set their order too.
 RESHAPES = {"reshape", "squeeze", "copy", "sharding_constraint", "convert_element_type"}
@@ -34,9 +35,11 @@ _STEPS = {"floor", "ceil", "round", "sign", "rem", "argmax", "argmin", "reduce_p
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "top_k", "sort"}
 _KINKS |= {"cummax", "cummin", "reduce_window_max", "reduce_window_min"}
 _KINKS |= {"scatter-max", "scatter-min", "eigh", "eig", "svd"}
-# Tests for missing data. They are taken to come out as they do at the start.
-_MASKS = {"is_finite", "eq", "ne"}
-
+_EQUALITIES = {"eq", "ne"}
+# These functions compare an array with infinity.
+_TESTS_FOR_INFINITY = {"isinf", "_isposneginf", "nan_to_num"}
+# None of these makes a NaN of finite numbers.
+_TOTAL = {*_KINKS, *COMPARISONS, "square", "mul", "select_n"}
 
 # No chain of these is rough. A loop may be chaotic, and a sine may ripple at any frequency.
 _CONTINUOUS = {*_LINEAR, *_PRODUCTS, *_KINKS, "div", "gather", "iota", "jit", "custom_jvp_call"}
@@ -69,12 +72,33 @@ def _may_jump(equation: JaxprEqn) -> bool:
     return suspect and _is_float(equation.invars[0].aval)
 
 
-def _within(equation: JaxprEqn) -> list[JaxprEqn]:
-    """Itself and those of its body. One with a derivative of its own is smooth, unless it steps."""
-    every = list(equations(types.SimpleNamespace(eqns=[equation])))
+def within(equation: JaxprEqn) -> list[JaxprEqn]:
+    """Itself and those of its body."""
+    return list(equations(types.SimpleNamespace(eqns=[equation])))
+
+
+def _suspects(equation: JaxprEqn) -> list[JaxprEqn]:
+    """Those of them that may not be smooth. One that has kept a rule of its own is, unless it steps."""
     if equation.primitive.name.startswith("custom_"):
-        return [inner for inner in every if inner.primitive.name in _STEPS]
-    return every
+        return [inner for inner in within(equation) if inner.primitive.name in _STEPS]
+    return [equation, *(suspect for inner in _inside(equation) for suspect in _suspects(inner))]
+
+
+def _inside(equation: JaxprEqn) -> list[JaxprEqn]:
+    return [e for body in filter(is_jaxpr, jax.tree.leaves(equation.params)) for e in body.eqns]
+
+
+def _is_true(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "custom_jvp_call" and has_true_rule(equation)
+
+
+def _misleads(equation: JaxprEqn) -> bool:
+    """Whether forward mode through it may not give the derivative of its values."""
+    name = equation.primitive.name
+    if name.startswith("custom_") and name != "custom_linear_solve":
+        return not _is_true(equation)
+    inside = any(map(_misleads, _inside(equation)))
+    return inside or name in ("stop_gradient", "while", "bitcast_convert_type") or _rounds(equation)
 
 
 class Dependence:
@@ -88,16 +112,50 @@ class Dependence:
             results = [("result", index, i) for i in range(len(equation.outvars))]
             if not results or not (varying := set(self.varying(sources))):
                 continue
-            if equation.primitive.name in _MASKS and _is_float(equation.invars[0].aval):
+            if self._is_mask(index):
                 self.masks += results
                 continue
             self.varies.update(results)
             if self.is_linear(results[0]) and varying <= self.affine:
                 self.affine.update(results)
-            # A maximum that is hidden from derivatives only keeps a softmax from overflowing.
-            inherited = varying & self.kinked and equation.primitive.name != "stop_gradient"
+            inherited = varying & self.kinked and not self.is_shift(results[0])
             if inherited or self.bends_sharply(results[0]):
                 self.kinked.update(results)
+
+    def _is_mask(self, step: int) -> bool:
+        """Whether it tests for missing data, and so comes out the same at every point."""
+        (equation, sources), callers = self.graph.steps[step], self.graph.callers[step]
+        if equation.primitive.name not in _EQUALITIES or not _is_float(equation.invars[0].aval):
+            return equation.primitive.name == "is_finite"
+        called = {caller.params.get("name") for caller in callers}
+        return sources[0] == sources[1] or bool(called & _TESTS_FOR_INFINITY)
+
+    def is_shift(self, node: Source) -> bool:
+        """A maximum that is hidden from derivatives only keeps a softmax from overflowing."""
+        if node[0] != "result" or self.graph.operations[node[1]][0].name != "stop_gradient":  # type: ignore[index]
+            return False
+        while len(operands := self.varying(self.operands(node))) == 1:
+            if self.name(node := operands[0]) == "reduce_max":
+                users = (e.primitive.name for e, _ in self.graph.steps[node[1] :])
+                return self.operands(node)[0] not in self.kinked and "exp" in users
+        return False
+
+    def is_sum_of_exponentials(self, node: Source) -> bool:
+        while self.name(node) in REARRANGEMENTS - {"concatenate", "stack"} | {"abs"}:
+            node = self.operands(node)[0]
+        return self.name(node) == "reduce_sum" and self.name(self.operands(node)[0]) == "exp"
+
+    def misleads(self, node: Source) -> bool:
+        return _misleads(self.equation(node))
+
+    def has_exact_slopes(self, nodes: Sequence[Source]) -> bool:
+        """Whether these are smooth, and forward mode gives their derivatives."""
+        return self.kinked.isdisjoint(nodes) and not any(map(self.misleads, self.behind(nodes)))
+
+    def may_fail(self, node: Source) -> bool:
+        """Whether it can make a NaN of finite numbers."""
+        is_power = self.name(node) == "integer_pow" and self.equation(node).params["y"] > 0
+        return not (self.is_linear(node) or self.name(node) in _TOTAL or is_power)
 
     def varying(self, sources: Iterable[Source]) -> list[Source]:
         return [source for source in sources if source in self.varies]
@@ -120,7 +178,7 @@ class Dependence:
     def is_linear(self, node: Source) -> bool:
         """In those of its operands that vary."""
         name, operands = self.name(node), self.operands(node)
-        if not all(map(self.is_real, [node, *self.varying(operands)])):
+        if not all(map(self.is_real, [node, *self.varying(operands)])) or self.is_shift(node):
             return False
         if name in _LINEAR_BUT_FOR:
             return not self.varying(operands[_LINEAR_BUT_FOR[name]])
@@ -128,9 +186,12 @@ class Dependence:
 
     def bends_sharply(self, node: Source) -> bool:
         """Whether this operation itself may have a kink or a jump."""
+        if self.name(node) == "abs" and self.is_sum_of_exponentials(node):
+            return False
         return any(
-            _may_jump(inner) or (inner.primitive.name in _KINKS and _is_float(inner.invars[0].aval))
-            for inner in _within(self.equation(node))
+            _may_jump(inner)
+            or (inner.primitive.name in _KINKS | _EQUALITIES and _is_float(inner.invars[0].aval))
+            for inner in _suspects(self.equation(node))
         )
 
     def behind(self, nodes: Sequence[Source], until: Sequence[Source] = ()) -> list[Source]:
@@ -139,7 +200,7 @@ class Dependence:
         return self.varying(("result", step, 0) for step in steps)
 
     def may_jump(self, node: Source) -> bool:
-        return any(map(_may_jump, _within(self.equation(node))))
+        return any(map(_may_jump, _suspects(self.equation(node))))
 
 
 def latest(nodes: Iterable[Source]) -> Source:

@@ -18,6 +18,7 @@ from dgjax._numerics import curves
 from dgjax._numerics.arrays import divide
 from dgjax._numerics.terms import Term
 from dgjax._space.reading.bends import Bend
+from dgjax._space.reading.smooth import SmoothTerm
 from dgjax._space.reading.structure import Entry, Group, Structure
 from dgjax._space.tracing import Captured, Graph, Source
 
@@ -31,7 +32,7 @@ class Numbers(NamedTuple):
     valid: Array  # the rows describe the terms, which are convex
 
 
-def _joined(terms: Sequence[Term], dtype: Any) -> Term:
+def joined(terms: Sequence[Term], dtype: Any) -> Term:
     """Of terms with as many copies each."""
     if len(terms) == 1:
         return terms[0]
@@ -55,7 +56,7 @@ class Reader:
     known: dict[Source, Array] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        masks = self.structure.masks
+        masks = [mask for mask in self.structure.masks if mask not in self.known]
         self.known = self.known | dict(zip(masks, self.at(masks, {}), strict=True))
 
     def at(self, wanted: Sequence[Source], given: dict[Source, Array]) -> list[Array]:
@@ -64,41 +65,60 @@ class Reader:
     def blank(self, source: Source) -> Array:
         return jnp.zeros_like(self.graph.type_of(source))
 
-    def _flat(self, array: Any) -> Array:
+    def flat(self, array: Any) -> Array:
         return jnp.ravel(array).astype(self.dtype)
 
-    def operands(self, given: dict[Source, Array]) -> list[Array]:
+    def operands(self, given: dict[Source, Array], masked: bool = True) -> list[Array]:
         """Those of the rows. Missing data shows as zero, or in a group as minus infinity."""
         structure = self.structure
         bases = [bend.base for bend in structure.bends if bend.base is not None]
         wanted = structure.operands + bases
         found = dict(zip(wanted, self.at(wanted, given), strict=True))
 
-        def of_bend(bend: Bend) -> Array:
-            operand = found[bend.operand]
-            flat = self._flat(operand if bend.base is None else operand - found[bend.base])
-            return jnp.where(jnp.isfinite(flat), flat, 0)
+        def of_bend(bend: Bend | SmoothTerm) -> Array:
+            operand, base = found[bend.operand], getattr(bend, "base", None)
+            flat = self.flat(operand if base is None else operand - found[base])
+            return jnp.where(jnp.isfinite(flat), flat, 0) if masked else flat
 
         def of_entry(entry: Entry) -> Array:
             return (
-                of_bend(entry.bend) if entry.bend else entry.sign * self._flat(found[entry.operand])
+                of_bend(entry.bend) if entry.bend else entry.sign * self.flat(found[entry.operand])
             )
 
-        return [*map(of_bend, structure.bends), *map(of_entry, structure.entries)]
+        return [
+            *map(of_bend, structure.bends + structure.smooth),
+            *map(of_entry, structure.entries),
+        ]
 
     def total(self, given: dict[Source, Array]) -> Array:
-        return self._flat(self.at([self.structure.total], given)[0])[0]
+        return self.flat(self.at([self.structure.total], given)[0])[0]
 
-    def beside_terms(self, given: dict[Source, Array]) -> Array:
-        """The total without its terms."""
+    def beside_terms(
+        self, given: dict[Source, Array], only: Sequence[Source] | None = None
+    ) -> Array:
+        """The total without its terms, and with `only` some of its other leaves."""
         structure = self.structure
         leaves = structure.affine + structure.rest
-        found = dict(zip(leaves, self.at(leaves, given), strict=True))
+        kept = leaves if only is None else only
+        found = {leaf: self.blank(leaf) for leaf in leaves}
+        found |= dict(zip(kept, self.at(kept, given), strict=True))
         blanks = {term.result: self.blank(term.result) for term in structure.terms}
         for bend in structure.bends:
             if bend.base is not None:
                 blanks[bend.result] = jnp.broadcast_to(found[bend.base], blanks[bend.result].shape)
         return self.total(found | blanks)
+
+    def costs(self, term: Bend | SmoothTerm, weights: Array) -> Callable[[Array], Array]:
+        """Of each of its entries, as a function of its operand. A masked one may hold anything."""
+        like, factors = self.graph.type_of(term.operand), getattr(term, "factors", [term.result])
+        weights = self.flat(weights)
+
+        def weighted(operand: Array) -> Array:
+            given = {term.operand: operand.reshape(like.shape).astype(like.dtype)}
+            costs = functools.reduce(jnp.multiply, map(self.flat, self.at(factors, given)))
+            return jnp.where(weights == 0, 0, weights * costs)
+
+        return weighted
 
     def link(self) -> Callable[[Array], Array] | None:
         """The result as a function of the total; of vectors, the largest entry of each."""
@@ -117,11 +137,11 @@ class Reader:
 
         def link(value: Array) -> Array:
             given = constants | {total: jnp.full(like.shape, value, like.dtype)}
-            return self._flat(self.at([result], given)[0])[0]
+            return self.flat(self.at([result], given)[0])[0]
 
         return link
 
-    def _fit(self, bend: Bend, weights: Array) -> curves.Fit:
+    def fit(self, bend: Bend, weights: Array) -> curves.Fit:
         curve = bend.curve(self.graph, self.at)
         weights = jnp.broadcast_to(weights.ravel().astype(curve.zeros.dtype), curve.zeros.shape)
         return curves.fit(curve, weights, bend.copies)
@@ -132,12 +152,12 @@ class Reader:
         for result, operand in entry.scalings:
             step = functools.partial(lambda r, o, v: self.at([r], {o: v})[0], result, operand)
             zero = self.blank(operand)
-            level, slope = map(self._flat, jax.jvp(step, (zero,), (zero + 1,)))
+            level, slope = map(self.flat, jax.jvp(step, (zero,), (zero + 1,)))
             shift, weight = shift + weight * level[0], weight * slope[0]
         if entry.bend is None:
             ones = jnp.ones((1, self.graph.type_of(entry.operand).size), self.dtype)
             return entry.sign * weight * ones, shift * ones, many | (entry.sign * weight >= 0)
-        fitted = self._fit(entry.bend, weight)
+        fitted = self.fit(entry.bend, weight)
         slopes, shifts = (part.astype(self.dtype) for part in curves.lines(fitted))
         if not many:
             return slopes, shifts + shift, fitted.valid & (entry.sign * weight >= 0)
@@ -145,8 +165,8 @@ class Reader:
         level = jnp.all(fitted.level == fitted.level[0]) & jnp.all(slopes[1:-1] == 0)
         return slopes, shifts, fitted.valid & level & jnp.all((slopes[0] <= 0) & (slopes[-1] >= 0))
 
-    def _group(self, group: Group, weights: Array) -> tuple[Term, Array]:
-        weights = self._flat(weights)
+    def group(self, group: Group, weights: Array) -> tuple[Term, Array]:
+        weights = self.flat(weights)
         total = weights.sum()
         slopes, shifts, valid = zip(
             *(self._lines(entry, total, group.top > 1) for entry in group.entries), strict=True
@@ -168,8 +188,8 @@ class Reader:
         rounding = group.top * jnp.finfo(self.dtype).eps
         return term, convex & jnp.all(abs(shares - term.shares(self.dtype)) <= rounding)
 
-    def numbers(self, of_maximum: bool = False) -> Numbers:
-        """Of a scalar result, or `of_maximum` of a vector."""
+    def weights(self, of_maximum: bool) -> tuple[Array, list[Array]]:
+        """The total's constant, and its slopes in the result of each term."""
         structure = self.structure
         results = [term.result for term in structure.terms]
         leaves = {leaf: self.blank(leaf) for leaf in structure.affine + structure.rest}
@@ -177,15 +197,21 @@ class Reader:
         def total(values: list[Array]) -> Array:
             return self.total(leaves | dict(zip(results, values, strict=True)))
 
-        offset, weights = jnp.zeros((), self.dtype), [jnp.ones((), self.dtype)] * len(results)
-        if results and not of_maximum:
-            constant, weights = jax.value_and_grad(total)(list(map(self.blank, results)))
-            weights = [jnp.where(jnp.isnan(weight), 0, weight) for weight in weights]
-            offset = offset if leaves else constant
-        fits = list(map(self._fit, structure.bends, weights))
-        groups = list(map(self._group, structure.groups, weights[len(fits) :]))
+        if of_maximum:
+            return jnp.zeros((), self.dtype), [jnp.ones((), self.dtype)] * len(results)
+        constant, weights = jax.value_and_grad(total)(list(map(self.blank, results)))
+        return constant, [jnp.where(jnp.isnan(weight), 0, weight) for weight in weights]
+
+    def numbers(self, of_maximum: bool = False) -> Numbers:
+        """Of a scalar result, or `of_maximum` of a vector. A constant goes with any other leaves."""
+        structure, offset, weights = self.structure, jnp.zeros((), self.dtype), list[Array]()
+        if structure.terms:
+            constant, weights = self.weights(of_maximum)
+            offset = offset if structure.affine or structure.rest else constant
+        fits = list(map(self.fit, structure.bends, weights))
+        groups = list(map(self.group, structure.groups, weights[len(fits) :]))
         alike = itertools.groupby((fit.term for fit in fits), lambda term: term.copies)
-        terms = [_joined(list(run), self.dtype) for _, run in alike] + [term for term, _ in groups]
+        terms = [joined(list(run), self.dtype) for _, run in alike] + [term for term, _ in groups]
         valid = [np.True_, *(fit.valid for fit in fits), *(valid for _, valid in groups)]
-        offset = sum((self._flat(fit.level).sum() for fit in fits), offset)
+        offset = sum((self.flat(fit.level).sum() for fit in fits), offset)
         return Numbers(terms, offset, jnp.all(jnp.array(valid)))

@@ -1,12 +1,15 @@
 """A plain loss, or the pieces of a `FiniteMax`, read as rows."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._numerics.jaxprs import bind
 from dgjax._numerics.terms import Form
 from dgjax._space.layout import Skeleton
 from dgjax._space.objective import Outputs
@@ -48,6 +51,14 @@ class Reading:
     graph: Graph
     structure: Structure
     of_pieces: bool
+    is_exact: bool  # forward mode gives the derivatives of its operands and constraints
+    is_affine: bool  # all of those are
+    has_affine_term: bool
+    is_constrained: bool
+    is_masked: bool  # some rows may hold missing data
+    feeds: tuple[Source, ...]  # the affine arrays of which the rest is a function
+    # The steps that might make a NaN that a mask would take for missing data.
+    risky: frozenset[int]
 
     @property
     def adds(self) -> bool:
@@ -56,29 +67,75 @@ class Reading:
 
     @property
     def size(self) -> int:
-        return sum(self.graph.type_of(node).size for node in self.structure.operands) + self.adds
+        nodes = *self.structure.operands, *self.feeds
+        return sum(self.graph.type_of(node).size for node in nodes) + self.adds
 
     @property
     def is_one_maximum(self) -> bool:
         found = self.structure
-        return [group.top for group in found.groups] == [1] and not found.bends and not self.adds
+        return [group.top for group in found.groups] == [1] == [1] * len(
+            found.terms
+        ) and not self.adds
 
-    def _reader(self, captured: Captured, arguments: Any, known: dict[Source, Any]) -> Reader:
+    @property
+    def is_affine_fit(self) -> bool:
+        """Whether all its terms are of affine operands, and of kinds that are meant to be convex."""
+        found = self.structure
+        is_robust = any(term.is_even for term in found.smooth)
+        return self.is_affine and found.total == found.result and not found.rest and not is_robust
+
+    def masks(self, captured: Captured, arguments: Any) -> dict[Source, Array]:
+        """As the data alone would have them: a step with finite operands gives a finite result."""
+
+        def apply(step: int, operands: list[Any]) -> list[Any]:
+            results = bind(self.graph.steps[step][0], operands)
+            return (
+                [_healed(result, operands) for result in results] if step in self.risky else results
+            )
+
+        masks = self.structure.masks
+        return dict(
+            zip(masks, self.graph.part(masks, {}, captured, *arguments, apply=apply), strict=True)
+        )
+
+    def reader(
+        self, captured: Captured, arguments: Any, known: dict[Source, Any] | None = None
+    ) -> Reader:
         dtype = self.graph.type_of(self.structure.result).dtype
+        known = self.masks(captured, arguments) if known is None else known
         return Reader(self.graph, self.structure, captured, arguments, dtype, known)
+
+    def showing(
+        self,
+        wanted: Sequence[Source],
+        captured: Captured,
+        arguments: Any,
+        given: dict[Source, Array] | None = None,
+        masks: dict[Source, Array] | None = None,
+    ) -> tuple[Outputs, list[Array]]:
+        """As `Graph.showing`. Only NaN in the data is missing, so f fails where the model loses a row."""
+        if not self.risky:
+            return self.graph.showing(wanted, captured, *arguments, given=given)
+        masks = masks or self.masks(captured, arguments)
+        outputs, found = self.graph.showing([*wanted, *masks], captured, *arguments, given=given)
+        pairs = zip(found[len(wanted) :], masks.values(), strict=True)
+        lost = jnp.any(jnp.stack([jnp.any(seen != mask) for seen, mask in pairs]))
+        return outputs._replace(pieces=jnp.where(lost, jnp.inf, outputs.pieces)), found[
+            : len(wanted)
+        ]
 
     def outputs(self, captured: Captured, *arguments: Any) -> Outputs:
         """With the rows' operands as the inner values, from one run of the graph."""
         found = self.structure
         wanted = [*found.operands, *found.affine, *found.rest, *found.masks]
-        outputs, values = self.graph.showing(wanted, captured, *arguments)
-        reader = self._reader(captured, arguments, dict(zip(wanted, values, strict=True)))
+        outputs, values = self.showing(wanted, captured, arguments)
+        reader = self.reader(captured, arguments, dict(zip(wanted, values, strict=True)))
         added = [reader.beside_terms({})[None]] if self.adds else []
         inner = jnp.concatenate(reader.operands({}) + added)
         return outputs._replace(inner=jnp.where(outputs.pieces.max() < jnp.inf, inner, jnp.nan))
 
     def outer(self, captured: Captured, *arguments: Any) -> ReadOuter:
-        reader = self._reader(captured, arguments, {})
+        reader = self.reader(captured, arguments)
         (terms, offset, valid), link = reader.numbers(self.of_pieces), reader.link()
         if link is not None and self.of_pieces:  # which have a row method of their own to go to
             pieces, levels = (
@@ -90,6 +147,14 @@ class Reading:
         tree = terms + [ADDED] * self.adds, offset, *traced
         skeleton, arrays = Skeleton.of(tree, lambda leaf: hasattr(leaf, "dtype"))
         return ReadOuter(arrays, valid, skeleton)
+
+
+def _healed(result: Array, operands: list[Any]) -> Array:
+    """One in place of any entry that is not finite, though what it was made of is."""
+    if not jnp.issubdtype(result.dtype, jnp.floating):
+        return result
+    each = (v if v.shape == result.shape else v.all() for v in map(jnp.isfinite, operands))
+    return jnp.where(functools.reduce(jnp.logical_and, each, ~jnp.isfinite(result)), 1, result)
 
 
 def _is_reduction(walk: Dependence, node: Source) -> bool:
@@ -104,7 +169,7 @@ def _is_short_norm(walk: Dependence, node: Source, variables: int) -> bool:
     return walk.size(walk.operands(total)[0]) <= free * walk.size(total)
 
 
-def _obstacle(walk: Dependence, found: Structure, variables: int) -> Obstacle | None:
+def _obstacle(walk: Dependence, found: Structure, variables: int, exact: bool) -> Obstacle | None:
     for node in walk.behind(walk.graph.results[1:2]):
         if node in walk.kinked and _is_reduction(walk, node):
             return Obstacle("{} gathers kinks in a constraint; list its pieces instead", (node,))
@@ -121,27 +186,66 @@ def _obstacle(walk: Dependence, found: Structure, variables: int) -> Obstacle | 
     unread += walk.behind([*found.operands, *found.rest, *found.masks])
     if jump := next(filter(walk.may_jump, unread), None):
         return Obstacle("{} may make the loss jump", (jump,))
-    if not found.terms and found.rest:
+    is_softmax = exact and any(map(walk.is_sum_of_exponentials, walk.behind(found.rest)))
+    if not found.terms and found.rest and not is_softmax:
         return Obstacle("{} is smooth, and is no square", found.rest[:1])
-    if not sum(map(walk.size, found.operands)):
+    if not sum(map(walk.size, found.operands)) and not is_softmax:
         return Obstacle("the loss has no kink and no square")
     if len(found.operands) > _MOST_TERMS:
         return Obstacle(f"the loss has over {_MOST_TERMS} separate terms; put them in one array")
     return None
 
 
+def _reading(walk: Dependence, found: Structure, of_pieces: bool, exact: bool) -> Reading:
+    constraints, behind = walk.graph.results[1], walk.behind(found.rest)
+    bases = [bend.base for bend in found.bends if bend.base is not None]
+    curved = [step for step in behind if step not in walk.affine] if exact else []
+    feeds = [
+        operand for step in curved for operand in walk.operands(step) if operand in walk.affine
+    ]
+    varying = walk.varying([*found.operands, *bases, constraints])
+    selects = (step for step in walk.behind([found.total]) if walk.name(step) == "select_n")
+    tested = [operand for mask in found.masks for operand in walk.operands(mask)]
+    return Reading(
+        walk.graph,
+        found,
+        of_pieces,
+        is_exact=exact,
+        is_affine=walk.affine >= set(varying),
+        has_affine_term=bool(found.affine) or not walk.affine.isdisjoint(found.operands),
+        is_constrained=walk.size(constraints) > 0,
+        is_masked=any(map(walk.is_linear, selects)),
+        feeds=tuple(dict.fromkeys(feeds)),
+        risky=frozenset(step[1] for step in walk.behind(tested) if walk.may_fail(step)),
+    )
+
+
+def _is_exact(walk: Dependence, found: Structure) -> bool:
+    nodes = [*found.operands, *found.affine, *found.rest, walk.graph.results[1]]
+    results = [term.result for term in found.terms]
+    return walk.has_exact_slopes(nodes) and not any(map(walk.misleads, walk.behind(results)))
+
+
 @by_scalars
-def read(graph: Graph, scalars: dict[str, Any], variables: int, of_pieces: bool) -> Any:
-    """A `Reading` of the graph's first result, or the `Obstacle` to one."""
+def read(
+    graph: Graph, scalars: dict[str, Any], variables: int, of_pieces: bool, exact: bool = False
+) -> Any:
+    """A `Reading` of the graph's first result, or the `Obstacle` to one.
+
+    It is `exact` only if that is asked for and the trace allows it.
+    """
     if not graph.is_pure:
         return Obstacle("the loss calls out of JAX, or keeps a state")
-    graph = graph.redirected(repeats(graph, scalars, variables))
+    graph = graph.redirected(repeats(graph, scalars, variables)).transparent
     walk, result = Dependence(graph, variables), graph.results[0]
     if result not in walk.varies:
         return Obstacle("the loss does not depend smoothly on x")
-    finder = Finder(walk, scalars, affine_only=False)
+    finder = Finder(walk, scalars, affine_only=False, exact=exact)
     found = finder.maximum(result) if of_pieces else finder.scalar(result)
+    if exact and not (found and _is_exact(walk, found)):
+        finder.exact = exact = False
+        found = finder.maximum(result) if of_pieces else finder.scalar(result)
     if found is None or (of_pieces and len(found.operands) > _MOST_TERMS):
         return Obstacle("the pieces show no kinks of their own")
-    obstacle = None if of_pieces else _obstacle(walk, found, variables)
-    return obstacle or Reading(graph, found, of_pieces)
+    obstacle = None if of_pieces else _obstacle(walk, found, variables, exact)
+    return obstacle or _reading(walk, found, of_pieces, exact)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgjax._space.reading import bends
+from dgjax._space.reading import bends, smooth
 from dgjax._space.reading.bends import Bend
 from dgjax._space.reading.dependence import REARRANGEMENTS, RESHAPES, Dependence, latest
+from dgjax._space.reading.smooth import SmoothTerm
 from dgjax._space.tracing import Graph, Source
 
 _EXTREMA = {"reduce_max": 1, "max": 1, "reduce_min": -1, "min": -1}
@@ -46,10 +47,11 @@ class Structure(NamedTuple):
     affine: tuple[Source, ...]
     rest: tuple[Source, ...]
     masks: tuple[Source, ...]
+    smooth: tuple[SmoothTerm, ...] = ()
 
     @property
-    def terms(self) -> tuple[Bend | Group, ...]:
-        return self.bends + self.groups
+    def terms(self) -> tuple[Bend | Group | SmoothTerm, ...]:
+        return self.bends + self.groups + self.smooth
 
     @property
     def entries(self) -> list[Entry]:
@@ -57,7 +59,7 @@ class Structure(NamedTuple):
 
     @property
     def operands(self) -> list[Source]:
-        return [bend.operand for bend in self.bends] + [entry.operand for entry in self.entries]
+        return [part.operand for part in (*self.bends, *self.smooth, *self.entries)]
 
 
 @dataclasses.dataclass
@@ -65,6 +67,7 @@ class Finder:
     walk: Dependence
     scalars: dict[str, Any]
     affine_only: bool  # or else an operand may be any function of the variables
+    exact: bool = False  # the method takes the curvature of smooth terms, and needs no bend
 
     def _takes(self, node: Source) -> bool:
         return not self.affine_only or node in self.walk.affine or node not in self.walk.varies
@@ -131,6 +134,17 @@ class Finder:
         shared = any(walk.bends_sharply(("result", step, 0)) for step in steps[0] & steps[1])
         return bend if shared or bend.curved or len(bend.switches) <= 2 else None
 
+    def _any_term(self, node: Source) -> Bend | Group | SmoothTerm | None:
+        walk = self.walk
+        if walk.is_shift(node):
+            return None
+        term = (self._whole_bend if walk.is_linear(node) else self._term)(node)
+        if not self.exact or isinstance(term, Group) or (term and term.operand not in walk.kinked):
+            return term
+        # The parts of a sum belong together if they are smooth, as those of a likelihood do.
+        is_whole = len(walk.varying(walk.operands(node))) > 1 and node not in walk.kinked
+        return (smooth.find(walk, node) if is_whole or not walk.is_linear(node) else None) or term
+
     def _sum(self, result: Source, total: Source) -> Structure:
         walk, terms, affine, rest = self.walk, list[Any](), [], []
         ahead, seen = walk.varying([total]), set()
@@ -140,7 +154,7 @@ class Finder:
             seen.add(node)
             if node in walk.affine:
                 affine.append(node)
-            elif (term := (self._whole_bend if walk.is_linear(node) else self._term)(node)) is None:
+            elif (term := self._any_term(node)) is None:
                 if walk.is_linear(node):
                     ahead += walk.varying(walk.operands(node))
                 else:
@@ -151,8 +165,9 @@ class Finder:
         for base in (bend.base for bend in bent if bend.base is not None):
             (affine if base in walk.affine else rest).append(base)
         groups = tuple(term for term in terms if isinstance(term, Group))
-        masks = self._masks(result)
-        return Structure(result, total, tuple(bent), groups, tuple(affine), tuple(rest), masks)
+        curves = tuple(term for term in terms if isinstance(term, SmoothTerm))
+        leaves = (tuple(dict.fromkeys(nodes)) for nodes in (affine, rest))
+        return Structure(result, total, tuple(bent), groups, *leaves, self._masks(result), curves)
 
     def _masks(self, result: Source) -> tuple[Source, ...]:
         behind = self.walk.graph.steps_behind([result], ())
@@ -202,7 +217,7 @@ class Finder:
             # A square falls on one side, and without a bend under it both sides are met.
             above = walk.behind([pieces], [total])
             if total == pieces or any(walk.name(step) in bends.POWERS for step in above):
-                return None
+                total, entries = pieces, [Entry(pieces, None, 1)] if self.exact else None
         joins = (n for n in self.walk.behind([pieces]) if self.walk.name(n) == "concatenate")
         if not entries:
             return None

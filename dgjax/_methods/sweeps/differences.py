@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import damping, secant, sizing, subproblem
-from dgjax._methods.rows.state import Curvature, Differences, Sample, Setting, Stage, State
+from dgjax._methods.sweeps import damping, secant, sizing, subproblem
+from dgjax._methods.sweeps.state import Curvature, Differences, Sample, Setting, Stage, State
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, largest, select
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import damping, differences, model
-from dgjax._methods.rows.state import Sample, Setting, Stage, State
+from dgjax._methods.sweeps import damping, differences, model
+from dgjax._methods.sweeps.state import Sample, Setting, Stage, State
 from dgjax._numerics.arrays import largest, select
 
 _MOST_CORRECTIONS = 2

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Setting, State
+from dgjax._methods.sweeps.model import Model
+from dgjax._methods.sweeps.state import Setting, State
 from dgjax._numerics.arrays import divide, largest
 
 _LIGHT = 1e-3

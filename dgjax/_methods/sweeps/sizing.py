@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Setting, Sizes, State
+from dgjax._methods.sweeps.model import Model
+from dgjax._methods.sweeps.state import Setting, Sizes, State
 from dgjax._numerics.arrays import divide, largest
 from dgjax._numerics.widening import wider
 

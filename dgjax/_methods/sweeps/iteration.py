@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.protocol import first_of
-from dgjax._methods.rows import damping, differences, model, sizing, stopping, subproblem
-from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import (
+from dgjax._methods.sweeps import damping, differences, model, sizing, stopping, subproblem
+from dgjax._methods.sweeps.model import Model
+from dgjax._methods.sweeps.state import (
     Curvature,
     Duals,
     Penalty,
@@ -22,7 +22,7 @@ from dgjax._methods.rows.state import (
     State,
     Trial,
 )
-from dgjax._methods.rows.subproblem import Step
+from dgjax._methods.sweeps.subproblem import Step
 from dgjax._numerics.arrays import largest, select
 from dgjax._numerics.probes import clip, step_inside
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.certificate import Certificate
-from dgjax._methods.rows import damping, sizing, subproblem
-from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.state import Duals, Setting, State
-from dgjax._methods.rows.subproblem import Step
+from dgjax._methods.sweeps import damping, sizing, subproblem
+from dgjax._methods.sweeps.model import Model
+from dgjax._methods.sweeps.state import Duals, Setting, State
+from dgjax._methods.sweeps.subproblem import Step
 from dgjax._numerics import outliers
 from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._status import Status

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.rows import secant
-from dgjax._methods.rows.model import Model, subgradient
+from dgjax._methods.sweeps import secant
+from dgjax._methods.sweeps.model import Model, subgradient
 from dgjax._numerics import predictor_corrector, terms
 from dgjax._numerics.arrays import norm, select
 from dgjax._numerics.lapack import factor

@@ -1,0 +1,66 @@
+"""Affine rows with kinks, squares, constraints or bounds: the model is f, so one solve ends it.
+
+The solution comes with a lower bound on f. The value at the solution must then meet that bound.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._methods.rows import judging, model, step
+from dgjax._methods.rows.duals import Duals
+from dgjax._methods.rows.setting import Sample, Setting
+from dgjax._numerics.arrays import safe_norm
+from dgjax._status import Status
+
+
+class Solved(NamedTuple):
+    x: Array
+    bound: Array  # the total that x should have
+    allowed: Array  # by how much it may miss that; negative if x is not plainly right in any case
+    duals: Duals  # whose gap is still that of the total, and lacks the miss
+
+
+def solve(setting: Setting, sample: Sample) -> Solved:
+    start = model.build(setting, sample, 0.0)
+    rows = step.solve_rows(setting, start, start.hessian, None, step.FIRST_BOOST)
+    x, y = step.target_of(setting, start, rows), rows.solution.y
+    bound, gradient = rows.lagrangian() + setting.loss.offset, rows.gradient()
+    of_smooth = spread = jnp.zeros_like(bound)
+    # The quadratic would give these too, but with the rounding of f at x0.
+    for term, operands, jacobian in zip(
+        setting.loss.smooth, sample.operands.smooth, sample.jacobians.smooth, strict=True
+    ):
+        moved = operands + y @ jacobian
+        own = model.derivatives(term, moved, 0.0)
+        of_smooth, gradient = of_smooth + own.costs.sum(), gradient + jacobian @ own.slopes
+        spread += own.spread(moved)
+    bound += of_smooth
+    ended = start._replace(total=bound, of_smooth=of_smooth, spread=spread, data=start.variation(abs(x)))
+    scale = judging.scale(setting, ended, x, rows, rows.values)
+    certificate = judging.certificate(
+        setting, ended, x, scale, abs(start.total - bound), rows.inflation
+    )
+    # The rows at the solution have kept the rounding of those at x0.
+    pairs = zip(rows.problem.blocks, rows.solution.multipliers, strict=True)
+    inherited = setting.eps * sum(safe_norm((u * own.rows).ravel()) for own, u in pairs)
+    gap = rows.imbalance(gradient, jnp.maximum(scale.spread, scale.rounding)) + inherited
+    most = jnp.maximum(
+        setting.tol * certificate.size, 2 * (scale.rounding + setting.eps * abs(bound))
+    )
+    is_plain = judging.is_regular(setting, rows.inflation) & ~scale.is_lopsided
+    is_plain &= certificate.status(most) == Status.CONVERGED
+    tolerances = start.tolerances(setting, x) if setting.constraints else None
+    duals = Duals.of(setting, bound, gap + scale.rounding / 4, gradient, rows, tolerances)
+    return Solved(x, bound, jnp.where(is_plain, most - gap, -1), duals)
+
+
+def verified(
+    setting: Setting, solved: Solved, total: Array, constraints: Array
+) -> tuple[Duals, Array]:
+    """Given the values at its point: the duals, and whether that is plainly a minimum."""
+    miss = abs(total - solved.bound)
+    is_minimum = (miss <= solved.allowed) & solved.duals.allow(constraints)
+    gap = judging.gap_in_f(setting, total, solved.duals.gap + miss)
+    return solved.duals._replace(gap=gap), is_minimum & ~(setting.loss.rate(total) < 0)

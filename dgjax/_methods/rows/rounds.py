@@ -1,0 +1,136 @@
+"""A round of Levenberg and Marquardt's method: a trial with its Jacobian, and then the next step.
+
+The ratio of a trial's gain to its prediction sets the damping. After a poor trial, one step from
+the trial's own model corrects for the curvature of a valley, before the damping is raised.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._methods.protocol import Exit, first_of
+from dgjax._methods.rows import model, planning, saddles, step
+from dgjax._methods.rows.model import Model
+from dgjax._methods.rows.planning import Past
+from dgjax._methods.rows.setting import Sample, Setting
+from dgjax._methods.rows.state import Care, State
+from dgjax._methods.rows.step import Rows, Step
+from dgjax._numerics.arrays import repeat, select
+
+# Reduction ratios: under the first a trial is refused, and over the second the damping falls.
+_POOR, _GOOD = 0.1, 0.7
+# A variable that has kept less than this share of its scale has run onto a plateau.
+_EVAPORATED = 1e-4
+# Trials count as progress once they have together gained this share of f.
+_SLOW = 1e-4
+
+
+class _Judged(NamedTuple):
+    state: State
+    accepted: Array
+    corrects: Array  # the next step is from the trial's model
+
+
+def _is_sound(setting: Setting, centre: Model, tried: Model) -> Array:
+    """No slope would lead back from a leap after which a variable has no influence."""
+    leapt = abs(tried.x - centre.x) > setting.extent(centre.x)
+    evaporated = leapt & (tried.columns < _EVAPORATED**2 * centre.columns)
+    return jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns) & ~evaporated)
+
+
+def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Judged:
+    centre, trial, first = state.centre, state.trial, state.rounds == 0
+    gain = model.fall(setting, centre, sample, tried)
+    if centre.natural is not None:
+        weights = state.boost * centre.natural
+        gain += model.violation(centre, weights) - model.violation(tried, weights)
+    ratio, sound = gain / trial.predicted, _is_sound(setting, centre, tried)
+    # Values cannot judge a step that rounding hides, beyond that it does no harm.
+    harmless = (trial.predicted <= trial.negligible) & (gain >= -trial.negligible)
+    accepted = sound & (first | ((ratio > _POOR) & (gain > 0)) | harmless)
+    corrects = sound & ~accepted & ~trial.is_correction & setting.corrects
+    if (care := state.care) is not None:
+        search, accepted = saddles.after_trial(care.search, gain, accepted)
+        care = _after_trial(setting, state, care._replace(search=search), tried, gain, accepted)
+
+    eased = state.damping * jnp.where(ratio > _GOOD, jnp.clip(abs(1 - ratio), 1e-3, 0.1), 1)
+    damping = jnp.where(accepted, eased, jnp.where(corrects, state.damping, state.raised()))
+    hopeless = Exit.UNSUITED if setting.careful else Exit.DOUBT
+    judged = state._replace(
+        exit=first_of((first & ~sound, hopeless), otherwise=state.exit),
+        centre=select(accepted, tried, centre),
+        damping=jnp.where(first, state.damping, damping),
+        scales=jnp.where(accepted, jnp.maximum(state.scales / 4, tried.columns), state.scales),
+        tests=jnp.where(accepted & (gain > 10 * trial.negligible), 0, state.tests),
+        care=care,
+    )
+    return _Judged(judged, accepted, corrects)
+
+
+def _after_trial(
+    setting: Setting, state: State, care: Care, tried: Model, gain: Array, accepted: Array
+) -> Care:
+    centre, moved = state.centre, accepted & (state.rounds > 0)
+    is_small = state.trial.predicted <= state.trial.negligible
+    if not setting.has_blocks and centre.care is not None:
+        # As in NL2SOL, the model that would have predicted this trial better makes the next.
+        y = jnp.linalg.solve(centre.care.frame.directions.T, tried.x - centre.x)
+        plain = -y @ (centre.gradient + centre.hessian @ y / 2) - gain
+        better = abs(plain - y @ centre.care.curvature @ y / 2) < abs(plain) / 2
+        care = care._replace(curved=jnp.where(moved & ~is_small, better, care.curved))
+    needed = care.needed - jnp.where(moved, gain, 0)
+    return care._replace(
+        confirmed=jnp.where(accepted, moved & is_small, care.confirmed),
+        needed=jnp.where(needed > 0, needed, _SLOW * jnp.fmin(abs(tried.total), tried.size)),
+        since=jnp.where(needed > 0, care.since + 1, 0),
+    )
+
+
+def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | None]:
+    hessian = base.hessian
+    if base.care is not None and state.care is not None and not setting.is_exact:
+        hessian = saddles.convexified(setting, hessian + state.care.curved * base.care.curvature)
+    # Uneven, so that a start which treats two variables alike does not lead to a saddle.
+    uneven = np.linspace(0.7, 1.3, len(base.x), dtype=base.x.dtype)
+    restraint = state.damping * state.scales * uneven
+    if setting.has_blocks:
+        return step.by_rows(setting, base, hessian, restraint, state.boost)
+    return step.newton(setting, base, hessian, restraint, state.held), None
+
+
+def _corrected(state: State, tried: Model, found: Step) -> tuple[State, Array]:
+    """A correction that is nearly as long as the step is none, and the damping rises in its place."""
+    sound = state.length(found.target - tried.x) <= state.trial.length / 2
+    trial = state.trial._replace(x=found.target, is_correction=jnp.array(True))
+    state = state._replace(rounds=state.rounds + 1)
+    return select(
+        sound, state._replace(trial=trial), state._replace(damping=state.raised())
+    ), ~sound
+
+
+def tell(setting: Setting, past: Past, state: State, sample: Sample) -> tuple[State, Array]:
+    """The state after the trial's `sample`, and whether that has become the centre."""
+    multipliers = None if state.care is None else state.care.multipliers
+    tried = model.build(setting, sample, state.caution, multipliers)
+    state, accepted, corrects = _judge(setting, state, sample, tried)
+    centre, stays = state.centre, state.exit == Exit.STAY
+    if not setting.corrects:
+        planned = planning.plan(setting, past, state, *_step(setting, state, centre), ~accepted)[0]
+        return planned._replace(exit=jnp.where(stays, planned.exit, state.exit)), accepted
+
+    def solve(loop: tuple[State, Array, Array], due: Array) -> tuple[State, Array, Array]:
+        held, corrects = loop[0]._replace(centre=centre), loop[1]
+        found, rows = _step(setting, held, select(corrects, tried, centre))
+        planned = planning.plan(setting, past, held, found, rows, ~accepted)
+        held, again = select(corrects, _corrected(held, tried, found), planned)
+        return select(due, (_without_model(held), jnp.array(False), again), loop)
+
+    planned = repeat(lambda loop: loop[2], solve, (_without_model(state), corrects, stays))[0]
+    return planned._replace(centre=centre), accepted
+
+
+def _without_model(state: State) -> State:
+    """A loop would copy it at every trip."""
+    return state._replace(centre=None)  # type: ignore[arg-type]

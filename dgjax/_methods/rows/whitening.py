@@ -1,0 +1,59 @@
+"""Directions in which a Jacobian is orthonormal, and those in which it is zero but for rounding.
+
+The product J J' loses twice the digits that J does. Uncentred or nearly collinear columns, and a
+few heavy rows, leave it none. In these directions it is the identity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dgjax._numerics.arrays import largest, norm, power_of_two, safe_norm
+
+
+class Frame(NamedTuple):
+    directions: Array  # one in each row
+    seen: Array  # those along which some row changes
+
+    def jacobian(self, jacobian: Array) -> Array:
+        """What rounding leaves along the other directions must not pass for a slope."""
+        return jnp.where(self.seen[:, None], self.directions @ jacobian, 0)
+
+
+def _unit(sizes: Array) -> Array:
+    """Powers of two, so that scaling by them adds no rounding."""
+    return jnp.where(sizes >= jnp.finfo(sizes.dtype).tiny, power_of_two(sizes), 1)
+
+
+def _triangle(matrix: Array) -> Array:
+    """R, with R'R = matrix matrix'."""
+    missing = max(matrix.shape[0] - matrix.shape[1], 0)
+    return jnp.linalg.qr(jnp.pad(matrix, ((0, 0), (0, missing))).T, mode="r")
+
+
+def _principal(jacobian: Array) -> Frame:
+    """The singular vectors, once neither a variable's unit nor a row's has any say."""
+    units = _unit(largest(jacobian, 1))
+    scaled = jacobian / units[:, None]
+    scaled /= _unit(largest(scaled, 0))[None]
+    lengths = _unit(norm(scaled))
+    scaled /= lengths[:, None]
+    vectors = jnp.linalg.svd(_triangle(scaled))[2]
+    # A small singular value has the rounding of the largest. This second pass has only its own.
+    heights = abs(jnp.diagonal(_triangle(vectors @ scaled)))
+    rounding = jnp.finfo(scaled.dtype).eps * jnp.maximum(norm(abs(vectors) @ abs(scaled)), 1)
+    return Frame(vectors / (units * lengths)[None], heights > rounding)
+
+
+def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
+    """For the rows times these `roots`. A variable that changes none counts as `idle` times itself."""
+    principal = _principal(jnp.where(roots[None] > 0, jacobian, 0))
+    directions, weighted = principal.directions, jacobian * roots[None]
+    lengths = safe_norm(abs(directions) @ abs(weighted))
+    lengths = jnp.maximum(lengths, largest(directions * idle[None], 1))
+    unseen = jnp.diag(jnp.where(principal.seen, 0, lengths))
+    triangle = _triangle(jnp.concatenate([principal.jacobian(weighted), unseen], axis=1))
+    whitened = jax.scipy.linalg.solve_triangular(triangle.T, directions, lower=True)
+    return principal._replace(directions=whitened)

@@ -1,0 +1,1 @@
+"""The row method: Levenberg-Marquardt steps on convex terms of a smooth vector function."""

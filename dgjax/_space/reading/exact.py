@@ -1,0 +1,152 @@
+"""A reading whose operands are smooth, as the row method on exact Jacobians takes it."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dgjax._methods.rows.setting import Kind, Loss, Operands, Smooth
+from dgjax._space.objective import Outputs
+from dgjax._space.reading.bends import Bend
+from dgjax._space.reading.form import Reader, joined
+from dgjax._space.reading.loss import Reading
+from dgjax._space.tracing import Captured, Source
+
+
+def _concatenated(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+
+def _runs(items: Sequence[Any], key: Callable[[Any], Any]) -> list[list[Any]]:
+    """Terms of one kind are joined, since each block costs kernels of its own."""
+    return [list(run) for _, run in itertools.groupby(sorted(items, key=key), key)]
+
+
+def _as_one(costs: Sequence[Callable[[Array], Array]], sizes: Sequence[int]) -> Any:
+    def whole(operands: Array) -> Array:
+        parts = jnp.split(operands, np.cumsum(sizes)[:-1])
+        return jnp.concatenate([cost(part) for cost, part in zip(costs, parts, strict=True)])
+
+    return costs[0] if len(costs) == 1 else whole
+
+
+def _kind(term: Any) -> Kind:
+    if isinstance(term, Bend):
+        return Kind.ROBUST if term.switches else Kind.SQUARE
+    return Kind.ROBUST if term.is_even else Kind.CURVED
+
+
+class Evaluated(NamedTuple):
+    outputs: Outputs
+    total: Array
+
+
+@dataclasses.dataclass
+class Terms:
+    """The terms of a `Reading`, sorted by how a step is found for them."""
+
+    reading: Reading
+    careful: bool
+
+    def __post_init__(self) -> None:
+        reading, found = self.reading, self.reading.structure
+        # Huber's loss has no kink. Newton's method is the quicker for it, but the less sure.
+        has_rows = found.groups or not all(bend.curved for bend in found.bends)
+        by_rows = self.careful or reading.is_affine or has_rows or reading.is_constrained
+        kinked = [bend for bend in found.bends if bend.switches and (by_rows or not bend.curved)]
+        self.bends = _runs(kinked, lambda bend: (bend.curved, bend.copies))
+        self.smooth = _runs([*(b for b in found.bends if b not in kinked), *found.smooth], _kind)
+
+    @property
+    def kinds(self) -> list[Kind]:
+        found, kinds = self.reading.structure, [_kind(run[0]) for run in self.smooth]
+        return kinds + [Kind.LINEAR] * bool(found.affine) + [Kind.COUPLED] * bool(found.rest)
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.bends or self.reading.structure.groups)
+
+    def loss(self, reader: Reader) -> Loss:
+        reading, found = self.reading, self.reading.structure
+        constant, weights = reader.weights(reading.of_pieces)
+        weight = dict(zip(found.terms, weights, strict=True))
+        fits = [[reader.fit(bend, weight[bend]) for bend in run] for run in self.bends]
+        groups = [reader.group(group, weight[group]) for group in found.groups]
+        kinked = [joined([fit.term for fit in run], reader.dtype) for run in fits]
+        kinked = [
+            term if run[0].curved else term._replace(q=0.0)
+            for term, run in zip(kinked, self.bends, strict=True)
+        ]
+        every = [fit for run in fits for fit in run]
+        smooth = [
+            _as_one(
+                [reader.costs(term, weight[term]) for term in run],
+                [reading.graph.type_of(term.operand).size for term in run],
+            )
+            for run in self.smooth
+        ]
+        smooth += [lambda linear: linear] * bool(found.affine)
+        smooth += [functools.partial(self._rest, reader, constant)] * bool(found.rest)
+        is_empty: Any = np.False_
+        if not (found.affine or found.rest):
+            counts = [term.is_masked(reader.dtype) for term in kinked + [t for t, _ in groups]]
+            counts += [jnp.all(weight[term] == 0) for run in self.smooth for term in run]
+            is_empty = functools.reduce(jnp.logical_and, counts)
+        sizes = (reading.graph.type_of(term.operand).size for run in self.smooth for term in run)
+        valid = [*(fit.valid for fit in every), *(valid for _, valid in groups)]
+        return Loss(
+            kinked + [term for term, _ in groups],
+            list(map(Smooth, smooth, self.kinds)),
+            sum((reader.flat(fit.level).sum() for fit in every), constant),
+            reader.link(),
+            functools.reduce(jnp.logical_and, valid, np.True_),
+            is_empty,
+            sum(sizes),
+        )
+
+    def _rest(self, reader: Reader, constant: Array, operands: Array) -> Array:
+        types = [self.reading.graph.type_of(node) for node in self.reading.feeds]
+        parts = jnp.split(operands, np.cumsum([like.size for like in types])[:-1])
+        given = {
+            node: part.reshape(like.shape).astype(like.dtype)
+            for node, part, like in zip(self.reading.feeds, parts, types, strict=True)
+        }
+        return (reader.beside_terms(given, self.reading.structure.rest) - constant)[None]
+
+    def operands(self, reader: Reader) -> tuple[Operands, dict[Source, Array]]:
+        """Also the arrays of the graph that they were taken from."""
+        reading, found = self.reading, self.reading.structure
+        bases = [bend.base for bend in found.bends if bend.base is not None]
+        wanted = [*found.operands, *bases, *found.affine, *reading.feeds, reading.graph.results[1]]
+        wanted = [node for node in wanted if node[0] == "result"]
+        known = dict(zip(wanted, reader.at(wanted, {}), strict=True))
+        own = iter(reader.operands(known, reading.is_masked))
+        of = {term: next(own) for term in (*found.bends, *found.smooth)}
+        kinked, smooth = (
+            [_concatenated([of[term] for term in run]) for run in runs]
+            for runs in (self.bends, self.smooth)
+        )
+        kinked += [_concatenated([next(own) for _ in group.entries]) for group in found.groups]
+        kinked += reader.at(reading.graph.results[1:2], known) * reading.is_constrained
+        if found.affine:
+            linear = reader.beside_terms(known, found.affine) - reader.beside_terms(known, ())
+            smooth.append(linear[None])
+        if found.rest:
+            smooth.append(_concatenated(list(map(reader.flat, reader.at(reading.feeds, known)))))
+        return Operands(kinked, smooth), known
+
+    def evaluated(
+        self, captured: Captured, arguments: Any, known: dict[Source, Array], masks: Any
+    ) -> Evaluated:
+        """From the arrays that are `known` already, and the `masks` of the data."""
+        reading = self.reading
+        outputs, (total,) = reading.showing(
+            [reading.structure.total], captured, arguments, known, masks
+        )
+        total = total.max().astype(outputs.pieces.dtype)
+        return Evaluated(outputs, jnp.where(outputs.pieces.max() < jnp.inf, total, jnp.inf))
