@@ -1,4 +1,4 @@
-"""Convex fits in wild units, and with a gross outlier: is every success earned?
+"""Convex fits in wild units, with a gross outlier, or ill-conditioned: is every success earned?
 
 Each fit is scored in float64 against an exact solver, on the very numbers that dgjax was given.
 """
@@ -6,6 +6,7 @@ Each fit is scored in float64 against an exact solver, on the very numbers that 
 import argparse
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -84,6 +85,28 @@ class Fits(NamedTuple):
         b[:, 0] = rng.choice([-1, 1], len(b)) * 10 ** rng.uniform(1, decades, len(b))
         return self._replace(b=b)
 
+    def uncentred(self, decades: float, seed: Any) -> "Fits":
+        """An intercept, and columns that lie up to so many powers of ten of their spread from zero."""
+        rng, A = np.random.default_rng(seed), self.A.copy()
+        A[..., 0] = 1
+        A[..., 1:3] += 10 ** rng.uniform(0, decades, (len(A), 1, 2))
+        return self._replace(A=A, b=self.b - self.A[..., 0])
+
+    def collinear(self, decades: float, seed: Any) -> "Fits":
+        """The second column is the first plus a little of what the targets follow."""
+        A, shares = (
+            self.A.copy(),
+            10 ** -np.random.default_rng(seed).uniform(0, decades, len(self.A)),
+        )
+        A[..., 1] = A[..., 0] + shares[:, None] * A[..., 1]
+        return self._replace(A=A)
+
+    def weighted(self, decades: float, seed: Any) -> "Fits":
+        """Two rows are heavy."""
+        weights = np.ones_like(self.b)
+        weights[:, :2] = 10 ** np.random.default_rng(seed).uniform(0, decades, (len(weights), 1))
+        return self._replace(A=self.A * weights[..., None], b=self.b * weights)
+
 
 class Scores(NamedTuple):
     status: np.ndarray
@@ -153,7 +176,38 @@ def _with_outliers(name: str, method: str, dtype: str, count: int, seed: int) ->
     return scores(LOSSES[name], fits.with_outliers(most, seed), method, dtype, np.arange(count) % 2)
 
 
+def _conditioned(
+    change: Callable[..., Fits], name: str, method: str, dtype: str, count: int, seed: int
+) -> Scores:
+    """Up to where the data keep a digit or two of what tells the columns or the rows apart.
+
+    The exact solver gets orthonormal columns, and the losses are summed in extended precision.
+    """
+    loss, decades = LOSSES[name], min(np.finfo(dtype).precision - 1, 11)
+    fits = change(Fits.drawn(count, 0, [seed, *name.encode()]), decades, seed)
+    given = [v.astype(dtype) for v in (fits.A, fits.b, fits.noise)]
+    x0 = np.zeros((count, N), dtype)
+    result = dgjax.minimize_batch(loss.__call__, x0, tuple(given), method=method, progress=False)
+    A, b, widths = (v.astype(np.longdouble) for v in given)
+    left = b - (A @ result.x.astype(np.longdouble)[..., None])[..., 0]
+    whitening = np.linalg.inv(np.linalg.qr(A.astype(float), mode="r"))
+    Q, left, widths = (v.astype(float) for v in (A @ whitening, left, widths))
+    moves = np.array([_best_move(loss, *one) for one in zip(Q, left, widths, strict=True)])
+    value, optimum = (np.asarray(jax.vmap(loss)(v, Q, left, widths)) for v in (0 * moves, moves))
+    most = np.minimum(0.01 * value, 10 * result.gap + 1e-13 * optimum)
+    false = result.success & ~(value - optimum <= most)
+    return Scores(result.status, value / optimum - 1, false, result.nfev / (N + 1))
+
+
+def _best_move(loss: Loss, Q: np.ndarray, left: np.ndarray, width: float) -> np.ndarray:
+    size = abs(left).max() or 1.0
+    return size * loss.minimiser(Q, left / size, width / size)
+
+
 PARTS = {"units": _in_units, "outliers": _with_outliers}
+PARTS |= {
+    f.__name__: partial(_conditioned, f) for f in (Fits.uncentred, Fits.collinear, Fits.weighted)
+}
 
 
 def main() -> None:

@@ -28,6 +28,8 @@ _MOST_STEPS = 60
 _LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999
 # At the start, a row's dual exceeds its least value by this share of a typical row.
 _PADDING = 0.3
+# No step aims for less than this share of the gap that may be left.
+_OF_GOAL = 0.5
 _SIGNS = (1.0, -1.0)  # of the change in each slack, as u grows
 
 
@@ -44,6 +46,7 @@ class Block(NamedTuple):
     rows: Array  # their values at y = 0; zero where one is absent
     units: Array  # a typical multiplier; zero where it is fixed at its lower limit
     jacobian: Array | None  # (variables, operands); None for the identity
+    products: Array | None = None  # see `normal_equations.products`
 
     def each(self, field: Any) -> Array:
         return self.term.each(field, self.rows.dtype).reshape(self.rows.shape)
@@ -120,7 +123,6 @@ class _Iterate(NamedTuple):
 class Solution(NamedTuple):
     y: Array
     multipliers: list[Array]
-    values: list[Array]  # of the rows, less their level
     binding: list[Array]  # the rows whose multipliers do not tend to their lower limit
     weights: list[Array]  # in the normal equations; large where a row is held at its kink
 
@@ -138,7 +140,9 @@ class Normal(NamedTuple):
         matrix, borders = hessian, list[Any]()
         for block, own in zip(blocks, weights, strict=True):
             folded, jacobian = block.per_operand(own, 2), block.jacobian
-            matrix += jnp.diag(folded) if jacobian is None else gram(jacobian, folded)
+            matrix += (
+                jnp.diag(folded) if jacobian is None else gram(jacobian, folded, block.products)
+            )
             borders.append((block.gradient(own), own.sum()) if block.term.top else None)
         for column, corner in filter(None, borders):
             matrix -= jnp.outer(column, column / corner)
@@ -197,7 +201,7 @@ def _weights(block: Block, own: _Rows, reciprocals: list[Array]) -> Array:
     return jnp.where(block.units > 0, 1 / stiffness, 0)
 
 
-def _step(problem: Problem, at: _Iterate, pairs: Array) -> tuple[_Iterate, Array]:
+def _step(problem: Problem, at: _Iterate, pairs: Array, goal: Array) -> tuple[_Iterate, Array]:
     """The next iterate, and whether rounding has left it sound. There are so many slack `pairs`."""
     blocks = problem.blocks
     reciprocals = list(map(_reciprocals, blocks, at.rows))
@@ -238,12 +242,13 @@ def _step(problem: Problem, at: _Iterate, pairs: Array) -> tuple[_Iterate, Array
     _, guess, worst = newton([[] for _ in blocks], 1)
     left = _complementarity(_moved(at.rows, guess, [1 / jnp.maximum(v, 1) for v in worst]))
     progress = divide(left, at.complementarity)
-    centring = progress**3 * at.complementarity / pairs
+    # Overshooting the goal would leave a few products tiny, and the next weights beyond the dtype.
+    centring = jnp.maximum(progress**3 * at.complementarity, _OF_GOAL * goal) / pairs
     shares = [
         [(centring - ds * dz) * p for ds, dz, p in zip(own.slacks, own.duals, ps, strict=True)]
         for own, ps in zip(guess, reciprocals, strict=True)
     ]
-    dy, changes, worst = newton(shares, 1 + problem.stable)
+    dy, changes, worst = newton(shares, 1 + (problem.stable or at.y.dtype == jnp.float32))
     fraction = jnp.clip(1 - progress, _LEAST_FRACTION, _MOST_FRACTION)
     primal, dual = (fraction / jnp.maximum(v, fraction) for v in worst)
     y, rows = at.y + dual * dy, _moved(at.rows, changes, (primal, dual))
@@ -315,15 +320,14 @@ def solve(
         return (gap > accuracy(at.value)) & (at.steps < _MOST_STEPS)
 
     def step(at: _Iterate, due: Array) -> _Iterate:
-        moved, sound = _step(problem, at, jnp.maximum(pairs, 1))
+        moved, sound = _step(problem, at, jnp.maximum(pairs, 1), accuracy(at.value))
         return select(due & sound, moved, at._replace(steps=jnp.int32(_MOST_STEPS)))
 
     at = repeat(goes_on, step, _start(problem, first, functools.partial(times, inverse)))
-    binding, weights = [], []
+    multipliers, binding, weights = [], [], []
     for block, own in zip(blocks, at.rows, strict=True):
+        multipliers.append(own.u / own.u.sum() if block.term.top else own.u)
         shares = divide(own.slacks[0], block.units, jnp.inf)
         binding.append((shares * size >= own.duals[0] * block.units * count) & (block.units > 0))
         weights.append(_weights(block, own, _reciprocals(block, own)))
-    return Solution(
-        at.y, [own.u for own in at.rows], [own.values for own in at.rows], binding, weights
-    )
+    return Solution(at.y, multipliers, binding, weights)

@@ -5,6 +5,7 @@ A LAPACK call on a matrix of ten rows costs more than its arithmetic, can deadlo
 elimination, which under `vmap` puts the lanes last, where they fill the vector registers.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,25 +19,65 @@ from dgjax._numerics.lapack import factor, solve_with
 
 # Elimination passes over the whole matrix once for each row, so beyond this LAPACK is quicker.
 LARGEST_BY_ELIMINATION = 24
-# The products of all pairs of a shared Jacobian's rows are formed only up to this many numbers.
-_MOST_PAIRS = 2**21
+# The products of pairs of rows are formed for up to so many variables, and so many numbers.
+_MOST_PAIRED, _MOST_PAIRS = 12, 2**21
 
 
-@custom_vmap
-def gram(jacobian: Array, weights: Array) -> Array:
-    """J diag(weights) J', for a Jacobian with a row for each variable."""
-    return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian)
+def _pairs(jacobian: Array) -> Array:
+    first, second = np.triu_indices(len(jacobian))
+    return jacobian[first] * jacobian[second]
 
 
-@gram.def_vmap
-def _grams(lanes: int, batched: list[bool], jacobian: Array, weights: Array) -> tuple[Array, bool]:
-    n, m = jacobian.shape[-2:]
-    if not batched[0] and n * n * m <= _MOST_PAIRS:
-        # The lanes share their Jacobian, so all their products are one matrix product.
-        pairs = (jacobian[:, None] * jacobian[None]).reshape(n * n, m)
-        return jnp.einsum("lm,pm->lp", weights, pairs).reshape(lanes, n, n), True
-    jacobian = jnp.broadcast_to(jacobian, (lanes, n, m))
-    return jnp.einsum("lim,ljm->lij", jacobian * weights[..., None, :], jacobian), True
+def products(jacobian: Array | None) -> Array | None:
+    """Of each pair of its rows, if that pays for a Jacobian that is to have many `gram`s.
+
+    Each is then one product of a matrix and a vector, which a CPU does two to four times as fast.
+    """
+    if (
+        jacobian is None
+        or len(jacobian) > _MOST_PAIRED
+        or len(jacobian) * jacobian.size > _MOST_PAIRS
+    ):
+        return None
+    return _pairs(jacobian)
+
+
+def _from_pairs(pairs: Array, weights: Array, n: int) -> Array:
+    places = np.zeros((n, n), np.int32)
+    places[np.triu_indices(n)] = np.arange(len(pairs))
+    return (pairs @ weights)[np.maximum(places, places.T)]
+
+
+def _gram(jacobian: Array, weights: Array, pairs: Array | None = None) -> Array:
+    def plain() -> Array:
+        return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian)
+
+    if pairs is None:
+        return plain()
+    # An accelerator waits for its memory, and the pairs take more.
+    paired = functools.partial(_from_pairs, pairs, weights, len(jacobian))
+    return jax.lax.platform_dependent(cpu=paired, default=plain)
+
+
+_grams = custom_vmap(_gram)
+
+
+@_grams.def_vmap
+def _over_lanes(
+    _lanes: int, batched: list[Any], jacobian: Array, weights: Array, pairs: Any
+) -> Any:
+    n = jacobian.shape[-2]
+    if batched[0] or n * jacobian.size > _MOST_PAIRS:
+        axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
+        return jax.vmap(_gram, axes)(jacobian, weights, pairs), True
+    # The lanes share their Jacobian, so all their products are one matrix product.
+    pairs = _pairs(jacobian) if pairs is None else pairs
+    return jax.vmap(lambda own: _from_pairs(pairs, own, n))(weights), True
+
+
+def gram(jacobian: Array, weights: Array, pairs: Array | None = None) -> Array:
+    """J diag(weights) J', for a Jacobian with a row for each variable, and perhaps its `products`."""
+    return _grams(jacobian, weights, pairs)
 
 
 def _eliminate(matrices: Array) -> Array:
@@ -91,4 +132,9 @@ def solver(matrix: Array, stable: bool) -> Callable[[Array], Array]:
         cholesky = factor(matrix)
         return lambda vector: solve_with(cholesky, vector)
     inverted = inverse(matrix)
-    return lambda vector: times(inverted, vector)
+
+    def refined(vector: Array) -> Array:
+        solution = times(inverted, vector)
+        return solution + times(inverted, vector - times(matrix, solution))
+
+    return refined

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.rows import judging, model, step
 from dgjax._methods.rows.duals import Duals
 from dgjax._methods.rows.setting import Sample, Setting
@@ -18,8 +19,10 @@ from dgjax._status import Status
 class Solved(NamedTuple):
     x: Array
     bound: Array  # the total that x should have
-    allowed: Array  # by how much it may miss that; negative if x is not plainly right in any case
-    duals: Duals  # whose gap is still that of the total, and lacks the miss
+    imbalance: Array
+    is_plain: Array  # nothing about the rows calls for care
+    certificate: Certificate  # which still lacks the value at x
+    duals: Duals  # whose gap is still only the rounding of that bound
 
 
 def solve(setting: Setting, sample: Sample) -> Solved:
@@ -37,7 +40,9 @@ def solve(setting: Setting, sample: Sample) -> Solved:
         of_smooth, gradient = of_smooth + own.costs.sum(), gradient + jacobian @ own.slopes
         spread += own.spread(moved)
     bound += of_smooth
-    ended = start._replace(total=bound, of_smooth=of_smooth, spread=spread, data=start.variation(abs(x)))
+    ended = start._replace(
+        total=bound, of_smooth=of_smooth, spread=spread, data=start.variation(abs(x))
+    )
     scale = judging.scale(setting, ended, x, rows, rows.values)
     certificate = judging.certificate(
         setting, ended, x, scale, abs(start.total - bound), rows.inflation
@@ -45,22 +50,31 @@ def solve(setting: Setting, sample: Sample) -> Solved:
     # The rows at the solution have kept the rounding of those at x0.
     pairs = zip(rows.problem.blocks, rows.solution.multipliers, strict=True)
     inherited = setting.eps * sum(safe_norm((u * own.rows).ravel()) for own, u in pairs)
-    gap = rows.imbalance(gradient, jnp.maximum(scale.spread, scale.rounding)) + inherited
-    most = jnp.maximum(
-        setting.tol * certificate.size, 2 * (scale.rounding + setting.eps * abs(bound))
-    )
+    imbalance = rows.imbalance(gradient, jnp.maximum(scale.spread, scale.rounding))
     is_plain = judging.is_regular(setting, rows.inflation) & ~scale.is_lopsided
-    is_plain &= certificate.status(most) == Status.CONVERGED
     tolerances = start.tolerances(setting, x) if setting.constraints else None
-    duals = Duals.of(setting, bound, gap + scale.rounding / 4, gradient, rows, tolerances)
-    return Solved(x, bound, jnp.where(is_plain, most - gap, -1), duals)
+    duals = Duals.of(setting, bound, inherited, gradient, rows, tolerances)
+    return Solved(
+        x, bound, imbalance, is_plain, certificate._replace(value=None, tol=None, eps=None), duals
+    )  # type: ignore[arg-type]
 
 
 def verified(
     setting: Setting, solved: Solved, total: Array, constraints: Array
 ) -> tuple[Duals, Array]:
     """Given the values at its point: the duals, and whether that is plainly a minimum."""
-    miss = abs(total - solved.bound)
-    is_minimum = (miss <= solved.allowed) & solved.duals.allow(constraints)
-    gap = judging.gap_in_f(setting, total, solved.duals.gap + miss)
-    return solved.duals._replace(gap=gap), is_minimum & ~(setting.loss.rate(total) < 0)
+    certificate = solved.certificate._replace(value=total, tol=setting.tol, eps=setting.eps)
+    gap, noise = solved.duals.gap + abs(total - solved.bound), certificate.rounding
+    is_minimum = gap <= 2 * jnp.maximum(
+        setting.tol * certificate.size, noise + setting.eps * abs(total)
+    )
+    # At a degenerate vertex, the normal equations leave the multipliers only half their digits.
+    is_minimum &= solved.imbalance <= 2 * jnp.maximum(
+        jnp.maximum(setting.tol, setting.eps**0.5) * certificate.size, noise
+    )
+    gap += solved.imbalance
+    is_minimum &= solved.is_plain & (certificate.status(gap) == Status.CONVERGED)
+    is_minimum &= solved.duals.allow(constraints) & ~(setting.loss.rate(total) < 0)
+    return solved.duals._replace(
+        gap=judging.gap_in_f(setting, total, jnp.maximum(gap, noise))
+    ), is_minimum

@@ -49,11 +49,13 @@ def scale(
         errors, spread = errors + weighted.sum() / here.size**0.5 + mine, spread + mine
         misses = models.misses(setting, here, levels)
         if own.term.top:
-            is_drowned |= outliers.dwarf_most(weighted, misses)
+            # A heavy row has a small multiplier, and yet all its rounding shows in the maximum.
+            heights = jnp.where(own.units > 0, here, -jnp.inf)
+            errors += (levels - (heights.max() - heights) / setting.eps).max() / own.term.top
         else:
-            costly = jnp.where(here > 0, own.each(own.term.upper), own.each(own.term.lower)) != 0
-            is_drowned |= outliers.dwarf_most(weighted, misses & costly)
-            is_lopsided |= outliers.dwarf_most(weighted, True) & (2 * mine > spread)
+            misses &= jnp.where(here > 0, own.each(own.term.upper), own.each(own.term.lower)) != 0
+            is_lopsided |= outliers.dwarf_most(weighted.sum(0), True) & (2 * mine > spread)
+        is_drowned |= outliers.dwarf_most(weighted.sum(0), misses.any(0))
     return Scale(setting.eps * errors, spread, is_lopsided, is_drowned)
 
 

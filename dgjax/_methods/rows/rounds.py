@@ -23,6 +23,9 @@ from dgjax._numerics.arrays import repeat, select
 _POOR, _GOOD = 0.1, 0.7
 # A variable that has kept less than this share of its scale has run onto a plateau.
 _EVAPORATED = 1e-4
+# A parameter of little influence is held back as if it had this share of the greatest, or it runs
+# off to where it has none (Transtrum and Sethna, 2012).
+_LEAST_INFLUENCE = 0.1
 # Trials count as progress once they have together gained this share of f.
 _SLOW = 1e-4
 
@@ -38,6 +41,15 @@ def _is_sound(setting: Setting, centre: Model, tried: Model) -> Array:
     leapt = abs(tried.x - centre.x) > setting.extent(centre.x)
     evaporated = leapt & (tried.columns < _EVAPORATED**2 * centre.columns)
     return jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns) & ~evaporated)
+
+
+def _scales(setting: Setting, before: Array, tried: Model) -> Array:
+    """Moré's, with a short memory."""
+    scales, extent = jnp.maximum(before / 4, tried.columns), setting.extent(tried.x)
+    if setting.affine:
+        return scales
+    least = _LEAST_INFLUENCE * jnp.max(jnp.sqrt(tried.columns) * extent) / extent
+    return jnp.maximum(scales, least * least)
 
 
 def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Judged:
@@ -62,7 +74,7 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
         exit=first_of((first & ~sound, hopeless), otherwise=state.exit),
         centre=select(accepted, tried, centre),
         damping=jnp.where(first, state.damping, damping),
-        scales=jnp.where(accepted, jnp.maximum(state.scales / 4, tried.columns), state.scales),
+        scales=jnp.where(accepted, _scales(setting, state.scales, tried), state.scales),
         tests=jnp.where(accepted & (gain > 10 * trial.negligible), 0, state.tests),
         care=care,
     )
@@ -89,12 +101,19 @@ def _after_trial(
 
 
 def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | None]:
+    """From the centre, or from a trial that is to be corrected."""
     hessian = base.hessian
     if base.care is not None and state.care is not None and not setting.is_exact:
         hessian = saddles.convexified(setting, hessian + state.care.curved * base.care.curvature)
     # Uneven, so that a start which treats two variables alike does not lead to a saddle.
     uneven = np.linspace(0.7, 1.3, len(base.x), dtype=base.x.dtype)
     restraint = state.damping * state.scales * uneven
+    if setting.corrects:
+        # The damping still pulls towards the centre, or a correction would be one more whole step.
+        pull = restraint * (base.x - state.centre.x)
+        if base.care is not None and state.care is not None:
+            pull = jnp.where(state.care.search.due, 0, base.care.frame.directions @ pull)
+        base = base._replace(gradient=base.gradient + pull)
     if setting.has_blocks:
         return step.by_rows(setting, base, hessian, restraint, state.boost)
     return step.newton(setting, base, hessian, restraint, state.held), None

@@ -17,7 +17,7 @@ from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.setting import Kind, Setting
 from dgjax._numerics import interior_point
 from dgjax._numerics.interior_point import Block, Normal, Problem, Solution
-from dgjax._numerics.normal_equations import inverse, times
+from dgjax._numerics.normal_equations import inverse, products, times
 from dgjax._numerics.probes import clip
 from dgjax._numerics.terms import Term
 
@@ -174,6 +174,7 @@ def solve_rows(
     straight = not setting.loss.has(*list(Kind)[1:])
     damped = hessian if restraint is None else _with_damping(model, hessian, restraint)
     own, is_linear = blocks(setting, model, boost), straight and restraint is None
+    own = [block._replace(products=products(block.jacobian)) for block in own]
     problem = Problem(own, model.gradient, damped, model.size, is_linear, setting.careful)
     first = Normal.of(own, problem.first_weights, damped)
     inverted = metric = inverse(first.matrix)
