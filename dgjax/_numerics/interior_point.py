@@ -87,7 +87,7 @@ class Problem(NamedTuple):
     hessian: Array
     size: Array  # a typical change in the objective
     is_linear: bool  # the hessian only keeps the step finite
-    stable: bool = False  # each solve is by a factorisation, and is refined once
+    refines: bool = False  # each step once more, against the rows themselves
 
     @property
     def count(self) -> Array:
@@ -207,7 +207,7 @@ def _step(problem: Problem, at: _Iterate, pairs: Array, goal: Array) -> tuple[_I
     reciprocals = list(map(_reciprocals, blocks, at.rows))
     weights = list(map(_weights, blocks, at.rows, reciprocals))
     normal = Normal.of(blocks, weights, problem.hessian)
-    solve = solver(normal.matrix, problem.stable)
+    solve = solver(normal.matrix)
     # In a linear program the two halves of an iterate are independent, and so are their lengths.
     apart = problem.is_linear and all(block.term.is_straight for block in blocks)
 
@@ -248,7 +248,7 @@ def _step(problem: Problem, at: _Iterate, pairs: Array, goal: Array) -> tuple[_I
         [(centring - ds * dz) * p for ds, dz, p in zip(own.slacks, own.duals, ps, strict=True)]
         for own, ps in zip(guess, reciprocals, strict=True)
     ]
-    dy, changes, worst = newton(shares, 1 + (problem.stable or at.y.dtype == jnp.float32))
+    dy, changes, worst = newton(shares, 1 + problem.refines)
     fraction = jnp.clip(1 - progress, _LEAST_FRACTION, _MOST_FRACTION)
     primal, dual = (fraction / jnp.maximum(v, fraction) for v in worst)
     y, rows = at.y + dual * dy, _moved(at.rows, changes, (primal, dual))

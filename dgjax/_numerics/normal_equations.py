@@ -126,9 +126,9 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[None]).sum(1)
 
 
-def solver(matrix: Array, stable: bool) -> Callable[[Array], Array]:
-    """An explicit inverse leaves a residual that grows with the condition, so is not `stable`."""
-    if stable or len(matrix) > LARGEST_BY_ELIMINATION:
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """An explicit inverse leaves a residual that grows with the condition, so it is applied twice."""
+    if len(matrix) > LARGEST_BY_ELIMINATION:
         cholesky = factor(matrix)
         return lambda vector: solve_with(cholesky, vector)
     inverted = inverse(matrix)

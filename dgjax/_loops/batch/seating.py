@@ -45,10 +45,20 @@ class Seating:
         is_light = phase is not None and phase.is_light
         schedule = job.schedule or ("vmap" if not on_cpu() else "tiles" if is_light else "map")
         tile = None if schedule == "vmap" else 1
-        if phase is not None and schedule == "tiles":
+        if phase is not None and schedule == "tiles" and loop == self._first:
             tile = self._room.tile(phase.read_bytes + self._own_bytes)
-        resumes = has_states or job.tick_by_tick or not is_light
-        ticks = _MOST_TICKS[schedule if resumes else "map"]
+        resumes, ticks = True, _MOST_TICKS[schedule]
+        # A history would need a row for every tick that the slowest could take.
+        if (
+            phase
+            and is_light
+            and not (
+                has_states
+                or job.tick_by_tick
+                or (job.history and phase.most_ticks > _MOST_TICKS["map"])
+            )
+        ):
+            resumes, ticks = False, phase.most_ticks
         group = Group(job.batched, job.history, job.mesh, loop, tile, ticks, resumes)
         each = self._own_bytes + memory.WORKING_COPIES * memory.size_in_bytes(
             group.blank(program) if resumes else ()

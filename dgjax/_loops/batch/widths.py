@@ -48,7 +48,7 @@ class Room(NamedTuple):
         if schedule == "map" and rare:  # whose runs are long, and mostly come alone
             slots //= _NARROWING
         if schedule == "tiles":
-            slots = min(slots, tile * _TILES_PER_CALL // (2 if tile == 1 else 1))
+            slots = min(slots, tile * _TILES_PER_CALL)
         if schedule == "vmap" and not on_cpu():
             fitting = _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes
             slots = int(min(_MOST_ON_DEVICE[not narrows], fitting))

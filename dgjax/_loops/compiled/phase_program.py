@@ -13,12 +13,13 @@ from dgjax._engine import loop
 from dgjax._engine.protocol import Phase, Problem, Record, Report, Request, Values
 from dgjax._engine.rows import Direct, Rounds
 from dgjax._engine.states import Careful, Doubted, Progress, StateAndInfo
-from dgjax._engine.sweeps import Sweeps, sweep_points
+from dgjax._engine.sweeps import MOST_TICKS, Sweeps, sweep_points
 from dgjax._loops import memory
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import compiled, solver_code
 from dgjax._machine.limits import Limits
 from dgjax._machine.state import State
+from dgjax._methods.rows.planning import USUAL_ROUNDS
 from dgjax._methods.rows.setting import Kind, Operands, Sample
 from dgjax._numerics.arrays import instead, when
 from dgjax._numerics.chunks import map_in_chunks
@@ -30,8 +31,8 @@ from dgjax._space.objective import Outputs
 from dgjax._space.reading.exact import Terms
 from dgjax._space.reading.loss import Reading
 
-# A tick that passes over no more than this takes milliseconds.
-_LIGHT_BYTES = 2**27
+# A run whose ticks together pass over no more than this takes under a second at the worst.
+_LIGHT_BYTES = 2**31
 
 Evaluate = Callable[[Request], Values]
 
@@ -43,6 +44,7 @@ class PhaseProgram:
     phase: Phase
     is_exact = False
     is_light = False  # its whole run is short, so that a call need not be able to pause it
+    most_ticks = MOST_TICKS
     avoids_lapack = False
     read_bytes = 0  # of one problem, at every step
 
@@ -204,9 +206,12 @@ class ExactProgram(PhaseProgram):
         each = shape.values * shape.dtype.itemsize
         self.read_bytes = 4 * each + (0 if affine else shape.n * max(each, program.point_bytes))
         work = shape.n * (shape.n * each + self.read_bytes + memory.size_in_bytes(program.types[0]))
-        is_small = work <= _LIGHT_BYTES and primitives.isdisjoint({"scan", "cond", *ROUTINES})
-        self.is_light = isinstance(self.phase, Direct) or (is_small and not careful)
-        self.avoids_lapack = is_small and not careful and shape.n <= LARGEST_BY_ELIMINATION
+        is_plain = primitives.isdisjoint({"scan", "cond", *ROUTINES})
+        self.most_ticks = MOST_TICKS if careful else USUAL_ROUNDS
+        self.is_light = isinstance(self.phase, Direct) or (
+            is_plain and work * self.most_ticks <= _LIGHT_BYTES
+        )
+        self.avoids_lapack = is_plain and not careful and shape.n <= LARGEST_BY_ELIMINATION
 
     def _arguments(self, inputs: Inputs, x: Array) -> Any:
         return inputs.arguments_at(self.program.key.layout, x)

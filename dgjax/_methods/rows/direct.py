@@ -27,7 +27,9 @@ class Solved(NamedTuple):
 
 def solve(setting: Setting, sample: Sample) -> Solved:
     start = model.build(setting, sample, 0.0)
-    rows = step.solve_rows(setting, start, start.hessian, None, step.FIRST_BOOST)
+    rows = step.solve_rows(
+        setting, start, step.blocks(setting, start, step.FIRST_BOOST), start.hessian
+    )
     x, y = step.target_of(setting, start, rows), rows.solution.y
     bound, gradient = rows.lagrangian() + setting.loss.offset, rows.gradient()
     of_smooth = spread = jnp.zeros_like(bound)

@@ -54,7 +54,7 @@ def scale(
             errors += (levels - (heights.max() - heights) / setting.eps).max() / own.term.top
         else:
             misses &= jnp.where(here > 0, own.each(own.term.upper), own.each(own.term.lower)) != 0
-            is_lopsided |= outliers.dwarf_most(weighted.sum(0), True) & (2 * mine > spread)
+            is_lopsided |= outliers.dwarf_most(weighted.sum(0), True) & (mine > 2 * model.data)
         is_drowned |= outliers.dwarf_most(weighted.sum(0), misses.any(0))
     return Scale(setting.eps * errors, spread, is_lopsided, is_drowned)
 
@@ -62,8 +62,12 @@ def scale(
 def certificate(
     setting: Setting, model: Model, x: Array, own: Scale, fall: Array, inflation: Array
 ) -> Certificate:
-    """`fall` is that of f from x0. It bounds the size of a variable that has ended near zero."""
-    variation = jnp.minimum(fall, model.variation(setting.floor))
+    """`fall` is that of f from x0.
+
+    A variable near zero counts with its floor, but for no more than f has shown that it can change.
+    """
+    most = jnp.maximum(jnp.maximum(fall, model.size), abs(model.of_smooth))
+    variation = jnp.minimum(most, model.variation(setting.floor))
     variation = jnp.maximum(jnp.maximum(variation, model.variation(abs(x))), own.spread)
     variation = jnp.where(variation > 0, variation, model.size)
     is_drowned = own.is_drowned

@@ -79,7 +79,7 @@ def blank(setting: Setting, x: Array) -> Model:
     zero, vector, matrix, flags = zeros(()), zeros(n), zeros((n, n)), jnp.zeros(n, bool)
     rows = list(map(zeros, sizes)), [zeros((n, size)) for size in sizes]
     care = Care(
-        Frame(matrix, flags),
+        Frame(matrix, matrix, flags),
         matrix,
         flags,
         [jnp.zeros(size, bool) for size in sizes],

@@ -108,7 +108,7 @@ def _usual_exit(
     # A matrix that is not positive definite may be so after more damping, unless it is of squares.
     is_regular = judging.is_regular(setting, found.inflation)
     is_singular = ~is_regular & (setting.is_exact | jnp.isfinite(found.inflation))
-    is_spent = (state.tests > _MOST_TESTS) | (state.rounds + 1 >= USUAL_ROUNDS)
+    is_spent = (state.tests > _MOST_TESTS // 2) | (state.rounds + 1 >= USUAL_ROUNDS)
     return first_of(
         (finding.settled & is_plain & is_regular, Exit.CERTIFIED),
         (finding.settled | finding.unmet | is_singular | is_spent, Exit.DOUBT),
@@ -129,10 +129,14 @@ def _carefully(
     assert care is not None and centre.care is not None
     if rows is not None:
         multipliers = list(map(Block.per_operand, rows.problem.blocks, rows.solution.multipliers))
-        care = care._replace(multipliers=multipliers[: len(care.multipliers)])
+        care = care._replace(
+            multipliers=multipliers[: len(care.multipliers)], held=saddles.held_rows(rows)
+        )
     ends = finding.settled & ((care.confirmed & care.curved) | setting.affine)
     care = care._replace(curved=care.curved | finding.is_small | finding.settled)
-    stays = finding.settled & (refused | ~finding.is_small)
+    stays = jnp.where(
+        finding.is_small, refused & (finding.settled | ~care.confirmed), finding.settled
+    )
     trial = select(stays, trial._replace(x=x, predicted=0 * trial.negligible), trial)
     on_plateau: Any = np.False_
     if not setting.is_exact:
@@ -189,6 +193,8 @@ def plan(
         duals=finding.duals,
     )
     again = finding.is_small & ~finding.settled & (before.damping > 0)
+    if before.care is not None and not setting.affine:  # The curvature is taken afresh first.
+        again &= before.care.confirmed
     if setting.loss.has(Kind.ROBUST):
         near = found.decrement <= 1e-2 * finding.certificate.size
         caution = jnp.where(refused | broken, 1, jnp.where(near, 0, before.caution / 2))

@@ -4,7 +4,7 @@ The ratio of a trial's gain to its prediction sets the damping. After a poor tri
 the trial's own model corrects for the curvature of a valley, before the damping is raised.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,8 @@ from dgjax._numerics.arrays import repeat, select
 
 # Reduction ratios: under the first a trial is refused, and over the second the damping falls.
 _POOR, _GOOD = 0.1, 0.7
+# A step beyond the size of x needs this one.
+_BOLD = 0.9
 # A variable that has kept less than this share of its scale has run onto a plateau.
 _EVAPORATED = 1e-4
 # A parameter of little influence is held back as if it had this share of the greatest, or it runs
@@ -36,11 +38,16 @@ class _Judged(NamedTuple):
     corrects: Array  # the next step is from the trial's model
 
 
-def _is_sound(setting: Setting, centre: Model, tried: Model) -> Array:
-    """No slope would lead back from a leap after which a variable has no influence."""
+def _may_leap(setting: Setting, centre: Model, tried: Model, ratio: Array) -> Any:
+    """A step beyond the size of x may leave its basin, so its prediction must have held.
+
+    And no slope would lead back from a leap after which a variable has no influence.
+    """
+    if setting.affine:
+        return np.True_
     leapt = abs(tried.x - centre.x) > setting.extent(centre.x)
-    evaporated = leapt & (tried.columns < _EVAPORATED**2 * centre.columns)
-    return jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns) & ~evaporated)
+    evaporated = tried.columns < _EVAPORATED**2 * centre.columns
+    return ~jnp.any(leapt & (evaporated | (ratio < _BOLD)))
 
 
 def _scales(setting: Setting, before: Array, tried: Model) -> Array:
@@ -58,10 +65,15 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
     if centre.natural is not None:
         weights = state.boost * centre.natural
         gain += model.violation(centre, weights) - model.violation(tried, weights)
-    ratio, sound = gain / trial.predicted, _is_sound(setting, centre, tried)
+    ratio, sound = (
+        gain / trial.predicted,
+        jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns)),
+    )
     # Values cannot judge a step that rounding hides, beyond that it does no harm.
     harmless = (trial.predicted <= trial.negligible) & (gain >= -trial.negligible)
-    accepted = sound & (first | ((ratio > _POOR) & (gain > 0)) | harmless)
+    accepted = sound & (
+        first | ((ratio > _POOR) & (gain > 0) & _may_leap(setting, centre, tried, ratio)) | harmless
+    )
     corrects = sound & ~accepted & ~trial.is_correction & setting.corrects
     if (care := state.care) is not None:
         search, accepted = saddles.after_trial(care.search, gain, accepted)
@@ -88,7 +100,7 @@ def _after_trial(
     is_small = state.trial.predicted <= state.trial.negligible
     if not setting.has_blocks and centre.care is not None:
         # As in NL2SOL, the model that would have predicted this trial better makes the next.
-        y = jnp.linalg.solve(centre.care.frame.directions.T, tried.x - centre.x)
+        y = (tried.x - centre.x) @ centre.care.frame.inverse
         plain = -y @ (centre.gradient + centre.hessian @ y / 2) - gain
         better = abs(plain - y @ centre.care.curvature @ y / 2) < abs(plain) / 2
         care = care._replace(curved=jnp.where(moved & ~is_small, better, care.curved))
@@ -102,9 +114,13 @@ def _after_trial(
 
 def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | None]:
     """From the centre, or from a trial that is to be corrected."""
-    hessian = base.hessian
-    if base.care is not None and state.care is not None and not setting.is_exact:
-        hessian = saddles.convexified(setting, hessian + state.care.curved * base.care.curvature)
+    hessian, blocks = (
+        base.hessian,
+        step.blocks(setting, base, state.boost) if setting.has_blocks else [],
+    )
+    if base.care is not None and (care := state.care) is not None and not setting.is_exact:
+        curvature = care.curved * base.care.curvature
+        hessian = saddles.convexified(base, curvature, blocks, care.held)
     # Uneven, so that a start which treats two variables alike does not lead to a saddle.
     uneven = np.linspace(0.7, 1.3, len(base.x), dtype=base.x.dtype)
     restraint = state.damping * state.scales * uneven
@@ -115,7 +131,7 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
             pull = jnp.where(state.care.search.due, 0, base.care.frame.directions @ pull)
         base = base._replace(gradient=base.gradient + pull)
     if setting.has_blocks:
-        return step.by_rows(setting, base, hessian, restraint, state.boost)
+        return step.by_rows(setting, base, blocks, hessian, restraint, state.boost)
     return step.newton(setting, base, hessian, restraint, state.held), None
 
 

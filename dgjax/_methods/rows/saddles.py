@@ -7,13 +7,15 @@ A negative eigenvalue gives a direction in which to step off, and values judge t
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.step import Rows
 from dgjax._numerics.arrays import largest, select
-from dgjax._numerics.interior_point import Normal
+from dgjax._numerics.interior_point import Block, Normal, Problem
+from dgjax._numerics.normal_equations import inverse
 from dgjax._numerics.probes import clip
 
 # An interior point gives a row that only touches its kink about the curvature around it.
@@ -21,10 +23,33 @@ _TOUCHING = 0.01
 _FIRST_SHARE = 0.25
 
 
-def convexified(setting: Setting, hessian: Array) -> Array:
-    """Rows can bound a step along which f curves downward. Without any, the curvature must."""
-    values, vectors = jnp.linalg.eigh(hessian)
-    values = jnp.maximum(values, 0) if setting.has_blocks else abs(values)
+def held_rows(rows: Rows) -> list[Array]:
+    """Those that the solution holds at their kinks, where an interior point's weights soar."""
+    pairs = zip(rows.solution.weights, rows.problem.first_weights, strict=True)
+    return [last * _TOUCHING > central for last, central in pairs]
+
+
+def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[Array]) -> Array:
+    """The model's Hessian with the operands' `curvature`, made positive semidefinite.
+
+    Only the curvature along the rows that are `held` counts. Across them it may have any sign, and
+    to cut off that part would spoil the rest.
+    """
+    if blocks:
+        identity, stiffness = (
+            np.eye(len(model.x), dtype=model.x.dtype),
+            float(jnp.finfo(model.x.dtype).eps) ** -0.5,
+        )
+        central = Problem(blocks, model.gradient, model.hessian, model.size, False).first_weights
+        walls = [
+            w * jnp.where(own, stiffness, 1 / stiffness)
+            for w, own in zip(central, held, strict=True)
+        ]
+        along = inverse(Normal.of(blocks, walls, identity).matrix)
+        curvature = along @ curvature @ along
+    values, vectors = jnp.linalg.eigh(model.hessian + curvature)
+    # Rows can bound a step along which f curves downward. Without any, the curvature must.
+    values = jnp.maximum(values, 0) if blocks else abs(values)
     return (vectors * values[None]) @ vectors.T
 
 

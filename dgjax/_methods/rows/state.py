@@ -29,6 +29,7 @@ class Care(NamedTuple):
     """What only the careful form has."""
 
     multipliers: list[Array]  # of the kinked terms' operands, and of the constraints
+    held: list[Array]  # the rows of each block that the latest step has left at their kinks
     curved: Array  # the model includes the operands' own curvature
     confirmed: Array  # the centre's was taken with the multipliers of a negligible step
     search: Search
@@ -68,8 +69,13 @@ def first(setting: Setting, x: Array) -> State:
     """The first trial is x itself."""
     zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
     centre = model.blank(setting, x)
+    shapes = [(term.copies, term.size) for term in setting.loss.kinked]
+    shapes += [(1, setting.constraints)] * bool(setting.constraints) + [(2, len(x))] * (
+        setting.box is not None
+    )
+    held = [jnp.zeros(shape, bool) for shape in shapes]
     care = Care(
-        centre.operands, jnp.array(setting.has_blocks), no, saddles.first(zero), zero, count
+        centre.operands, held, jnp.array(setting.has_blocks), no, saddles.first(zero), zero, count
     )
     return State(
         exit=jnp.int32(Exit.STAY),

@@ -81,7 +81,7 @@ def _with_damping(model: Model, hessian: Array, restraint: Array) -> Array:
     """The careful form also keeps the step finite where the model has no minimum."""
     if model.care is None:
         return hessian + jnp.diag(restraint)
-    directions, seen = model.care.frame
+    directions, _, seen = model.care.frame
     eps = float(jnp.finfo(hessian.dtype).eps)
     least = jnp.where(seen, eps ** (2 / 3), eps ** (1 / 4)).astype(hessian.dtype)
     return hessian + (directions * restraint[None]) @ directions.T + jnp.diag(least)
@@ -165,17 +165,18 @@ def blocks(setting: Setting, model: Model, boost: Array | float) -> list[Block]:
 def solve_rows(
     setting: Setting,
     model: Model,
+    own: list[Block],
     hessian: Array,
-    restraint: Array | None,
-    boost: Array | float,
+    restraint: Array | None = None,
     slack: Any = None,
 ) -> Rows:
     """`slack(value)` is a gap that may be left, even if `tol` does not allow it."""
     straight = not setting.loss.has(*list(Kind)[1:])
     damped = hessian if restraint is None else _with_damping(model, hessian, restraint)
-    own, is_linear = blocks(setting, model, boost), straight and restraint is None
+    is_linear = straight and restraint is None
     own = [block._replace(products=products(block.jacobian)) for block in own]
-    problem = Problem(own, model.gradient, damped, model.size, is_linear, setting.careful)
+    refines = setting.careful or model.x.dtype == np.float32
+    problem = Problem(own, model.gradient, damped, model.size, is_linear, refines)
     first = Normal.of(own, problem.first_weights, damped)
     inverted = metric = inverse(first.matrix)
     if restraint is not None:
@@ -208,7 +209,7 @@ def target_of(setting: Setting, model: Model, rows: Rows) -> Array:
 
 
 def by_rows(
-    setting: Setting, model: Model, hessian: Array, restraint: Array, boost: Array
+    setting: Setting, model: Model, own: list[Block], hessian: Array, restraint: Array, boost: Array
 ) -> tuple[Step, Rows]:
     """The damped step of a model with kinks, constraints or bounds."""
     merit = models.kinked_total(setting, model.operands)
@@ -216,7 +217,7 @@ def by_rows(
         merit += models.violation(model, boost * model.natural)
     # A model that is only an approximation deserves no exact solution.
     slack = lambda value: (0 if setting.affine else 1e-3) * (merit - value)  # noqa: E731
-    rows = solve_rows(setting, model, hessian, restraint, boost, slack)
+    rows = solve_rows(setting, model, own, hessian, restraint, slack)
     y, gradient = rows.solution.y, model.gradient + rows.gradient()
     bent = times(hessian, y)
     predicted = merit - rows.lagrangian() - (y * (model.gradient + bent / 2)).sum()
@@ -229,4 +230,4 @@ def stationarity(model: Model, gradient: Array) -> Array:
     """A gradient of the model's, in the solver's variables."""
     if model.care is None:
         return gradient
-    return jnp.linalg.solve(model.care.frame.directions, gradient)
+    return model.care.frame.inverse @ gradient

@@ -15,6 +15,7 @@ from dgjax._numerics.arrays import largest, norm, power_of_two, safe_norm
 
 class Frame(NamedTuple):
     directions: Array  # one in each row
+    inverse: Array  # of that matrix
     seen: Array  # those along which some row changes
 
     def jacobian(self, jacobian: Array) -> Array:
@@ -44,7 +45,8 @@ def _principal(jacobian: Array) -> Frame:
     # A small singular value has the rounding of the largest. This second pass has only its own.
     heights = abs(jnp.diagonal(_triangle(vectors @ scaled)))
     rounding = jnp.finfo(scaled.dtype).eps * jnp.maximum(norm(abs(vectors) @ abs(scaled)), 1)
-    return Frame(vectors / (units * lengths)[None], heights > rounding)
+    units *= lengths
+    return Frame(vectors / units[None], units[:, None] * vectors.T, heights > rounding)
 
 
 def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
@@ -56,4 +58,4 @@ def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
     unseen = jnp.diag(jnp.where(principal.seen, 0, lengths))
     triangle = _triangle(jnp.concatenate([principal.jacobian(weighted), unseen], axis=1))
     whitened = jax.scipy.linalg.solve_triangular(triangle.T, directions, lower=True)
-    return principal._replace(directions=whitened)
+    return principal._replace(directions=whitened, inverse=principal.inverse @ triangle.T)
