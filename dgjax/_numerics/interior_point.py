@@ -30,6 +30,8 @@ _LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999
 _PADDING = 0.3
 # No step aims for less than this share of the gap that may be left.
 _OF_GOAL = 0.5
+# A constraint is weighed as if its multiplier lay within this share of its range from a limit.
+_PROXIMAL = 0.01
 _SIGNS = (1.0, -1.0)  # of the change in each slack, as u grows
 
 
@@ -198,6 +200,10 @@ def _reciprocals(block: Block, own: _Rows) -> list[Array]:
 def _weights(block: Block, own: _Rows, reciprocals: list[Array]) -> Array:
     stiffness = _total(z * (z * p) for z, p in zip(own.duals, reciprocals, strict=True))
     stiffness += 0 if block.term.is_straight else block.each(block.term.q)
+    if block.term.is_constraint and not block.term.is_one_sided:
+        # The multiplier of an equality lies far from both its limits, and its weight would drown
+        # all others. This proximal term on it fades with the gap.
+        stiffness += own.slacks[0] * own.duals[0] / (_PROXIMAL * block.each(block.term.upper)) ** 2
     return jnp.where(block.units > 0, 1 / stiffness, 0)
 
 

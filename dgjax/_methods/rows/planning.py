@@ -72,7 +72,7 @@ def _examine(
     exhausted = state.tests >= _MOST_TESTS
     settled = found.gap <= jnp.maximum(negligible, (refused | exhausted) * _NEAR_NOISE * noise)
     if setting.careful and setting.is_exact:  # then only rounding can have kept it from the minimum
-        settled |= exhausted & (found.gap < jnp.inf) & (state.damping == 0)
+        settled |= (refused | exhausted) & (found.gap < jnp.inf)
     settled &= feasible & (centre.caution == 0)
     precise = certificate.status(gap) == Status.CONVERGED
     is_small = found.decrement <= negligible
@@ -140,13 +140,12 @@ def _carefully(
     trial = select(stays, trial._replace(x=x, predicted=0 * trial.negligible), trial)
     on_plateau: Any = np.False_
     if not setting.is_exact:
-        search, target, predicted = saddles.escape(setting, centre, rows, care.search)
+        target, predicted = saddles.escape(setting, centre, rows, care.escape)
         escapes = ends & (predicted > 10 * finding.negligible)
         away = trial._replace(x=target, predicted=predicted, length=state.length(target - x))
-        trial, search = select(
-            escapes, (away, search), (trial, care.search._replace(due=np.False_))
-        )
-        care, ends = care._replace(search=search), ends & ~escapes
+        trial, ends = select(escapes, away, trial), ends & ~escapes
+        # Should it fail, the next is shorter and to the other side.
+        care = care._replace(escape=care.escape * jnp.where(escapes, -0.25, 1))
         state = state._replace(
             damping=jnp.where(escapes, _DAMPING_AT_A_SADDLE, state.damping),
             tests=jnp.where(escapes, 0, state.tests),

@@ -75,9 +75,7 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
         first | ((ratio > _POOR) & (gain > 0) & _may_leap(setting, centre, tried, ratio)) | harmless
     )
     corrects = sound & ~accepted & ~trial.is_correction & setting.corrects
-    if (care := state.care) is not None:
-        search, accepted = saddles.after_trial(care.search, gain, accepted)
-        care = _after_trial(setting, state, care._replace(search=search), tried, gain, accepted)
+    care = state.care and _after_trial(setting, state, state.care, tried, gain, accepted)
 
     eased = state.damping * jnp.where(ratio > _GOOD, jnp.clip(abs(1 - ratio), 1e-3, 0.1), 1)
     damping = jnp.where(accepted, eased, jnp.where(corrects, state.damping, state.raised()))
@@ -85,7 +83,7 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
     judged = state._replace(
         exit=first_of((first & ~sound, hopeless), otherwise=state.exit),
         centre=select(accepted, tried, centre),
-        damping=jnp.where(first, state.damping, damping),
+        damping=state.damping if setting.is_exact else jnp.where(first, state.damping, damping),
         scales=jnp.where(accepted, _scales(setting, state.scales, tried), state.scales),
         tests=jnp.where(accepted & (gain > 10 * trial.negligible), 0, state.tests),
         care=care,
@@ -107,6 +105,7 @@ def _after_trial(
     needed = care.needed - jnp.where(moved, gain, 0)
     return care._replace(
         confirmed=jnp.where(accepted, moved & is_small, care.confirmed),
+        escape=jnp.where(moved & ~is_small, saddles.FIRST_SHARE, care.escape),
         needed=jnp.where(needed > 0, needed, _SLOW * jnp.fmin(abs(tried.total), tried.size)),
         since=jnp.where(needed > 0, care.since + 1, 0),
     )
@@ -128,7 +127,9 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
         # The damping still pulls towards the centre, or a correction would be one more whole step.
         pull = restraint * (base.x - state.centre.x)
         if base.care is not None and state.care is not None:
-            pull = jnp.where(state.care.search.due, 0, base.care.frame.directions @ pull)
+            # A step off a saddle is held back by nothing, so there it has no pull to balance.
+            escaping = state.care.escape != saddles.FIRST_SHARE
+            pull = jnp.where(escaping, 0, base.care.frame.directions @ pull)
         base = base._replace(gradient=base.gradient + pull)
     if setting.has_blocks:
         return step.by_rows(setting, base, blocks, hessian, restraint, state.boost)
@@ -151,7 +152,7 @@ def tell(setting: Setting, past: Past, state: State, sample: Sample) -> tuple[St
     tried = model.build(setting, sample, state.caution, multipliers)
     state, accepted, corrects = _judge(setting, state, sample, tried)
     centre, stays = state.centre, state.exit == Exit.STAY
-    if not setting.corrects:
+    if not (setting.corrects or setting.constraints):
         planned = planning.plan(setting, past, state, *_step(setting, state, centre), ~accepted)[0]
         return planned._replace(exit=jnp.where(stays, planned.exit, state.exit)), accepted
 

@@ -4,7 +4,6 @@ The matrix is the Lagrangian's Hessian, plus a steep wall across each row that i
 A negative eigenvalue gives a direction in which to step off, and values judge that step.
 """
 
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +12,14 @@ from jax import Array
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.step import Rows
-from dgjax._numerics.arrays import largest, select
+from dgjax._numerics.arrays import largest
 from dgjax._numerics.interior_point import Block, Normal, Problem
 from dgjax._numerics.normal_equations import inverse
 from dgjax._numerics.probes import clip
 
 # An interior point gives a row that only touches its kink about the curvature around it.
 _TOUCHING = 0.01
-_FIRST_SHARE = 0.25
+FIRST_SHARE = 0.25
 
 
 def held_rows(rows: Rows) -> list[Array]:
@@ -53,33 +52,12 @@ def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[
     return (vectors * values[None]) @ vectors.T
 
 
-class Search(NamedTuple):
-    """Second order cannot tell the two sides of a saddle apart, so both are tried."""
+def escape(setting: Setting, model: Model, rows: Rows | None, share: Array) -> tuple[Array, Array]:
+    """A point that should gain up to this `share` of the model's size, and its predicted gain.
 
-    due: Array  # the trial under way is a step off it
-    share: Array  # of the model's size, that such a step should gain
-    tries: Array  # at this share: one side, the other, and the first again if it was the better
-    rival: Array  # the gain on the first side, if that was acceptable
-
-
-def first(zero: Array) -> Search:
-    return Search(jnp.array(False), zero + _FIRST_SHARE, jnp.int32(0), zero)
-
-
-def after_trial(search: Search, gain: Array, acceptable: Array) -> tuple[Search, Array]:
-    """Also whether to accept the trial."""
-    scouts = search.due & (search.tries == 1)
-    accepted = acceptable & ~scouts & ~(search.due & (search.tries == 2) & (gain < search.rival))
-    scouted = search._replace(rival=jnp.where(scouts & acceptable, gain, search.rival))
-    return select(accepted & search.due, first(0 * search.rival), scouted), accepted
-
-
-def escape(
-    setting: Setting, model: Model, rows: Rows | None, search: Search
-) -> tuple[Search, Array, Array]:
-    """The search with its next trial under way, that trial's point, and its predicted gain."""
-    failed = (search.tries > 2) | ((search.tries == 2) & (search.rival == 0))
-    search = select(failed, first(0 * search.rival)._replace(share=search.share / 16), search)
+    Second order cannot tell the two sides apart. A positive share takes the side on which x grows,
+    since models are mostly written for positive parameters.
+    """
     assert model.care is not None
     matrix = model.hessian + model.care.curvature
     if rows is not None:
@@ -93,9 +71,7 @@ def escape(
             )
         matrix = Normal.of(problem.blocks, walls, matrix).matrix
     values, vectors = jnp.linalg.eigh(matrix)
-    length = jnp.sqrt(search.share * model.size / jnp.maximum(-values[0], 1))
+    length = jnp.sqrt(abs(share) * model.size / jnp.maximum(-values[0], 1))
     move = length * vectors[:, 0] @ model.care.frame.directions
-    # Where the two sides are alike, the second is taken. It is the one on which x grows.
-    sign = jnp.where((search.tries == 1) == (move.sum() >= 0), 1, -1)
-    search = search._replace(due=jnp.array(True), tries=search.tries + 1)
-    return search, clip(model.x + sign * move, setting.box), -values[0] * length**2 / 2
+    move *= jnp.where((share > 0) == (move.sum() >= 0), 1, -1)
+    return clip(model.x + move, setting.box), -values[0] * length**2 / 2

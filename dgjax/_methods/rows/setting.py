@@ -91,7 +91,7 @@ class Setting(NamedTuple):
     @property
     def corrects(self) -> bool:
         """Whether a poor trial gets a second-order correction, which takes one more model."""
-        return self.careful or self.has_blocks
+        return (self.careful or self.has_blocks) and not self.is_exact
 
     def extent(self, x: Array) -> Array:
         return jnp.maximum(abs(x), self.floor)

@@ -10,7 +10,6 @@ from dgjax._methods.protocol import Exit
 from dgjax._methods.rows import model, saddles
 from dgjax._methods.rows.duals import Duals
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.saddles import Search
 from dgjax._methods.rows.setting import Kind, Setting
 from dgjax._methods.rows.step import FIRST_BOOST
 
@@ -32,7 +31,7 @@ class Care(NamedTuple):
     held: list[Array]  # the rows of each block that the latest step has left at their kinks
     curved: Array  # the model includes the operands' own curvature
     confirmed: Array  # the centre's was taken with the multipliers of a negligible step
-    search: Search
+    escape: Array  # the share of the next step off a saddle
     needed: Array  # the gain that would count as progress
     since: Array  # the trials since the last
 
@@ -75,7 +74,13 @@ def first(setting: Setting, x: Array) -> State:
     )
     held = [jnp.zeros(shape, bool) for shape in shapes]
     care = Care(
-        centre.operands, held, jnp.array(setting.has_blocks), no, saddles.first(zero), zero, count
+        centre.operands,
+        held,
+        jnp.array(setting.has_blocks),
+        no,
+        zero + saddles.FIRST_SHARE,
+        zero,
+        count,
     )
     return State(
         exit=jnp.int32(Exit.STAY),

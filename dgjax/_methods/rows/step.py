@@ -205,7 +205,15 @@ def target_of(setting: Setting, model: Model, rows: Rows) -> Array:
     at_upper, at_lower = rows.solution.binding[-1]
     bound = jnp.where(at_upper, setting.box.upper, setting.box.lower)
     near = abs(bound - target) <= setting.eps**0.25 * setting.extent(target)
-    return jnp.where((at_upper | at_lower) & near, bound, target)
+    onto = (at_upper | at_lower) & near
+    if setting.constraints:  # which that must not break
+        shifts = (
+            abs(model.jacobians[-1])
+            * abs(bound - target)[:, None]
+            * (2 * onto.sum(dtype=target.dtype))
+        )
+        onto &= jnp.all(shifts <= model.tolerances(setting, target)[None], axis=1)
+    return jnp.where(onto, bound, target)
 
 
 def by_rows(
