@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     tol: Array
     loss: Loss | None = None  # the terms, if their operands have exact Jacobians
     at_start: Sample | None = None  # those, if they are the same at every point
+    equalities: int = 0  # among their constraints
     form: Form | None = None  # the terms, for sweeps
 
     @property

@@ -24,10 +24,11 @@ def _setting(problem: Problem, record: Record, affine: bool, careful: bool) -> S
     assert problem.loss is not None
     machine, space = problem.machine, problem.space
     floor, weighs = record.scales(space).floor, machine.method._sees_pieces
-    constraints = machine.shape.constraints
+    constraints = machine.shape.constraints - problem.equalities
     return Setting(
         problem.loss,
         constraints,
+        problem.equalities,
         space.box,
         floor,
         problem.tol,
@@ -39,13 +40,20 @@ def _setting(problem: Problem, record: Record, affine: bool, careful: bool) -> S
 
 
 def _report(record: Record, exit: Array, duals: Duals) -> Report:
-    has_gap = (exit == Exit.CERTIFIED) | (exit == Exit.IMPRECISE)
-    gap, feasible = (
-        jnp.where(has_gap, duals.gap, jnp.inf),
-        duals.allow(record.best.outputs.constraints),
+    has_gap, constraints = (
+        (exit == Exit.CERTIFIED) | (exit == Exit.IMPRECISE),
+        record.best.outputs.constraints,
     )
+    gap, multipliers = jnp.where(has_gap, duals.gap, jnp.inf), duals.multipliers
+    if multipliers is not None:  # An equality's other sign has none.
+        multipliers = jnp.pad(multipliers, (0, len(constraints) - len(multipliers)))
     return Report(
-        gap, duals.gradient, jnp.zeros_like(gap), duals.multipliers, duals.weights, feasible
+        gap,
+        duals.gradient,
+        jnp.zeros_like(gap),
+        multipliers,
+        duals.weights,
+        duals.allow(constraints),
     )
 
 

@@ -79,6 +79,11 @@ class Block(NamedTuple):
         free = self.units > 0
         return [free if self.term.is_straight else free & jnp.isfinite(v) for v in self.limits]
 
+    def pulling(self, rows: Array) -> Array:
+        """An inequality pulls only where it is violated."""
+        is_met = (rows < 0) & (self.each(self.term.lower) == 0)
+        return jnp.where(is_met, 0, rows) if self.term.is_constraint else rows
+
     def heights(self, rows: Array, u: Array) -> Array:
         return rows if self.term.is_straight else rows - self.each(self.term.q) * u
 
@@ -280,8 +285,7 @@ def _start(problem: Problem, first: Normal, solve: Callable[[Array], Array]) -> 
         lower, upper = block.each(block.term.lower), block.each(block.term.upper)
         inside = jnp.clip(0, lower + block.units, upper - block.units)
         u.append(jnp.where(block.units > 0, inside, lower))
-        # A constraint pulls only where it is violated.
-        pull = weight * (jnp.maximum(block.rows, 0) if block.term.is_constraint else block.rows)
+        pull = weight * block.pulling(block.rows)
         pulls.append(pull + block.units if block.term.top else pull)
     y, moves = first.moves(
         solve, 0 * problem.gradient if problem.is_linear else problem.gradient, pulls
@@ -291,15 +295,10 @@ def _start(problem: Problem, first: Normal, solve: Callable[[Array], Array]) -> 
         own = block.rows + move
         own -= jnp.where(block.units > 0, own, -jnp.inf).max() if block.term.top == 1 else 0
         values.append(own)
-        spreads.append(
-            (block.units * (jnp.maximum(own, 0) if block.term.is_constraint else abs(own))).sum()
-        )
-    spread = _total(spreads)
-    spread = (
-        jnp.maximum(spread, jnp.finfo(y.dtype).eps * problem.size)
-        if problem.is_linear
-        else jnp.maximum(spread, problem.size / 10)
-    )
+        spreads.append((block.units * abs(block.pulling(own))).sum())
+    # Least squares may fit every row, and then says nothing of how far a quadratic lies from them.
+    least = jnp.finfo(y.dtype).eps if problem.is_linear else 0.1
+    spread = jnp.maximum(_total(spreads), least * problem.size)
     padding, rows = _PADDING * spread / problem.count, []
     for block, own, multipliers in zip(blocks, values, u, strict=True):
         heights, slacks, duals = block.heights(own, multipliers), [], []

@@ -222,7 +222,9 @@ class ExactProgram(PhaseProgram):
         loss = self.terms.loss(reading.reader(inputs.captured, arguments, masks))
         evaluate = functools.partial(self._evaluate, inputs, masks)
         at_start = evaluate(Request(x, True)).slopes if isinstance(self.phase, Direct) else None
-        return Problem(self.machine, inputs.space, tol, loss, at_start), evaluate
+        return Problem(
+            self.machine, inputs.space, tol, loss, at_start, reading.equalities
+        ), evaluate
 
     def _evaluate(self, inputs: Inputs, masks: Any, request: Request) -> Values:
         terms, captured, x = self.terms, inputs.captured, request.x

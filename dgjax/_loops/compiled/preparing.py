@@ -112,6 +112,8 @@ class Preparation:
                 return reading
             if checked and (obstacle := self._too_large(reading.size)):
                 return obstacle
+            assert objective.description is not None
+            reading = dataclasses.replace(reading, equalities=objective.description.equalities)
             method = registry.after_reading(is_max, reading.is_one_maximum and not of_composite)
             program = self._program(graphs._replace(reading=reading), method, inputs, self.mesh)
             phases_of(program)

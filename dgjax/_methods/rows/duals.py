@@ -50,7 +50,8 @@ class Duals(NamedTuple):
         return Duals(gap, rate * gradient, multipliers, tolerances, weights)
 
     def allow(self, constraints: Array) -> Array:
-        """Whether these count as met."""
-        return (
-            jnp.array(True) if self.tolerances is None else jnp.all(constraints <= self.tolerances)
-        )
+        """Whether these count as met. Any beyond the tolerances are the equalities' other signs."""
+        if (tolerances := self.tolerances) is None:
+            return jnp.array(True)
+        again = tolerances[2 * len(tolerances) - len(constraints) :]
+        return jnp.all(constraints <= jnp.concatenate([tolerances, again]))

@@ -60,6 +60,12 @@ class Model(NamedTuple):
         """The squares of Moré's scales: a move of 1 / scale changes the merit by about 1."""
         return self.curvatures + self.slopes * (self.slopes / self.size)
 
+    @property
+    def idle(self) -> Array:
+        """The variables in which neither a term nor a constraint has a slope."""
+        unused = self.natural is None or jnp.all(self.jacobians[-1] == 0, 1)
+        return (self.columns == 0) & unused
+
     def variation(self, extent: Array) -> Array:
         """Of f, over these sizes of the variables."""
         return ((self.slopes + self.curvatures * extent / 2) * extent).sum()
@@ -164,7 +170,7 @@ def _weights(own: Block) -> Array:
 def _natural(setting: Setting, sample: Sample, slopes: Array, curvatures: Array) -> Array:
     """What it costs to lower each constraint by 1, through the cheapest variable that f has."""
     violations, jacobian = (
-        jnp.maximum(sample.operands.kinked[-1], 0),
+        setting.violations(sample.operands.kinked[-1]),
         abs(sample.jacobians.kinked[-1]),
     )
     costs = slopes[:, None] + curvatures[:, None] * divide(violations[None], jacobian)
@@ -234,9 +240,11 @@ def build(
         natural = _natural(
             setting, sample, slopes + jnp.sqrt(curvatures * smooth_spread), curvatures
         )
-        reach = jnp.maximum(largest(kinked[-1] * extent[:, None], 0), jnp.maximum(operands[-1], 0))
+        reach = jnp.maximum(
+            largest(kinked[-1] * extent[:, None], 0), setting.violations(operands[-1])
+        )
         natural = jnp.where(natural > 0, natural, divide(whole, reach, 1))
-        size += natural @ jnp.maximum(operands[-1], 0)
+        size += natural @ setting.violations(operands[-1])
         weights.append(natural)
         model = model._replace(natural=natural)
     data = model.variation(abs(x))
@@ -260,7 +268,7 @@ def _with_care(
     count = sum(jnp.sum(own > 0, dtype=root.dtype) for own in weights)
     roots = [own * (jnp.sqrt(count) / root) for own in weights]
     roots += [jnp.hypot(jnp.sqrt(abs(own.weights)), own.slopes / root) for own in each]
-    idle = jnp.where(model.columns > 0, 0, root / setting.extent(model.x))
+    idle = jnp.where(model.idle, root / setting.extent(model.x), 0)
     frame = whitening.frame(jnp.concatenate(kinked + smooth, 1), jnp.concatenate(roots), idle)
     pairs = [(own, frame.jacobian(jacobian)) for own, jacobian in zip(each, smooth, strict=True)]
     nothing = curvature = jnp.zeros_like(model.hessian)
@@ -296,11 +304,6 @@ def _with_care(
 def kinked_total(setting: Setting, operands: list[Array]) -> Array:
     costs = (term.costs(v).sum() for term, v in zip(setting.loss.kinked, operands, strict=False))
     return sum(costs, jnp.zeros((), setting.floor.dtype))
-
-
-def violation(model: Model, weights: Array) -> Array:
-    """The exact penalty."""
-    return weights @ jnp.maximum(model.operands[-1], 0)
 
 
 def fall(setting: Setting, centre: Model, sample: Sample, tried: Model) -> Array:

@@ -67,7 +67,9 @@ def _examine(
     duals = Duals.of(
         setting, total, judging.gap_in_f(setting, total, gap), gradient, rows, tolerances
     )
-    feasible = duals.allow(centre.operands[-1]) if setting.constraints else np.True_
+    feasible = (
+        duals.allow(setting.violations(centre.operands[-1])) if setting.constraints else np.True_
+    )
 
     exhausted = state.tests >= _MOST_TESTS
     settled = found.gap <= jnp.maximum(negligible, (refused | exhausted) * _NEAR_NOISE * noise)
@@ -87,8 +89,11 @@ def _penalty(
     """Whether its weights must rise, and whether they have risen in vain."""
     assert state.centre.natural is not None
     weights = state.boost * state.centre.natural
-    excess = rows.values[len(setting.loss.kinked)][0] - finding.duals.tolerances
-    left, now = weights @ jnp.maximum(excess, 0), model.violation(state.centre, weights)
+    excess = setting.violations(rows.values[len(setting.loss.kinked)][0]) - finding.duals.tolerances
+    left, now = (
+        weights @ jnp.maximum(excess, 0),
+        weights @ setting.violations(state.centre.operands[-1]),
+    )
     # A damped step may leave a violation only for being short.
     soft = (left > 0) & (setting.is_exact | finding.is_small | (left > now))
     spent = state.boost > setting.eps**-0.75
@@ -98,7 +103,7 @@ def _penalty(
 def _usual_exit(
     setting: Setting, past: Past, state: State, finding: _Finding, found: Step
 ) -> Array:
-    x, idle = state.centre.x, state.centre.columns == 0
+    x, idle = state.centre.x, state.centre.idle
     if not setting.affine:  # A variable that has never moved may be held on a saddle by a symmetry.
         idle |= x == past.x0
     if setting.box is not None:
@@ -151,7 +156,7 @@ def _carefully(
             tests=jnp.where(escapes, 0, state.tests),
         )
         # Only values can tell a plateau from a variable that f does without.
-        idle = (centre.columns == 0) & ~centre.care.is_bent
+        idle = centre.idle & ~centre.care.is_bent
         on_plateau = (idle.all() if setting.affine else idle.any()) & ~finding.certificate.is_zero
     is_spent = (before.tests > _MOST_TESTS) & ~finding.settled
     is_spent |= (before.rounds >= _CAREFUL_ROUNDS) | (care.since > _PATIENCE)
@@ -187,6 +192,7 @@ def plan(
         trial=trial,
         damping=jnp.where(finding.is_small, 0, before.damping),
         held=found.held,
+        weights=found.weights,
         rounds=before.rounds + 1,
         tests=before.tests + (finding.is_small | failed),
         duals=finding.duals,

@@ -62,9 +62,9 @@ def _scales(setting: Setting, before: Array, tried: Model) -> Array:
 def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Judged:
     centre, trial, first = state.centre, state.trial, state.rounds == 0
     gain = model.fall(setting, centre, sample, tried)
-    if centre.natural is not None:
-        weights = state.boost * centre.natural
-        gain += model.violation(centre, weights) - model.violation(tried, weights)
+    if state.weights is not None:
+        before, after = (setting.violations(own.operands[-1]) for own in (centre, tried))
+        gain += state.weights @ (before - after)
     ratio, sound = (
         gain / trial.predicted,
         jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns)),
@@ -132,7 +132,7 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
             pull = jnp.where(escaping, 0, base.care.frame.directions @ pull)
         base = base._replace(gradient=base.gradient + pull)
     if setting.has_blocks:
-        return step.by_rows(setting, base, blocks, hessian, restraint, state.boost)
+        return step.by_rows(setting, base, blocks, hessian, restraint, state.weights)
     return step.newton(setting, base, hessian, restraint, state.held), None
 
 

@@ -4,7 +4,6 @@ The matrix is the Lagrangian's Hessian, plus a steep wall across each row that i
 A negative eigenvalue gives a direction in which to step off, and values judge that step.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

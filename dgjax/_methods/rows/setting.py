@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._numerics.probes import Box
@@ -68,7 +69,8 @@ class Setting(NamedTuple):
     """What stays the same during a run."""
 
     loss: Loss
-    constraints: int
+    constraints: int  # the inequalities, and then the equalities
+    equalities: int
     box: Box | None
     floor: Array  # the size of a variable that is near zero
     tol: Array
@@ -92,6 +94,13 @@ class Setting(NamedTuple):
     def corrects(self) -> bool:
         """Whether a poor trial gets a second-order correction, which takes one more model."""
         return (self.careful or self.has_blocks) and not self.is_exact
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.constraints) >= self.constraints - self.equalities
+
+    def violations(self, constraints: Array) -> Array:
+        return jnp.where(self.is_equality, abs(constraints), jnp.maximum(constraints, 0))
 
     def extent(self, x: Array) -> Array:
         return jnp.maximum(abs(x), self.floor)

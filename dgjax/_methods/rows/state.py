@@ -43,7 +43,8 @@ class State(NamedTuple):
     damping: Array
     scales: Array  # the squares of Moré's: the most that each variable has lately changed f
     caution: Array  # see `model.derivatives`
-    boost: Array  # the penalty's weights, in natural multipliers
+    boost: Array  # the subproblem's penalty, in natural multipliers
+    weights: Array | None  # the merit's; see `step.by_rows`
     held: Array | None  # see `step.newton`
     rounds: Array  # the subproblems so far
     tests: Array  # those that have found nothing to gain, since the last real gain
@@ -90,6 +91,7 @@ def first(setting: Setting, x: Array) -> State:
         scales=jnp.zeros_like(x),
         caution=zero + setting.loss.has(Kind.ROBUST),
         boost=zero + FIRST_BOOST,
+        weights=centre.natural,
         held=None if setting.has_blocks or setting.box is None else jnp.zeros(len(x), bool),
         rounds=count,
         tests=count,

@@ -36,6 +36,7 @@ class Step(NamedTuple):
     gradient: Array  # of the Lagrangian at the centre
     inflation: Array  # the sum of the variance inflation factors; large where a pivot is small
     held: Array | None = None  # the variables that Newton's step leaves on their bounds
+    weights: Array | None = None  # of the constraints' violations in the merit
 
 
 class Rows(NamedTuple):
@@ -125,14 +126,15 @@ def newton(
     return Step(target, predicted, decrement, gap, gradient, inflation, held)
 
 
-def _of_constraints(model: Model, boost: Array | float, count: Array) -> Block:
-    """Hinges, whose weights are those of an exact penalty."""
+def _of_constraints(setting: Setting, model: Model, boost: Array | float, count: Array) -> Block:
+    """Hinges and absolute values, whose weights are those of an exact penalty."""
     assert model.natural is not None
     values, natural = model.operands[-1], model.natural
-    term = Term(1.0, 0.0, 0.0, boost * natural, 0.0, len(values), is_constraint=True)
+    lower = -boost * natural * setting.is_equality
+    term = Term(1.0, 0.0, lower, boost * natural, 0.0, len(values), is_constraint=True)
     present = values > -jnp.inf
     rows = jnp.where(present, values, 0)
-    units = natural / (1 + count * natural * jnp.maximum(-rows, 0) / model.size)
+    units = natural / (1 + count * natural * (abs(rows) - setting.violations(rows)) / model.size)
     return Block(term, rows[None], jnp.where(present, units, 0)[None], model.jacobians[-1])
 
 
@@ -153,7 +155,7 @@ def blocks(setting: Setting, model: Model, boost: Array | float) -> list[Block]:
     own = list(map(models.block, setting.loss.kinked, model.operands, model.jacobians))
     count = sum((block.units > 0).sum(dtype=model.x.dtype) for block in own)
     count += setting.constraints + len(model.x) * (setting.box is not None)
-    own += [_of_constraints(model, boost, count)] if setting.constraints else []
+    own += [_of_constraints(setting, model, boost, count)] if setting.constraints else []
     bounds = [] if setting.box is None else [_of_bounds(setting, model, count)]
     if model.care is None:
         return own + bounds
@@ -217,21 +219,34 @@ def target_of(setting: Setting, model: Model, rows: Rows) -> Array:
 
 
 def by_rows(
-    setting: Setting, model: Model, own: list[Block], hessian: Array, restraint: Array, boost: Array
+    setting: Setting,
+    model: Model,
+    own: list[Block],
+    hessian: Array,
+    restraint: Array,
+    weights: Array | None,
 ) -> tuple[Step, Rows]:
-    """The damped step of a model with kinks, constraints or bounds."""
-    merit = models.kinked_total(setting, model.operands)
-    if model.natural is not None:
-        merit += models.violation(model, boost * model.natural)
+    """The damped step of a model with kinks, constraints or bounds.
+
+    The merit's `weights` follow the multipliers, by Powell's rule. Those of the subproblem are far
+    heavier, and as a merit they would refuse any step along a curved constraint but the shortest.
+    """
+    merit, place = models.kinked_total(setting, model.operands), len(setting.loss.kinked)
     # A model that is only an approximation deserves no exact solution.
     slack = lambda value: (0 if setting.affine else 1e-3) * (merit - value)  # noqa: E731
     rows = solve_rows(setting, model, own, hessian, restraint, slack)
     y, gradient = rows.solution.y, model.gradient + rows.gradient()
     bent = times(hessian, y)
     predicted = merit - rows.lagrangian() - (y * (model.gradient + bent / 2)).sum()
+    if weights is not None and model.natural is not None:
+        needed, heaviest = 2 * abs(rows.solution.multipliers[place][0]), own[place].term.upper
+        weights = jnp.clip(
+            jnp.maximum(needed, (weights + needed) / 2), model.natural / 10, heaviest
+        )
+        predicted += weights @ setting.violations(model.operands[-1])
     gap = abs(predicted) + rows.imbalance(gradient + bent, model.size)
     target = target_of(setting, model, rows)
-    return Step(target, predicted, predicted, gap, gradient, rows.inflation), rows
+    return Step(target, predicted, predicted, gap, gradient, rows.inflation, None, weights), rows
 
 
 def stationarity(model: Model, gradient: Array) -> Array:

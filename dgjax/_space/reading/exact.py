@@ -132,7 +132,9 @@ class Terms:
             for runs in (self.bends, self.smooth)
         )
         kinked += [_concatenated([next(own) for _ in group.entries]) for group in found.groups]
-        kinked += reader.at(reading.graph.results[1:2], known) * reading.is_constrained
+        if reading.is_constrained:
+            (constraints,) = reader.at(reading.graph.results[1:2], known)
+            kinked.append(constraints[: len(constraints) - reading.equalities])
         if found.affine:
             linear = reader.beside_terms(known, found.affine) - reader.beside_terms(known, ())
             smooth.append(linear[None])

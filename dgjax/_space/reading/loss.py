@@ -59,6 +59,7 @@ class Reading:
     feeds: tuple[Source, ...]  # the affine arrays of which the rest is a function
     # The steps that might make a NaN that a mask would take for missing data.
     risky: frozenset[int]
+    equalities: int = 0  # its constraints end with these twice, once with each sign
 
     @property
     def adds(self) -> bool:
