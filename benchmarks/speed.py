@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dgjax
-from benchmarks import batches, refits, spots, timing
+from benchmarks import batches, refits, specialists, spots, timing
 from benchmarks.protocol import LARGE_MAX_EVALS, Task, budget
 from benchmarks.solvers import peers
 from benchmarks.timing import (
@@ -253,6 +253,7 @@ PARTS = {
         python_objectives,
         versus_evosax,
         versus_pycma,
+        specialists.specialists,
         batches.chebyshev_batch,
         batches.quantile_batch,
         batches.plain_losses,

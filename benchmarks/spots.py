@@ -39,12 +39,12 @@ def loss(x: Any, pixels: Any) -> Any:
     return optax.huber_loss(model(x), pixels, delta=_HUBER_DELTA).sum()
 
 
-def draw(count: int, dtype: str = "float64") -> Spots:
-    """Photon noise, and one pixel in fifty hot. Starts and bounds are read off the pixels."""
+def draw(count: int, dtype: str = "float64", hot: float = 0.02) -> Spots:
+    """Photon noise, and this share of `hot` pixels. Starts and bounds are read off the pixels."""
     rng = np.random.default_rng(0)
     true = rng.uniform([100, 2, 2, 0.9, 10], [1000, 4, 4, 1.6, 50], (count, 5))
     pixels = rng.poisson(model(true)).astype(float)
-    pixels += (rng.random(pixels.shape) < 0.02) * rng.uniform(200, 2000, pixels.shape)
+    pixels += (rng.random(pixels.shape) < hot) * rng.uniform(200, 2000, pixels.shape)
     dark, bright = np.quantile(pixels, [0.2, 0.95], axis=1)
     one = np.ones(count)
     starts = np.c_[bright - dark, 3 * one, 3 * one, 1.2 * one, dark]

@@ -215,10 +215,13 @@ def build(
     if loss.has(Kind.LINEAR) and (setting.has_blocks or not loss.has(*list(Kind)[1:])):
         slopes += abs(gradient)
     size = sum((spread(own, own.rows) for own in blocks), smooth_spread)
+    of_smooth = sum((own.costs.sum() for own in each), zero)
+    if not loss.kinked and not setting.careful:  # which spares computing every cost twice
+        of_smooth = sample.total - loss.offset
     model = Model(
         x,
         sample.total,
-        sum((own.costs.sum() for own in each), zero),
+        of_smooth,
         operands,
         kinked,
         gradient,
