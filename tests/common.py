@@ -107,7 +107,7 @@ def traced_rounds(monkeypatch):
 
     def spy(self, *args):
         if isinstance(result := call(self, *args), group.Reached):
-            programs.append(self._tuned.trace(*args))
+            programs.append(self.plain.trace(*args))
         return result
 
     monkeypatch.setattr(compiling.compiled, "__call__", spy)

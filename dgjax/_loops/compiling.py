@@ -27,12 +27,16 @@ def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
-def solver_code(fun: Function) -> Function:
-    """Free of the user's debugging flags, and with exact matmuls in place of a GPU's 3 digits."""
+def solver_code(fun: Function, precision: str = "highest") -> Function:
+    """Free of the user's debugging flags, and with exact matmuls in place of a GPU's 3 digits.
+
+    Code for the CPU alone takes the "default" `precision`. Its products are exact anyway, and from JAX 0.12
+    the highest makes small ones eight times as slow.
+    """
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"), without_flags():
+        with jax.default_matmul_precision(precision), without_flags():
             return fun(*args, **kwargs)
 
     return cast(Function, wrapped)
@@ -78,18 +82,18 @@ class compiled:
         nested: bool = False,
         **jit_options: Any,
     ) -> None:
-        self._jit = functools.partial(jax.jit, _after_making_room(solver_code(fun)), **jit_options)
+        self._fun, self._jit = _after_making_room(fun), functools.partial(jax.jit, **jit_options)
         optimised = not jax.config.read("jax_disable_most_optimizations")
         self._wanted = (_QUICK if quick else {}) | (_LEAN if short and optimised else {})
         self._wanted |= _IN_TURN if nested else {}
         if passes := [_THREADING] * serial + [_PAIRWISE_SUMS] * short + _LOOP_PASSES * nested:
             self._wanted["xla_disable_hlo_passes"] = ",".join(passes)
-        self.plain = self._jit()
+        self.plain = self._jit(solver_code(self._fun))
 
     @functools.cached_property
     def _tuned(self) -> Any:
         options = {name: value for name, value in self._wanted.items() if _is_known(name, value)}
-        return self._jit(compiler_options=options)
+        return self._jit(solver_code(self._fun, "default"), compiler_options=options)
 
     def __call__(self, *args: Any) -> Any:
         with without_flags():

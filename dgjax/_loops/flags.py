@@ -18,6 +18,7 @@ class DebugFlags(NamedTuple):
     debug_nans: bool = False
     debug_infs: bool = False
     numpy_rank_promotion: str = "allow"
+    numpy_dtype_promotion: str = "standard"
 
     @staticmethod
     def current() -> "DebugFlags":

@@ -5,7 +5,6 @@ A LAPACK call on a matrix of ten rows costs more than its arithmetic, can deadlo
 elimination, which under `vmap` puts the lanes last, where they fill the vector registers.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.lax import Precision
 
 from dgjax._numerics.lapack import factor, solve_with
 
@@ -24,8 +24,8 @@ _MOST_PAIRED, _MOST_PAIRS = 12, 2**21
 
 
 def _pairs(jacobian: Array) -> Array:
-    first, second = np.triu_indices(len(jacobian))
-    return jacobian[first] * jacobian[second]
+    """In the order of the upper triangle."""
+    return jnp.concatenate([jacobian[i:] * jacobian[i : i + 1] for i in range(len(jacobian))])
 
 
 def products(jacobian: Array | None) -> Array | None:
@@ -42,24 +42,29 @@ def products(jacobian: Array | None) -> Array | None:
     return _pairs(jacobian)
 
 
-def _from_pairs(pairs: Array, weights: Array, n: int) -> Array:
+def _from_pairs(pairs: Array, weights: Array, n: int, precision: Precision) -> Array:
     places = np.zeros((n, n), np.int32)
     places[np.triu_indices(n)] = np.arange(len(pairs))
-    return (pairs @ weights)[np.maximum(places, places.T)]
+    return jnp.matmul(pairs, weights, precision=precision)[np.maximum(places, places.T)]
 
 
-def _gram(jacobian: Array, weights: Array, pairs: Array | None = None) -> Array:
-    def plain() -> Array:
-        return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian)
+def _gram(jacobian: Array, weights: Array, pairs: Array | None, shared: bool = False) -> Array:
+    """A rule for `vmap` may be traced long after the solver has set its precision, so this sets it.
 
-    if pairs is None:
-        return plain()
-    # An accelerator waits for its memory, and the pairs take more.
-    paired = functools.partial(_from_pairs, pairs, weights, len(jacobian))
-    return jax.lax.platform_dependent(cpu=paired, default=plain)
+    An accelerator waits for its memory, and takes the pairs only if they are `shared`.
+    """
+
+    def product(paired: bool, precision: Precision) -> Array:
+        if paired and pairs is not None:
+            return _from_pairs(pairs, weights, len(jacobian), precision)
+        return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian, precision=precision)
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: product(True, Precision.DEFAULT), default=lambda: product(shared, Precision.HIGHEST)
+    )
 
 
-_grams = custom_vmap(_gram)
+_grams = custom_vmap(lambda *given: _gram(*given))
 
 
 @_grams.def_vmap
@@ -72,7 +77,7 @@ def _over_lanes(
         return jax.vmap(_gram, axes)(jacobian, weights, pairs), True
     # The lanes share their Jacobian, so all their products are one matrix product.
     pairs = _pairs(jacobian) if pairs is None else pairs
-    return jax.vmap(lambda own: _from_pairs(pairs, own, n))(weights), True
+    return jax.vmap(lambda own: _gram(jacobian, own, pairs, shared=True))(weights), True
 
 
 def gram(jacobian: Array, weights: Array, pairs: Array | None = None) -> Array:

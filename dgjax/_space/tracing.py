@@ -119,6 +119,7 @@ class Graph:
         apply: Apply | None = None,
     ) -> list[Any]:
         results: dict[int, list[Any]] = {}
+        on_cpu_alone = jax.config.jax_default_matmul_precision == "default"  # type: ignore[attr-defined]
         known = {"argument": jax.tree.leaves(arguments), "array": captured.arrays}
 
         def read(source: Source) -> Any:
@@ -134,6 +135,8 @@ class Graph:
         for index in steps:
             equation, sources = self.steps[index]
             operands = [read(source) for source in sources]
+            if on_cpu_alone and equation.primitive.name == "dot_general":
+                equation = equation.replace(params=equation.params | {"precision": None})
             results[index] = apply(index, operands) if apply else bind(equation, operands)
         return list(map(read, wanted))
 
