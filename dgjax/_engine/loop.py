@@ -138,7 +138,9 @@ def advance(
         return select(due, run, before), history
 
     history = blank_history(rows, problem.machine.shape.dtype) if rows else None
-    run, history = repeat(goes_on, one_tick, jax.tree.map(jnp.asarray, (run, history)))
+    # Under `vmap` this gives every array its lanes at once. JAX would trace the loop to find that.
+    start = jax.tree.map(lambda leaf: jnp.where(ticks > first, leaf, leaf), (run, history))
+    run, history = repeat(goes_on, one_tick, start)
     return look(phase, problem, run, limits)._replace(history=history)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from dgjax._loops.devices import on_cpu
 from dgjax._space.layout import is_traced
 
 AXIS = "dgjax"
@@ -76,7 +77,9 @@ def spread(tree: Any, mesh: Mesh | None) -> Any:
 
 def fetch_from_elsewhere(tree: Any, mesh: Mesh | None) -> Any:
     """Arrays that are whole on the default device stay there, unless other processes need them."""
-    home = None if mesh is not None and mesh.is_multi_process else jax.device_put(False).devices()
+    # On the CPU, NumPy's view of an array is free, and is sliced without compiling anything.
+    leaves = on_cpu() if mesh is None else mesh.is_multi_process
+    home = None if leaves else jax.device_put(False).devices()
     stays = lambda leaf: isinstance(leaf, jax.Array) and leaf.devices() == home  # noqa: E731
     return jax.tree.map(lambda leaf: leaf if stays(leaf) else fetch(leaf), tree)
 

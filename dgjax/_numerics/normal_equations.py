@@ -21,6 +21,8 @@ from dgjax._numerics.lapack import factor, solve_with
 LARGEST_BY_ELIMINATION = 24
 # The products of pairs of rows are formed for up to so many variables, and so many numbers.
 _MOST_PAIRED, _MOST_PAIRS = 12, 2**21
+# With so few variables, a CPU's matrix product spends its time packing them.
+_MOST_BY_ROWS = 5
 
 
 def _pairs(jacobian: Array) -> Array:
@@ -54,14 +56,15 @@ def _gram(jacobian: Array, weights: Array, pairs: Array | None, shared: bool = F
     An accelerator waits for its memory, and takes the pairs only if they are `shared`.
     """
 
-    def product(paired: bool, precision: Precision) -> Array:
-        if paired and pairs is not None:
+    def product(on_cpu: bool) -> Array:
+        precision = Precision.DEFAULT if on_cpu else Precision.HIGHEST
+        if pairs is not None and (on_cpu or shared):
             return _from_pairs(pairs, weights, len(jacobian), precision)
+        if on_cpu and len(jacobian) <= _MOST_BY_ROWS:
+            return jnp.stack([jnp.matmul(jacobian, row * weights, precision=precision) for row in jacobian])
         return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian, precision=precision)
 
-    return jax.lax.platform_dependent(
-        cpu=lambda: product(True, Precision.DEFAULT), default=lambda: product(shared, Precision.HIGHEST)
-    )
+    return jax.lax.platform_dependent(cpu=lambda: product(True), default=lambda: product(False))
 
 
 _grams = custom_vmap(lambda *given: _gram(*given))

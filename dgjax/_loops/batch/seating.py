@@ -30,10 +30,6 @@ class Seating:
         self._black_box = Loop.first(job.program.machine)
         self._first = Loop.ROWS if self._phases else self._black_box
         self._own_bytes = memory.size_in_bytes(job.own) // len(job.seeds)
-        self._own = [
-            np.asarray(v) if on_cpu() and job.mesh is None and isinstance(v.dtype, np.dtype) else v
-            for v in job.own
-        ]
         self._groups: dict[tuple[Loop, bool], Group] = {}
         self._widths: dict[Group, list[int]] = {}
 
@@ -122,7 +118,7 @@ class Seating:
         elif group.loop != self._first and self._phases:
             like = self._phases[0].blank_record
             origin = jax.tree.map(lambda v: np.zeros((len(seats), *v.shape), v.dtype), like)
-        given = Given([_own_rows(leaf, rows) for leaf in self._own], origin, limits, used)
+        given = Given([_own_rows(leaf, rows) for leaf in job.own], origin, limits, used)
         nothing = np.zeros(len(seats), np.int32)
         standing = Standing(used & (states is None), nothing, nothing, nothing)
         if group.resumes or not on_cpu() or job.mesh is not None:  # so that they cross only once
