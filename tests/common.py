@@ -55,6 +55,11 @@ def least_pinball(A, b, over=1.0, under=1.0):
 
 def by_rows(result):
     """Whether the run has ended without the bundle method."""
+    return by_usual_path(result) or result._snapshot.has("careful")
+
+
+def by_usual_path(result):
+    """Whether it has ended in its first phase."""
     return result._snapshot.has("rows")
 
 

@@ -99,7 +99,7 @@ def test_reverse_mode_gives_the_duals_under_vmap_for_what_fun_closes_over():
 
 
 def test_a_solve_that_nobody_differentiates_holds_none_of_it():
-    solve = lambda b: dgjax.minimize(lambda x: residuals(x, A, b).max(), START).x
+    solve = lambda b: dgjax.minimize(lambda x: residuals(x, A, b).max(), START, method="bundle").x
     assert "eigh" not in str(jax.make_jaxpr(solve)(B))
 
 

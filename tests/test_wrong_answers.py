@@ -185,6 +185,9 @@ def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**31))
 def test_no_success_is_false_in_any_units_or_with_an_outlier(name, method, dtype, seed):
-    plain, spoilt = (part(name, method, dtype, 16, seed) for part in units.PARTS.values())
-    assert not plain.false.any() and not spoilt.false.any()
+    parts = units.PARTS if method == "auto" else ("units", "outliers")
+    plain, spoilt, *conditioned = (
+        units.PARTS[part](name, method, dtype, 16, seed) for part in parts
+    )
+    assert not any(scores.false.any() for scores in (plain, spoilt, *conditioned))
     assert plain.success.sum() >= 14 and (method == "bundle" or spoilt.success.sum() >= 14)

@@ -47,6 +47,7 @@ class Problem(NamedTuple):
     at_start: Sample | None = None  # those, if they are the same at every point
     equalities: int = 0  # among their constraints
     form: Form | None = None  # the terms, for sweeps
+    has_kinks: bool = False  # a trace shows some in what the sweeps take to be smooth
 
     @property
     def eps(self) -> float:

@@ -50,6 +50,8 @@ def _setting(problem: Problem, record: Record) -> Setting:
         problem.eps,
         shape.gradients,
         weighs,
+        record.x0,
+        problem.has_kinks,
     )
 
 

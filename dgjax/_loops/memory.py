@@ -17,7 +17,7 @@ _CHUNK_BYTES = 64 * 2**20
 # A tick holds its input and output states, and temporaries of about the same size.
 WORKING_COPIES = 4
 # The row method works with so many arrays of the size of its Jacobian, and of its rows.
-_JACOBIANS, _VECTORS = 10, 60
+_JACOBIANS, _VECTORS = 10, 130
 _SHARE_FOR_THE_ROWS = 1 / 3
 _UNLIKELY_AXIS = 7919
 

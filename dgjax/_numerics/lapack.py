@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
@@ -64,6 +65,15 @@ def one_matrix_at_a_time(fun: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(like), interpret(jaxpr, (), _apply))
 
     return unstacked
+
+
+def in_turn_on_cpu(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function of arrays that calls LAPACK: no `vmap`, not even the user's, stacks its calls."""
+
+    def either(*arrays: Any) -> Any:
+        return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(fun), default=fun)
+
+    return functools.wraps(fun)(either)
 
 
 def after(earlier: Array, matrix: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.lax import Precision
 
-from dgjax._numerics.lapack import factor, solve_with
+from dgjax._numerics.lapack import factor, in_turn_on_cpu, solve_with
 
 # Elimination passes over the whole matrix once for each row, so beyond this LAPACK is quicker.
 LARGEST_BY_ELIMINATION = 24
@@ -61,7 +61,9 @@ def _gram(jacobian: Array, weights: Array, pairs: Array | None, shared: bool = F
         if pairs is not None and (on_cpu or shared):
             return _from_pairs(pairs, weights, len(jacobian), precision)
         if on_cpu and len(jacobian) <= _MOST_BY_ROWS:
-            return jnp.stack([jnp.matmul(jacobian, row * weights, precision=precision) for row in jacobian])
+            return jnp.stack(
+                [jnp.matmul(jacobian, row * weights, precision=precision) for row in jacobian]
+            )
         return jnp.einsum("im,jm->ij", jacobian * weights[None], jacobian, precision=precision)
 
     return jax.lax.platform_dependent(cpu=lambda: product(True), default=lambda: product(False))
@@ -121,7 +123,9 @@ def inverse(matrix: Array) -> Array:
     """
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     if len(matrix) > LARGEST_BY_ELIMINATION:
-        return jax.scipy.linalg.cho_solve((factor(matrix), True), identity)
+        return in_turn_on_cpu(lambda m: jax.scipy.linalg.cho_solve((factor(m), True), identity))(
+            matrix
+        )
     # With a unit diagonal, no product of two entries overflows.
     scales = jax.lax.rsqrt(jnp.diagonal(matrix))
     scales = scales[:, None] * scales[None]
@@ -137,8 +141,8 @@ def times(matrix: Array, vector: Array) -> Array:
 def solver(matrix: Array) -> Callable[[Array], Array]:
     """An explicit inverse leaves a residual that grows with the condition, so it is applied twice."""
     if len(matrix) > LARGEST_BY_ELIMINATION:
-        cholesky = factor(matrix)
-        return lambda vector: solve_with(cholesky, vector)
+        cholesky = in_turn_on_cpu(factor)(matrix)
+        return lambda vector: in_turn_on_cpu(solve_with)(cholesky, vector)
     inverted = inverse(matrix)
 
     def refined(vector: Array) -> Array:

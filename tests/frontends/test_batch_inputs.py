@@ -109,9 +109,12 @@ def test_a_scale_of_its_own_is_used_as_if_alone(jit):
 def test_a_variable_that_all_fix_takes_no_probes_and_each_its_own_value():
     lower, upper = LOWER.copy(), UPPER.copy()
     upper[:, 0] = lower[:, 0]
-    results = dgjax.minimize_batch(cone, STARTS, bounds=(lower, upper), history=True)
-    np.testing.assert_allclose(results.x, np.clip(CENTRE, lower, upper), atol=1e-7)
-    assert results.success.all() and np.all(results.history.nfev[:, 0] == 3)
+    fit = dgjax.Composite(lambda x: x - CENTRE, lambda r: abs(r).sum())
+    for jit in (True, False):
+        results = dgjax.minimize_batch(fit, STARTS, bounds=(lower, upper), history=True, jit=jit)
+        np.testing.assert_allclose(results.x, np.clip(CENTRE, lower, upper), atol=1e-7)
+        assert results.success.all()
+    assert np.all(results.history.nfev[:, 0] == 3)  # x0, and a sweep of the other two
 
 
 def test_a_checkpoint_holds_each_problems_bounds(tmp_path):
@@ -186,7 +189,6 @@ def test_constraints_do_not_make_a_success_of_no_data():
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 def test_a_floor_above_every_asset_costs_little(dtype):
-    """In float32, about one in six is left to the bundle method."""
     returns = np.linspace(0.01, 0.05, 8) * (
         0.2 + np.random.default_rng(0).standard_t(4, (20, 250, 8))
     )
@@ -197,8 +199,10 @@ def test_a_floor_above_every_asset_costs_little(dtype):
     results = dgjax.minimize_batch(refits.cvar, x0, tuple(args), **options)
     proven = results.status == Status.INFEASIBLE
     assert not proven[:10].any() and not results.success[10:].any()
-    assert min(proven.sum(), results.success.sum()) >= (10 if dtype == np.float64 else 4)
-    np.testing.assert_allclose(results.violation[proven], (floors - best)[proven], rtol=1e-2)
+    assert proven[10:].all() and results.success[:10].all()
+    # The nearest miss either falls short of the floor, or invests more than it has.
+    misses = (floors - best)[proven], (floors / best - 1)[proven]
+    assert np.all(np.isclose(results.violation[proven], misses, rtol=1e-2).any(0))
 
 
 @pytest.mark.slow
@@ -249,14 +253,14 @@ def test_noise_beside_a_start_of_zero_runs_the_rare_phases_alone(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_linear_fit_takes_two_sweeps_from_anywhere_and_an_exact_one_three_rounds():
+def test_a_linear_fit_takes_one_jacobian_from_anywhere_and_an_exact_one_three_rounds():
     windows = refits.sliding_windows(21)
     cold = dgjax.minimize_batch(refits.quantile, np.zeros((21, 6)), windows)
     warm = dgjax.minimize_batch(refits.quantile, np.roll(cold.x, 1, axis=0), windows)
-    assert np.median(cold.nfev) == np.median(warm.nfev) == 14 and warm.success.all()
+    assert np.all(cold.njev == 1) and np.all(warm.njev == 1) and warm.success.all()
     line = dgjax.Composite(lambda x, b: A @ x - b, lambda r: r @ r)
     exact = dgjax.minimize(line, np.zeros(3), A @ CENTRE)
-    assert exact.success and by_rows(exact) and exact.nit <= 8
+    assert exact.success and by_rows(exact) and exact.nit <= 3
 
 
 @pytest.mark.slow

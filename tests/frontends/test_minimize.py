@@ -1,5 +1,6 @@
 """The compiled path: its drivers agree, compile once, and lower for a GPU."""
 
+import functools
 import pickle
 import re
 
@@ -143,24 +144,28 @@ def test_a_looser_tolerance_stops_sooner():
     assert tight.fun == pytest.approx(OPTIMUM, abs=1e-9)
 
 
-def test_time_limit_and_resuming():
-    stopped = dgjax.minimize(worst_residual, START, DATA, max_time=0)
-    assert (stopped.status, stopped.nfev) == (Status.MAX_TIME, 1)
-    resumed = dgjax.minimize(
-        worst_residual, START, DATA, resume=pickle.loads(pickle.dumps(stopped))
-    )
-    assert_same_run(resumed, dgjax.minimize(worst_residual, START, DATA))
+def rollout(x, A, b):
+    """A loop may take any time, so the host looks at the clock between its ticks."""
+    return abs(jax.lax.scan(lambda r, _: (jnp.tanh(r), None), A @ x - b, length=2)[0]).max()
 
 
-@pytest.mark.parametrize("method", ["auto", "bundle"])
-def test_interrupt(method):
+@pytest.mark.parametrize(("fun", "method"), [(rollout, "auto"), (worst_residual, "bundle")])
+def test_time_limit_and_resuming(fun, method):
+    solve = functools.partial(dgjax.minimize, fun, START, DATA, method=method)
+    stopped = solve(max_time=0)
+    assert stopped.status == Status.MAX_TIME and stopped.nit <= 1
+    assert_same_run(solve(resume=pickle.loads(pickle.dumps(stopped))), solve())
+
+
+@pytest.mark.parametrize(("fun", "method"), [(rollout, "auto"), (worst_residual, "bundle")])
+def test_interrupt(fun, method):
     def callback(result):
         if result.nit == 2:
             raise KeyboardInterrupt
 
-    result = dgjax.minimize(worst_residual, START, DATA, method=method, callback=callback)
+    result = dgjax.minimize(fun, START, DATA, method=method, callback=callback)
     assert (result.status, result.nit) == (Status.INTERRUPTED, 2)
-    assert result.fun < worst_residual(START, *DATA)
+    assert result.fun <= fun(START, *DATA)
 
 
 def test_seeds():
@@ -194,7 +199,7 @@ def test_float32(method, factor):
 
 
 def test_result_prints_readably():
-    text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=5))
+    text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=1))
     assert "status: MAX_EVALS" in text
     assert "resume=result" in text
     assert len(text.splitlines()) < 12

@@ -176,7 +176,7 @@ def test_the_default_device_is_honoured_on_every_thread(monkeypatch):
 
     def spy(*given):
         after = advanced(*given)
-        used.update(after.reached.info.fun.devices())
+        used.update(after.reached.standing.devices())
         return after
 
     monkeypatch.setattr(wave.Wave, "advanced", spy)

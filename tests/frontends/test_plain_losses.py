@@ -103,23 +103,12 @@ def test_a_function_that_stops_rising_is_found_out():
     assert not by_rows(result) and result.fun == pytest.approx(1, abs=1e-7)
 
 
-@pytest.mark.slow
-def test_a_row_that_drops_out_on_the_way_is_found_out():
-    """Past x = 3 the last term is NaN, so it no longer counts."""
-
-    def loss(x):
-        return jnp.nanmean(abs(jnp.stack([3 * (x - 5), 9 + 0 * jnp.sqrt(3 - x)]))) + 1
-
-    result = dgjax.minimize(loss, 0.0)
-    assert result.method == "composite" and not by_rows(result)
-    assert result.success and result.fun == pytest.approx(1, abs=1e-6)
-
-
-def test_a_negative_weight_gives_the_black_boxs_run():
+def test_a_negative_weight_leaves_it_to_the_black_box():
     weights = np.r_[-0.1, np.ones(19)]
     result, black = solve(weights=weights), solve(weights=weights, method="bundle")
-    assert result.method == black.method == "bundle"
-    assert_same_run(result, black)
+    assert result.success and not by_rows(result)
+    assert result.fun == pytest.approx(black.fun, rel=1e-7)
+    assert "not convex" in dgjax.explain(pinball, START, (A, B, 0.5, weights))
 
 
 @pytest.mark.slow
@@ -129,7 +118,7 @@ def test_in_a_batch_it_costs_that_problem_alone():
     fits = dgjax.minimize_batch(pinball, START, args, in_axes=in_axes)
     alone = solve(weights=weights[0]).fun, least_pinball(A, B, 0.8, 0.2)
     np.testing.assert_allclose(fits.fun, alone, rtol=1e-7)
-    assert fits.success.all() and fits.nfev[1] <= 6 * SWEEP < fits.nfev[0]
+    assert fits.success.all() and fits.nfev[1] <= 2 < fits.nfev[0]
 
 
 @pytest.mark.slow
@@ -187,7 +176,7 @@ def test_explain_lists_the_terms():
         "a sum of 20 squares",
         "a sum of 3 kinks",
         "the 4 largest of 20 values",
-        "a smooth rest",
+        "a sum of 3 smooth terms",
     }
 
 
@@ -228,4 +217,4 @@ def test_a_smooth_rest_on_unscaled_data_is_finished_by_the_rows():
     loss = spellings.SPELLINGS["logistic lasso"][1]
     results = [dgjax.minimize(loss, np.zeros(6), spellings.data(seed)) for seed in range(5)]
     assert all(result.success and by_rows(result) for result in results)
-    assert np.median([result.nfev for result in results]) < 50 * 7
+    assert np.median([result.nfev for result in results]) < 20

@@ -60,7 +60,7 @@ def test_data_on_the_device_stays_there_and_the_usual_path_is_plain(monkeypatch)
 def test_stragglers_move_to_a_narrower_program(monkeypatch):
     rounds, kinds = traced_rounds(monkeypatch), np.where(np.arange(16) == 11, CURVED, PLAIN)
     result = solve(kinds, history=True)
-    assert {len(traced.out_info.standing.status) for traced in rounds} == {16, 2}
+    assert {len(traced.out_info.standing) for traced in rounds} == {16, 2}
     assert result.success.all() and result.nit[11] > 16
     np.testing.assert_allclose(result.x[11], [-3, 9, 81], rtol=1e-6)
     np.testing.assert_array_equal(result.history.fun[np.arange(16), result.nit - 1], result.fun)

@@ -90,13 +90,13 @@ def test_the_dense_method_finishes_what_the_prelude_began():
         x = x.at[0].set(jnp.where(lost, jax.lax.stop_gradient(x[0]), x[0]))
         return ((x - CENTRE) ** 2).sum() / 2 + jnp.abs(x).sum() / 10
 
+    options = {"jac": "autodiff", "method": "bundle"}
     least = float(fun(jnp.asarray(CENTRE - np.clip(CENTRE, -0.1, 0.1)), False))
     true, lying = (
-        dgjax.minimize(fun, np.zeros(N), (np.array(lost),), jac="autodiff")
-        for lost in (False, True)
+        dgjax.minimize(fun, np.zeros(N), (np.array(lost),), **options) for lost in (False, True)
     )
     for result in (true, lying):
         assert result.success and result.fun == pytest.approx(least, rel=1e-7)
     assert "jac" in lying.message and "jac" not in true.message
-    early = dgjax.minimize(fun, np.zeros(N), (np.array(False),), jac="autodiff", max_evals=N)
+    early = dgjax.minimize(fun, np.zeros(N), (np.array(False),), max_evals=N, **options)
     assert early.fun < 1.01 * least

@@ -38,7 +38,9 @@ def reopened(solve, folder, name):
 
 
 def test_every_format_has_its_files():
-    assert [folder.name for folder in FOLDERS] == [f"format_{n}" for n in range(1, FORMAT + 1)]
+    """But for the current one, which gets them at its release."""
+    names = [f"format_{n}" for n in range(1, FORMAT + 1)]
+    assert [folder.name for folder in FOLDERS] in (names, names[:-1])
 
 
 @in_every_format

@@ -24,10 +24,10 @@ from dgjax._methods.rows.setting import Kind, Operands, Sample
 from dgjax._numerics.arrays import instead, when
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.lapack import ROUTINES
-from dgjax._numerics.normal_equations import LARGEST_BY_ELIMINATION
 from dgjax._result import Info
 from dgjax._space.jax_objective import Inputs
 from dgjax._space.objective import Outputs
+from dgjax._space.reading.dependence import Dependence
 from dgjax._space.reading.exact import Terms
 from dgjax._space.reading.loss import Reading
 
@@ -45,7 +45,7 @@ class PhaseProgram:
     is_exact = False
     is_light = False  # its whole run is short, so that a call need not be able to pause it
     most_ticks = MOST_TICKS
-    avoids_lapack = False
+    avoids_lapack = False  # on stacks of matrices, whatever `vmap` makes of it
     read_bytes = 0  # of one problem, at every step
 
     def __init__(self, program: Program) -> None:
@@ -150,6 +150,15 @@ class SweepProgram(PhaseProgram):
                 self._outer_at, *program.types[:2]
             )  # so that a failure to read shows now
 
+    @functools.cached_property
+    def _has_kinks(self) -> bool:
+        graph = self.program.key.graphs.outputs if self._reading is None else self._reading.graph
+        outputs = jax.tree.unflatten(graph.structure, graph.results)
+        swept = [outputs.inner if self.machine.method._sees_inner else outputs.pieces]
+        swept = swept if self._reading is None else self._reading.structure.operands
+        walk = Dependence(graph, len(self.machine.layout.shapes))
+        return not walk.kinked.isdisjoint([*swept, outputs.constraints])
+
     def _outer(self, inputs: Inputs, x: Array) -> Any:
         assert self._reading is not None
         return self._reading.outer(
@@ -162,7 +171,9 @@ class SweepProgram(PhaseProgram):
     def problem(self, inputs: Inputs, x: Array, tol: Array) -> tuple[Problem, Evaluate]:
         space = inputs.space
         space = space if self._reading is None else space._replace(outer=self._outer_at(inputs, x))
-        return Problem(self.machine, space, tol), functools.partial(self._evaluate, inputs)
+        return Problem(self.machine, space, tol, has_kinks=self._has_kinks), functools.partial(
+            self._evaluate, inputs
+        )
 
     def _evaluate(self, inputs: Inputs, request: Request) -> Values:
         shape, like = self.machine.shape, self.evaluator.outputs
@@ -211,7 +222,7 @@ class ExactProgram(PhaseProgram):
         self.is_light = isinstance(self.phase, Direct) or (
             is_plain and work * self.most_ticks <= _LIGHT_BYTES
         )
-        self.avoids_lapack = is_plain and not careful and shape.n <= LARGEST_BY_ELIMINATION
+        self.avoids_lapack = primitives.isdisjoint(ROUTINES)
 
     def _arguments(self, inputs: Inputs, x: Array) -> Any:
         return inputs.arguments_at(self.program.key.layout, x)

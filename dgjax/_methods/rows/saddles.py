@@ -13,12 +13,14 @@ from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.step import Rows
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.interior_point import Block, Normal, Problem
+from dgjax._numerics.lapack import in_turn_on_cpu
 from dgjax._numerics.normal_equations import inverse
 from dgjax._numerics.probes import clip
 
 # An interior point gives a row that only touches its kink about the curvature around it.
 _TOUCHING = 0.01
 FIRST_SHARE = 0.25
+_eigh = in_turn_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
 def held_rows(rows: Rows) -> list[Array]:
@@ -45,7 +47,7 @@ def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[
         ]
         along = inverse(Normal.of(blocks, walls, identity).matrix)
         curvature = along @ curvature @ along
-    values, vectors = jnp.linalg.eigh(model.hessian + curvature)
+    values, vectors = _eigh(model.hessian + curvature)
     # Rows can bound a step along which f curves downward. Without any, the curvature must.
     values = jnp.maximum(values, 0) if blocks else abs(values)
     return (vectors * values[None]) @ vectors.T
@@ -69,7 +71,7 @@ def escape(setting: Setting, model: Model, rows: Rows | None, share: Array) -> t
                 jnp.minimum(last * (_TOUCHING if own.term.is_straight else 1), steepest * central)
             )
         matrix = Normal.of(problem.blocks, walls, matrix).matrix
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = _eigh(matrix)
     length = jnp.sqrt(abs(share) * model.size / jnp.maximum(-values[0], 1))
     move = length * vectors[:, 0] @ model.care.frame.directions
     move *= jnp.where((share > 0) == (move.sum() >= 0), 1, -1)

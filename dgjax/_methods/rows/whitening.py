@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._numerics.arrays import largest, norm, power_of_two, safe_norm
+from dgjax._numerics.lapack import in_turn_on_cpu
 
 
 class Frame(NamedTuple):
@@ -49,6 +50,7 @@ def _principal(jacobian: Array) -> Frame:
     return Frame(vectors / units[None], units[:, None] * vectors.T, heights > rounding)
 
 
+@in_turn_on_cpu
 def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
     """For the rows times these `roots`. A variable that changes none counts as `idle` times itself."""
     principal = _principal(jnp.where(roots[None] > 0, jacobian, 0))

@@ -65,12 +65,14 @@ def audit_curvature(setting: Setting, state: State, steps: Array, seen: Array) -
     """Forget the curvature in any variable that bends far less than claimed over these `steps`.
 
     A secant across a kink learns a curvature that is not there, and that can hold any step back.
-    `seen` bounds the second differences of the Lagrangian, but for rounding.
+    `seen` bounds the second differences of the Lagrangian, but for rounding. That cannot refute a
+    mild curvature, so where the values are known to have kinks, none is believed.
     """
     held, curvature = state.differences, state.curvature
     seen += _ROUNDING_ULPS * setting.eps * (_terms(state) @ abs(state.duals.values))
     claimed = jnp.diagonal(curvature.matrix) * (steps / curvature.units) ** 2
-    refuted = held.confirmed & (claimed > subproblem.stretch(steps.dtype) ** 0.5 * seen)
+    credible = 0 if setting.has_kinks else subproblem.stretch(steps.dtype) ** 0.5 * seen
+    refuted = held.confirmed & (claimed > credible)
     matrix = jnp.where(refuted[:, None] | refuted[None], 0, curvature.matrix)
     return state._replace(
         differences=held._replace(confirmed=held.confirmed & ~jnp.any(refuted)),

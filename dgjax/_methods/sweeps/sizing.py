@@ -94,6 +94,15 @@ def _searches(setting: Setting, state: State) -> Array:
     return jnp.where(due, wider(taken, state.extent(setting), setting.total(state.centre)), 0)
 
 
+def may_be_coupled(setting: Setting, state: State) -> Array:
+    """Whether two variables may each be idle only for the other's value, as in a product at zero.
+
+    A search of both at once would find that product, at sizes that belong to neither.
+    """
+    due = jnp.sum(_searches(setting, state) > 0)
+    return (due > 1) & (due < len(state.scales))
+
+
 def search(setting: Setting, state: State, due: Array) -> State:
     """With those steps, if a certificate awaits them."""
     held, steps = state.differences, jnp.where(due, _searches(setting, state), 0)

@@ -40,6 +40,8 @@ class Setting(NamedTuple):
     eps: float  # of the coarsest variable
     gradients: bool  # Jacobians come with the objective
     weighs: bool  # the values stand for pieces, whose weights are reported
+    x0: Array
+    has_kinks: bool  # the trace shows some in the values
 
     def total(self, sample: "Sample") -> Array:
         """What is minimised: f, or the sum of which f is a rising function."""

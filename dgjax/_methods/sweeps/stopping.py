@@ -22,6 +22,8 @@ from dgjax._status import Status
 _NOISE_ULPS = 4
 # Over the extent of x, smooth curvature changes a slope by at most this times the largest seen.
 _SHARP = 10.0
+# Beyond this share of the most that the metric can have, its condition hides a direction.
+_SINGULAR = 0.1
 # Constraints contradict each other if their slopes cancel to this share.
 _CANCELLED = 1e-3
 
@@ -92,7 +94,28 @@ def examine(
     jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
-    return Finding(noise, size, negligible, gap, settled, promising, damped, precise & ~flat)
+    doubtful = _may_be_a_saddle(setting, state, model, duals, size) | (
+        condition > _SINGULAR * setting.eps**-0.5
+    )
+    doubtful &= ~certificate.is_zero
+    return Finding(
+        noise, size, negligible, gap, settled, promising, damped, precise & ~flat & ~doubtful
+    )
+
+
+def _may_be_a_saddle(
+    setting: Setting, state: State, model: Model, duals: Duals, size: Array
+) -> Array:
+    """A symmetry holds a variable still, and leaves it no slope in any value that counts.
+
+    Sweeps have no second derivatives with which to tell a minimum from a maximum there.
+    """
+    x, share = state.centre.x, setting.eps**0.25
+    pulls = abs(state.differences.jacobian) @ abs(duals.values) * model.extent
+    still = (abs(x - setting.x0) <= share * model.extent) & (pulls <= share * size)
+    if setting.box is not None:
+        still &= setting.box.lower < setting.box.upper
+    return jnp.any(still) & (state.sizes.linearity <= 0)
 
 
 def is_infeasible(setting: Setting, state: State, duals: Duals) -> Array:

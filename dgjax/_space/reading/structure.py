@@ -216,7 +216,11 @@ class Finder:
         else:
             # A square falls on one side, and without a bend under it both sides are met.
             above = walk.behind([pieces], [total])
-            if total == pieces or any(walk.name(step) in bends.POWERS for step in above):
+            if (
+                self.exact
+                or total == pieces
+                or any(walk.name(step) in bends.POWERS for step in above)
+            ):
                 total, entries = pieces, [Entry(pieces, None, 1)] if self.exact else None
         joins = (n for n in self.walk.behind([pieces]) if self.walk.name(n) == "concatenate")
         if not entries:
