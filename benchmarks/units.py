@@ -86,7 +86,7 @@ class Fits(NamedTuple):
         return self._replace(b=b)
 
     def uncentred(self, decades: float, seed: Any) -> "Fits":
-        """An intercept, and columns that lie up to so many powers of ten of their spread from zero."""
+        """An intercept, and columns whose means are up to so many powers of ten of their spread."""
         rng, A = np.random.default_rng(seed), self.A.copy()
         A[..., 0] = 1
         A[..., 1:3] += 10 ** rng.uniform(0, decades, (len(A), 1, 2))

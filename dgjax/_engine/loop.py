@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dgjax._engine.protocol import Phase, Problem, Record, Report, Request, Values
@@ -34,9 +33,10 @@ STATUSES = {
 
 def first_record(space: Space, x0: Array, outputs: Outputs, seed: Array) -> Record:
     """After one evaluation, at x0."""
-    start, zero = Point(x0, clean(outputs)), np.int32(0)
-    counts = zero, np.int32(1), zero, jnp.uint32(seed), np.int32(Step.OPENING)
-    return Record(first_status(space, start), *counts, x0, start.fun, jnp.zeros_like(x0[0]), start)
+    start, counts = Point(x0, clean(outputs)), (0, 1, 0, Step.OPENING)
+    nit, nfev, njev, step = map(jnp.int32, counts)
+    status, size = first_status(space, start), jnp.zeros_like(x0[0])
+    return Record(status, nit, nfev, njev, jnp.uint32(seed), step, x0, start.fun, size, start)
 
 
 def begin(phase: Phase, problem: Problem, record: Record) -> Progress:
@@ -48,7 +48,7 @@ def tick(phase: Phase, problem: Problem, run: Progress, values: Values) -> Progr
     counted = record._replace(
         nit=record.nit + 1, nfev=record.nfev + evaluations, njev=record.njev + jacobians
     )
-    return run._make(phase.tell(problem, counted, run.method, values))
+    return type(run)(*phase.tell(problem, counted, run.method, values))
 
 
 def status(phase: Phase, problem: Problem, run: Progress, limits: Limits) -> Array:

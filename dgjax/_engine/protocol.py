@@ -95,7 +95,7 @@ class Report(NamedTuple):
 
 
 class Phase(Protocol):
-    """All its functions are pure. Its state is a pytree of arrays, with an `exit` among its fields."""
+    """Its functions are pure. Its state is a pytree of arrays, one of which is its `exit`."""
 
     def init(self, problem: Problem, record: Record) -> tuple[Record, Any]: ...
 

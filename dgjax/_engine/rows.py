@@ -145,11 +145,11 @@ class Rounds:
         point, best = Point(before.trial.x, clean(values.outputs)), record.best.fun
         # Where a constant or an outlier rounds f, its terms know better which point is lower.
         tie = 4 * setting.eps * abs(best) if self.careful else 0
-        is_lower = point.fun <= best + tie
+        is_lower: Any = point.fun <= best + tie
         if setting.constraints:  # then the merit has fallen, which is what counts
             is_lower = np.True_
         elif setting.loss.link is not None:
-            rose = accepted & ~is_lower & (values.total < before.centre.total)
+            rose = accepted & ~is_lower & (values.slopes.total < before.centre.total)
             rose &= point.fun > best + 100 * setting.eps * abs(best)
             state = state._replace(exit=first_of((rose, Exit.UNSUITED), otherwise=state.exit))
         kept = _with_best(record, point, state.duals, is_lower).best

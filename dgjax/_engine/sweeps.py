@@ -91,9 +91,9 @@ def _with_best(record: Record, state: State, point: Point, step: Array) -> Recor
 
 
 def _after_sweep(
-    setting: Setting, ends: Array, swept: Any, run: tuple[Record, State]
+    setting: Setting, ends: Any, swept: Any, run: tuple[Record, State]
 ) -> tuple[Record, State]:
-    """`swept` holds the outputs at the `sweep_points`, or a given Jacobian with a row for each value."""
+    """`swept` holds the outputs at the `sweep_points`, or a given Jacobian of the values."""
     record, before = run
     if setting.gradients:
         state = differences.take_in(setting, before, swept.T, before.differences.steps)

@@ -18,8 +18,8 @@ from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops.batch.job import Job
 from dgjax._loops.batch.python_batch import PythonBatch
 from dgjax._loops.batch.whole_batch import Batch
-from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import Preparation
+from dgjax._loops.compiled_loop import spec_for
 from dgjax._loops.devices import on_cpu
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
@@ -110,8 +110,9 @@ def minimize_batch(
     if jit and not in_trace and not under_jit():
         job = _compile(objective, batch, method, bounds, scale, stopping, seeds, monitor.resumed)
         if not is_traced(job.inputs):  # fun may close over the values of a `vmap`
-            given = {"schedule": schedule, "chunk_size": chunk_size, "mesh": monitor.mesh}
-            result = Batch(dataclasses.replace(job, history=bool(history), **given), monitor).run()
+            job = dataclasses.replace(job, history=bool(history), mesh=monitor.mesh)
+            job = dataclasses.replace(job, schedule=schedule, chunk_size=chunk_size)
+            result = Batch(job, monitor).run()
             return options.blaming_nan(result, batch, job.inputs.captured.arrays)
 
     if jit or in_trace:

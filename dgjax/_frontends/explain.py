@@ -100,7 +100,8 @@ def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> 
     for node, text in _terms(found, graph, compiled(terms_at)(inputs, x0)):
         yield f"  {text}: {_place(graph, node)}"
     for term in found.smooth:
-        yield f"  a sum of {graph.type_of(term.operand).size:,} smooth terms: {_place(graph, term.result)}"
+        size = graph.type_of(term.operand).size
+        yield f"  a sum of {size:,} smooth terms: {_place(graph, term.result)}"
     if found.rest:
         yield f"  {smooth}: {_place(graph, found.rest[0])}"
     elif found.affine:

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops.compiled import compiled_loop
+from dgjax._loops import compiled_loop
 from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop

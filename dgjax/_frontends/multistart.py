@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from dgjax._frontends import options
 from dgjax._frontends.parameters import warn_of_settings
 from dgjax._loops import memory
-from dgjax._loops.compiled.compiled_loop import spec_for
 from dgjax._loops.compiled.preparing import Preparation
+from dgjax._loops.compiled_loop import spec_for
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart import race
 from dgjax._loops.multistart.compiled_driver import CompiledDriver

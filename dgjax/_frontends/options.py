@@ -74,7 +74,8 @@ def method_for(
 def blaming_nan(result: Result, inputs: BatchInputs | tuple[Any, ...], read: Any = ()) -> Result:
     """With what NaN in the data explains: that a problem has none, or where the first NaN lies.
 
-    `inputs` are those of a batch, or the args of one problem. `read` holds the arrays that the functions read from outside their arguments.
+    `inputs` are those of a batch, or the args of one problem. `read` holds the arrays that the
+    functions read from outside their arguments.
     """
     if is_traced((result.status, result.fun)):
         return result

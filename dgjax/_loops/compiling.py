@@ -30,8 +30,8 @@ def x64_enabled() -> bool:
 def solver_code(fun: Function, precision: str = "highest") -> Function:
     """Free of the user's debugging flags, and with exact matmuls in place of a GPU's 3 digits.
 
-    Code for the CPU alone takes the "default" `precision`. Its products are exact anyway, and from JAX 0.12
-    the highest makes small ones eight times as slow.
+    Code for the CPU alone takes the "default" `precision`. Its products are exact anyway, and from
+    JAX 0.12 the highest makes small ones eight times as slow.
     """
 
     @functools.wraps(fun)

@@ -97,15 +97,15 @@ class Problem(NamedTuple):
     refines: bool = False  # each step once more, against the rows themselves
 
     @property
-    def count(self) -> Array:
-        """Of the rows that are free."""
+    def free_rows(self) -> Array:
+        """How many there are, but at least one."""
         counts = (jnp.sum(block.units > 0, dtype=self.size.dtype) for block in self.blocks)
         return jnp.maximum(_total(counts), 1)
 
     @property
     def first_weights(self) -> list[Array]:
         """Those on the central path, where each row has an equal share of the `size`."""
-        stiffness = self.size / self.count
+        stiffness = self.size / self.free_rows
         return [block.units * (block.units / stiffness) for block in self.blocks]
 
 
@@ -160,7 +160,7 @@ class Normal(NamedTuple):
     ) -> tuple[Array, list[Array]]:
         """The changes in y and in the rows at which `u`, moved by the weights, is stationary."""
         excess = [
-            border and (own.sum() - 1) / border[1]
+            (own.sum() - 1) / border[1] if border else 0
             for border, own in zip(self.borders, u, strict=True)
         ]
         for block, own, border, over in zip(self.blocks, u, self.borders, excess, strict=True):
@@ -299,7 +299,7 @@ def _start(problem: Problem, first: Normal, solve: Callable[[Array], Array]) -> 
     # Least squares may fit every row, and then says nothing of how far a quadratic lies from them.
     least = jnp.finfo(y.dtype).eps if problem.is_linear else 0.1
     spread = jnp.maximum(_total(spreads), least * problem.size)
-    padding, rows = _PADDING * spread / problem.count, []
+    padding, rows = _PADDING * spread / problem.free_rows, []
     for block, own, multipliers in zip(blocks, values, u, strict=True):
         heights, slacks, duals = block.heights(own, multipliers), [], []
         for side, sign, limit in zip(block.sides, _SIGNS, block.limits, strict=False):
@@ -317,7 +317,7 @@ def solve(
     `first` has the `first_weights`, and `inverse` is that of its matrix. If rounding breaks a step
     down, the last sound iterate is the answer. So the caller must measure the gap for itself.
     """
-    blocks, size, count = problem.blocks, problem.size, problem.count
+    blocks, size, count = problem.blocks, problem.size, problem.free_rows
     pairs = _total(jnp.sum(side, dtype=size.dtype) for block in blocks for side in block.sides)
 
     def goes_on(at: _Iterate) -> Array:

@@ -68,7 +68,7 @@ def one_matrix_at_a_time(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def in_turn_on_cpu(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of arrays that calls LAPACK: no `vmap`, not even the user's, stacks its calls."""
+    """For a function that calls LAPACK: no `vmap`, not even the user's, stacks its calls."""
 
     def either(*arrays: Any) -> Any:
         return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(fun), default=fun)

@@ -86,7 +86,7 @@ def _over_lanes(
 
 
 def gram(jacobian: Array, weights: Array, pairs: Array | None = None) -> Array:
-    """J diag(weights) J', for a Jacobian with a row for each variable, and perhaps its `products`."""
+    """J diag(weights) J', where J has a row for each variable. `pairs` are its `products`."""
     return _grams(jacobian, weights, pairs)
 
 
@@ -139,7 +139,7 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def solver(matrix: Array) -> Callable[[Array], Array]:
-    """An explicit inverse leaves a residual that grows with the condition, so it is applied twice."""
+    """An explicit inverse's residual grows with the condition, so it is applied twice."""
     if len(matrix) > LARGEST_BY_ELIMINATION:
         cholesky = in_turn_on_cpu(factor)(matrix)
         return lambda vector: in_turn_on_cpu(solve_with)(cholesky, vector)

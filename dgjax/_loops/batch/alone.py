@@ -28,6 +28,7 @@ def _reached(wave: Wave) -> StateAndInfo:
 class _Alone:
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._wave: Wave | None = None
 
     def take_in(self, wave: Wave, leaving: bool) -> list[Held]:
         self._wave = wave
@@ -50,7 +51,7 @@ def solve(
     state: Progress | None,
     history: bool,
 ) -> Record | None:
-    """Through the engine's phases. Returns what the black-box method is to go on from, if it is due."""
+    """Through the engine's phases. Returns a record if the black-box method is to go on."""
     x0, seeds, states = take(jax.tree.map(np.asarray, (x0, seed, state)), None)
     shared, each_tick = (False,) * len(jax.tree.leaves(inputs)), run.monitor.callback is not None
     job = Job(

@@ -32,7 +32,7 @@ class Observer(Protocol):
         """After each of a wave's rounds. Returns the states to keep of those that have stopped."""
 
     def check(self, stop: Status) -> Status:
-        """Run the callback, read the clock, and save. Returns the reason to stop, if there is one."""
+        """Run the callback, read the clock, and save. Returns any reason to stop."""
 
 
 @dataclasses.dataclass

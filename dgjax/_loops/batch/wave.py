@@ -61,7 +61,8 @@ class Wave:
         assert self.reached is not None
         chosen = np.s_[:] if self.started.all() else self.started
         info, history = sharding.fetch((self.reached.info, self.reached.history))
-        return self.problems[chosen], *take((info.tree, history), chosen)
+        info, history = take((info.tree, history), chosen)
+        return self.problems[chosen], info, history
 
     def held(self, chosen: np.ndarray) -> list[Held]:
         """The states in these slots. Of a run that leaves a phase, only its record is needed."""

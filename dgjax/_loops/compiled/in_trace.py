@@ -1,4 +1,4 @@
-"""A whole run under the user's `jit`, `vmap` or `scan`, where its phases' loops come in sequence."""
+"""A whole run under the user's `jit`, `vmap` or `scan`, with its phases' loops in sequence."""
 
 import functools
 from collections.abc import Callable

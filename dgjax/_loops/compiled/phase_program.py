@@ -83,7 +83,7 @@ class PhaseProgram:
         held: Progress | None = None,
         fresh: Any = False,
     ) -> StateAndInfo:
-        """Up to `ticks` ticks from the state that is `held`, unless there is none or it is `fresh`."""
+        """Up to `ticks` ticks from the `held` state, or from the origin if the run is `fresh`."""
         x = origin.best.x if isinstance(origin, Record) else origin[0]
         x = x if held is None else jnp.where(fresh, x, held.record.x0)
         problem, evaluate = self.problem(inputs, x, limits.tol)
@@ -247,7 +247,8 @@ class ExactProgram(PhaseProgram):
             return terms.operands(terms.reading.reader(captured, self._arguments(inputs, x), masks))
 
         def along_axes(fun: Callable[[Array], Any]) -> Any:
-            return map_in_chunks(fun, np.eye(len(x), dtype=x.dtype), self.program.chunk_size)
+            axes: Any = np.eye(len(x), dtype=x.dtype)
+            return map_in_chunks(fun, axes, self.program.chunk_size)
 
         def curvature(weights: Operands) -> Array:
             def pulled(x: Array) -> Array:

@@ -63,7 +63,7 @@ class Preparation:
         return prepared._replace(obstacle=prepared.obstacle or obstacle)
 
     def _of_composite(self, debugging: bool, was_read: bool | None) -> Prepared:
-        """The whole loss shows whether inner is smooth, and any terms that a mask hides from outer."""
+        """The whole loss shows whether inner is smooth, and any terms that a mask hides."""
         objective, given = self.objective, self._as_given(debugging)
         outer, free = given.inputs.space.outer, was_read is None and not debugging
         if not was_read and not (free and outer is not None and self._is_to_be_read(debugging)):

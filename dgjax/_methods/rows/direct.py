@@ -3,7 +3,7 @@
 The solution comes with a lower bound on f. The value at the solution must then meet that bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -51,14 +51,13 @@ def solve(setting: Setting, sample: Sample) -> Solved:
     )
     # The rows at the solution have kept the rounding of those at x0.
     pairs = zip(rows.problem.blocks, rows.solution.multipliers, strict=True)
-    inherited = setting.eps * sum(safe_norm((u * own.rows).ravel()) for own, u in pairs)
+    inherited: Any = setting.eps * sum(safe_norm((u * own.rows).ravel()) for own, u in pairs)
     imbalance = rows.imbalance(gradient, jnp.maximum(scale.spread, scale.rounding))
     is_plain = judging.is_regular(setting, rows.inflation) & ~scale.is_lopsided
     tolerances = start.tolerances(setting, x) if setting.constraints else None
     duals = Duals.of(setting, bound, inherited, gradient, rows, tolerances)
-    return Solved(
-        x, bound, imbalance, is_plain, certificate._replace(value=None, tol=None, eps=None), duals
-    )  # type: ignore[arg-type]
+    later: dict[str, Any] = dict.fromkeys(("value", "tol", "eps"))
+    return Solved(x, bound, imbalance, is_plain, certificate._replace(**later), duals)
 
 
 def verified(

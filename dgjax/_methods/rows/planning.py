@@ -8,7 +8,7 @@ from jax import Array
 
 from dgjax._methods.certificate import Certificate
 from dgjax._methods.protocol import Exit, first_of
-from dgjax._methods.rows import judging, model, saddles, step
+from dgjax._methods.rows import judging, saddles, step
 from dgjax._methods.rows.duals import Duals
 from dgjax._methods.rows.setting import Kind, Setting
 from dgjax._methods.rows.state import State, Trial
@@ -87,7 +87,7 @@ def _penalty(
     setting: Setting, state: State, finding: _Finding, found: Step, rows: Rows
 ) -> tuple[Array, Array]:
     """Whether its weights must rise, and whether they have risen in vain."""
-    assert state.centre.natural is not None
+    assert state.centre.natural is not None and finding.duals.tolerances is not None
     weights = state.boost * state.centre.natural
     excess = setting.violations(rows.values[len(setting.loss.kinked)][0]) - finding.duals.tolerances
     left, now = (
@@ -174,7 +174,7 @@ def _carefully(
 def plan(
     setting: Setting, past: Past, before: State, found: Step, rows: Rows | None, refused: Array
 ) -> tuple[State, Array]:
-    """Also says whether another step is due before any trial. The last trial was `refused`, or not."""
+    """Also says whether another step is due before any trial. `refused` is of the last trial."""
     finding, x = _examine(setting, past, before, found, rows, refused), before.centre.x
     trial = Trial(
         found.target,

@@ -137,7 +137,7 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
 
 
 def _corrected(state: State, tried: Model, found: Step) -> tuple[State, Array]:
-    """A correction that is nearly as long as the step is none, and the damping rises in its place."""
+    """A correction nearly as long as the step is none, and the damping rises in its place."""
     sound = state.length(found.target - tried.x) <= state.trial.length / 2
     trial = state.trial._replace(x=found.target, is_correction=jnp.array(True))
     state = state._replace(rounds=state.rounds + 1)

@@ -5,7 +5,6 @@ A negative eigenvalue gives a direction in which to step off, and values judge t
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dgjax._methods.rows.model import Model
@@ -36,10 +35,8 @@ def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[
     to cut off that part would spoil the rest.
     """
     if blocks:
-        identity, stiffness = (
-            np.eye(len(model.x), dtype=model.x.dtype),
-            float(jnp.finfo(model.x.dtype).eps) ** -0.5,
-        )
+        identity = jnp.eye(len(model.x), dtype=model.x.dtype)
+        stiffness = float(jnp.finfo(model.x.dtype).eps) ** -0.5
         central = Problem(blocks, model.gradient, model.hessian, model.size, False).first_weights
         walls = [
             w * jnp.where(own, stiffness, 1 / stiffness)
@@ -63,7 +60,7 @@ def escape(setting: Setting, model: Model, rows: Rows | None, share: Array) -> t
     matrix = model.hessian + model.care.curvature
     if rows is not None:
         problem, walls = rows.problem, []
-        steepest = problem.count * (1 + largest(matrix)) * setting.eps ** (-1 / 4)
+        steepest = problem.free_rows * (1 + largest(matrix)) * setting.eps ** (-1 / 4)
         for own, central, last in zip(
             problem.blocks, problem.first_weights, rows.solution.weights, strict=True
         ):

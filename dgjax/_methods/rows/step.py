@@ -99,6 +99,7 @@ def newton(
     free, outward = jnp.diagonal(damped) != 0, jnp.zeros_like(x)
     if setting.box is not None:
         outward = 1.0 * (x >= setting.box.upper) - (x <= setting.box.lower)
+        assert held is not None
         fixed = setting.box.lower == setting.box.upper
         free &= ~(fixed | (outward * gradient < 0) | (held & (outward != 0)))
     both = free[:, None] & free[None]
@@ -153,7 +154,7 @@ def _of_bounds(setting: Setting, model: Model, count: Array) -> Block:
 def blocks(setting: Setting, model: Model, boost: Array | float) -> list[Block]:
     """Those of the kinked terms, and then of the constraints and the bounds if there are any."""
     own = list(map(models.block, setting.loss.kinked, model.operands, model.jacobians))
-    count = sum((block.units > 0).sum(dtype=model.x.dtype) for block in own)
+    count: Any = sum((block.units > 0).sum(dtype=model.x.dtype) for block in own)
     count += setting.constraints + len(model.x) * (setting.box is not None)
     own += [_of_constraints(setting, model, boost, count)] if setting.constraints else []
     bounds = [] if setting.box is None else [_of_bounds(setting, model, count)]

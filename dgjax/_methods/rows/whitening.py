@@ -52,7 +52,7 @@ def _principal(jacobian: Array) -> Frame:
 
 @in_turn_on_cpu
 def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
-    """For the rows times these `roots`. A variable that changes none counts as `idle` times itself."""
+    """For the rows times these `roots`. A variable that changes none has the scale `idle`."""
     principal = _principal(jnp.where(roots[None] > 0, jacobian, 0))
     directions, weighted = principal.directions, jacobian * roots[None]
     lengths = safe_norm(abs(directions) @ abs(weighted))

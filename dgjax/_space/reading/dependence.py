@@ -78,7 +78,7 @@ def within(equation: JaxprEqn) -> list[JaxprEqn]:
 
 
 def _suspects(equation: JaxprEqn) -> list[JaxprEqn]:
-    """Those of them that may not be smooth. One that has kept a rule of its own is, unless it steps."""
+    """Those that may not be smooth. One that has kept a rule of its own is, unless it steps."""
     if equation.primitive.name.startswith("custom_"):
         return [inner for inner in within(equation) if inner.primitive.name in _STEPS]
     return [equation, *(suspect for inner in _inside(equation) for suspect in _suspects(inner))]

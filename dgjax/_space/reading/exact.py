@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -104,7 +105,7 @@ class Terms:
             list(map(Smooth, smooth, self.kinds)),
             sum((reader.flat(fit.level).sum() for fit in every), constant),
             reader.link(),
-            functools.reduce(jnp.logical_and, valid, np.True_),
+            functools.reduce(operator.and_, valid, np.True_),
             is_empty,
             sum(sizes),
         )

@@ -203,7 +203,7 @@ class Reader:
         return constant, [jnp.where(jnp.isnan(weight), 0, weight) for weight in weights]
 
     def numbers(self, of_maximum: bool = False) -> Numbers:
-        """Of a scalar result, or `of_maximum` of a vector. A constant goes with any other leaves."""
+        """Of a scalar result, or `of_maximum` of a vector. A constant goes with other leaves."""
         structure, offset, weights = self.structure, jnp.zeros((), self.dtype), list[Array]()
         if structure.terms:
             constant, weights = self.weights(of_maximum)

@@ -80,7 +80,7 @@ class Reading:
 
     @property
     def is_affine_fit(self) -> bool:
-        """Whether all its terms are of affine operands, and of kinds that are meant to be convex."""
+        """Whether all its terms are of affine operands, and of kinds that should be convex."""
         found = self.structure
         is_robust = any(term.is_even for term in found.smooth)
         return self.is_affine and found.total == found.result and not found.rest and not is_robust
@@ -114,7 +114,7 @@ class Reading:
         given: dict[Source, Array] | None = None,
         masks: dict[Source, Array] | None = None,
     ) -> tuple[Outputs, list[Array]]:
-        """As `Graph.showing`. Only NaN in the data is missing, so f fails where the model loses a row."""
+        """As `Graph.showing`. Only NaN in the data is missing: a row lost later fails f."""
         if not self.risky:
             return self.graph.showing(wanted, captured, *arguments, given=given)
         masks = masks or self.masks(captured, arguments)

@@ -25,9 +25,7 @@ class Entry(NamedTuple):
     operand: Source
     bend: Bend | None  # that the operand passes through first
     sign: int  # -1 if its least entry is taken
-    scalings: tuple[
-        tuple[Source, Source], ...
-    ] = ()  # affine steps from there, as (result, operand)
+    scalings: tuple[tuple[Source, Source], ...] = ()  # affine steps after it: (result, operand)
 
 
 class Group(NamedTuple):
@@ -59,7 +57,8 @@ class Structure(NamedTuple):
 
     @property
     def operands(self) -> list[Source]:
-        return [part.operand for part in (*self.bends, *self.smooth, *self.entries)]
+        parts: list[Bend | SmoothTerm | Entry] = [*self.bends, *self.smooth, *self.entries]
+        return [part.operand for part in parts]
 
 
 @dataclasses.dataclass
@@ -166,8 +165,9 @@ class Finder:
             (affine if base in walk.affine else rest).append(base)
         groups = tuple(term for term in terms if isinstance(term, Group))
         curves = tuple(term for term in terms if isinstance(term, SmoothTerm))
-        leaves = (tuple(dict.fromkeys(nodes)) for nodes in (affine, rest))
-        return Structure(result, total, tuple(bent), groups, *leaves, self._masks(result), curves)
+        straight, others = (tuple(dict.fromkeys(nodes)) for nodes in (affine, rest))
+        masks = self._masks(result)
+        return Structure(result, total, tuple(bent), groups, straight, others, masks, curves)
 
     def _masks(self, result: Source) -> tuple[Source, ...]:
         behind = self.walk.graph.steps_behind([result], ())
