@@ -151,7 +151,6 @@ def plan(setting: Setting, before: State) -> State:
     unmet = soft & found.settled & stopping.is_infeasible(setting, state, duals)
     soft &= ~unmet
     broken |= soft & (boost >= _LAST_BOOST)
-    broken |= found.settled & sizing.may_be_coupled(setting, state)
     tests = state.progress.tests
     unchecked = ~(held.confirmed & shown) & (~found.damped | (tests > 0))
     resized = found.settled & (largest(jnp.log10(state.extent(setting) / linear.extent)) > 1)

@@ -22,6 +22,7 @@ _VISIBLE_CHANGE = 0.75
 _MOST_GROWTH = 1e4
 _LEAST_ULPS = 10
 _MOST_REPEATS = 20
+_BORROWED = 100
 
 
 def first(floor: Array, steps: Array, searched: bool) -> Sizes:
@@ -94,15 +95,6 @@ def _searches(setting: Setting, state: State) -> Array:
     return jnp.where(due, wider(taken, state.extent(setting), setting.total(state.centre)), 0)
 
 
-def may_be_coupled(setting: Setting, state: State) -> Array:
-    """Whether two variables may each be idle only for the other's value, as in a product at zero.
-
-    A search of both at once would find that product, at sizes that belong to neither.
-    """
-    due = jnp.sum(_searches(setting, state) > 0)
-    return (due > 1) & (due < len(state.scales))
-
-
 def search(setting: Setting, state: State, due: Array) -> State:
     """With those steps, if a certificate awaits them."""
     held, steps = state.differences, jnp.where(due, _searches(setting, state), 0)
@@ -153,4 +145,9 @@ def review(
         sizes.repeats + 1,
     )
     again = state._replace(sizes=sizes, differences=held._replace(steps=steps))
-    return again.unsuited_if(sizes.repeats > _MOST_REPEATS), refuted | jnp.any(resized)
+    # A slope that grows with the step of an idle variable is that of their product, and the centre
+    # has none. To follow it would carry a variable any distance for nothing.
+    borrowed = wide & (largest(jacobian, 1) > _BORROWED * largest(held.jacobian, 1))
+    is_coupled = refuted & jnp.any(borrowed & ~searching) & jnp.any(_unseen(state))
+    again = again.unsuited_if(is_coupled | (sizes.repeats > _MOST_REPEATS))
+    return again, refuted | jnp.any(resized)

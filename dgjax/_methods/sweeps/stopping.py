@@ -94,13 +94,10 @@ def examine(
     jacobian = jacobian if dormant is None else jnp.where(dormant[None], 0, jacobian)
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
-    doubtful = _may_be_a_saddle(setting, state, model, duals, size) | (
-        condition > _SINGULAR * setting.eps**-0.5
-    )
-    doubtful &= ~certificate.is_zero
-    return Finding(
-        noise, size, negligible, gap, settled, promising, damped, precise & ~flat & ~doubtful
-    )
+    hidden = _may_be_a_saddle(setting, state, model, duals, size)
+    hidden |= condition > _SINGULAR * setting.eps**-0.5
+    precise &= ~flat & (~hidden | certificate.is_zero)
+    return Finding(noise, size, negligible, gap, settled, promising, damped, precise)
 
 
 def _may_be_a_saddle(
