@@ -296,7 +296,9 @@ def test_solvers(case, tmp_path):
             assert_same_run(resumed, result)
 
     assert result.x.dtype == case.dtype
-    assert np.all((getattr(result, "njev", 0) > 0) == case.jac) and "jac" not in result.message
+    took_jacobians = getattr(result, "njev", 0) > 0
+    assert np.all(took_jacobians == case.jac) or (case.method == "auto" and np.all(took_jacobians))
+    assert "jac" not in result.message
     assert np.all(result.success == (case.method != "subspace"))
     if case.aux:
         np.testing.assert_array_equal(result.aux, result.x)

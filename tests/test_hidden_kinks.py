@@ -47,13 +47,14 @@ def test_a_kink_is_not_taken_for_the_curvature_of_a_minimum(jac, dtype, usual, w
     assert np.quantile(result.gap / least, 0.99) < usual
 
 
-def test_weights_in_float32_are_those_of_float64_after_a_hand_over():
-    """The bowls are too narrow for rows in float32."""
+def test_weights_are_right_where_all_pieces_tie_and_their_gradients_cancel():
     Q = np.random.default_rng(0).normal(size=(1000, 4, 5, 5)).astype(np.float32)
     bowls = dgjax.FiniteMax(lambda x, Q: jnp.sum((Q @ (x - 3) - 0.1 * Q[:, 0]) ** 2, axis=1))
-    coarse, fine = (
-        dgjax.minimize_batch(bowls, np.zeros(5, dtype), (Q.astype(dtype),), in_axes=(None, 0))
-        for dtype in (np.float32, np.float64)
-    )
-    errors = abs(coarse.weights - fine.weights).max(axis=1)[coarse.success]
-    assert coarse.success.mean() > 0.7 and np.quantile(errors, 0.99) < 0.08
+    for dtype, error in [(np.float32, 2e-2), (np.float64, 1e-4)]:
+        result = dgjax.minimize_batch(
+            bowls, np.zeros(5, dtype), (Q.astype(dtype),), in_axes=(None, 0)
+        )
+        residuals = np.einsum("bpij,bj->bpi", Q, result.x - 3.0) - 0.1 * Q[:, :, 0]
+        pulls = result.weights[..., None] * np.einsum("bpij,bpi->bpj", Q, residuals)
+        assert result.success.mean() > 0.99 and np.median(result.njev) < 20
+        assert np.all(abs(pulls.sum(1)).max(1) < error * abs(pulls).sum(1).max(1))

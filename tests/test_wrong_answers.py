@@ -185,7 +185,7 @@ def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**31))
 def test_no_success_is_false_in_any_units_or_with_an_outlier(name, method, dtype, seed):
-    parts = units.PARTS if method == "auto" else ("units", "outliers")
+    parts = [*units.PARTS][: None if method == "auto" else 2]
     plain, spoilt, *conditioned = (
         units.PARTS[part](name, method, dtype, 16, seed) for part in parts
     )

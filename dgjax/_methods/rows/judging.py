@@ -19,6 +19,7 @@ class Scale(NamedTuple):
 
     rounding: Array  # of their sum
     spread: Array  # about their kinks and minima
+    cancelled: Array  # between their maxima, as in a range; it counts as data
     is_lopsided: Array  # a few rows dwarf the rest, and `tol` times f would leave those unfitted
     is_drowned: Array  # most rows miss their data, by less than the rounding of a few heavy ones
 
@@ -34,7 +35,7 @@ def scale(
         reach = (abs(x) * jnp.sqrt(model.curvatures)).sum()
         residual = jnp.sqrt(jnp.minimum(spread, abs(model.total)))
         errors += NOISE_ULPS * residual * reach / count + setting.eps * reach**2
-    is_lopsided, is_drowned = jnp.array(False), jnp.array(False)
+    maxima, is_lopsided, is_drowned = list[Array](), jnp.array(False), jnp.array(False)
     if model.care is not None:
         errors, is_drowned = errors + model.care.errors, model.care.is_drowned
     for index, jacobian in enumerate(model.jacobians):
@@ -52,11 +53,13 @@ def scale(
             # A heavy row has a small multiplier, and yet all its rounding shows in the maximum.
             heights = jnp.where(own.units > 0, here, -jnp.inf)
             errors += (levels - (heights.max() - heights) / setting.eps).max() / own.term.top
+            maxima.append(heights.max())
         else:
             misses &= jnp.where(here > 0, own.each(own.term.upper), own.each(own.term.lower)) != 0
             is_lopsided |= outliers.dwarf_most(weighted.sum(0), True) & (mine > 2 * model.data)
         is_drowned |= outliers.dwarf_most(weighted.sum(0), misses.any(0))
-    return Scale(setting.eps * errors, spread, is_lopsided, is_drowned)
+    cancelled = sum(map(abs, maxima), 0 * spread) - abs(sum(maxima))
+    return Scale(setting.eps * errors, spread, cancelled, is_lopsided, is_drowned)
 
 
 def certificate(
@@ -66,7 +69,7 @@ def certificate(
 
     A variable near zero counts with its floor, but for no more than f has shown that it can change.
     """
-    most = jnp.maximum(jnp.maximum(fall, model.size), abs(model.of_smooth))
+    most = jnp.maximum(jnp.maximum(fall, model.size), abs(model.of_smooth) + own.cancelled)
     variation = jnp.minimum(most, model.variation(setting.floor))
     variation = jnp.maximum(jnp.maximum(variation, model.variation(abs(x))), own.spread)
     variation = jnp.where(variation > 0, variation, model.size)
@@ -77,7 +80,7 @@ def certificate(
         is_rounded = abs(model.of_smooth) <= LOST_IN_ROUNDING * own.rounding
         is_drowned |= is_rounded & (model.spread > share**2 * jnp.maximum(model.data, fall))
     # Without these two, a certificate takes only zero itself for an exact fit.
-    data, fall = (jnp.where(is_drowned, 0, v) for v in (model.data, fall))
+    data, fall = (jnp.where(is_drowned, 0, v) for v in (model.data + own.cancelled, fall))
     resolved = inflation < setting.eps**-0.5
     return Certificate(
         model.total, variation, own.rounding, data, fall, setting.tol, setting.eps, resolved

@@ -251,7 +251,8 @@ def build(
         weights.append(natural)
         model = model._replace(natural=natural)
     data = model.variation(abs(x))
-    least = setting.eps * data if setting.has_blocks else 0
+    # Where all rows tie, a subproblem of their size would end before it had found any multipliers.
+    least = jnp.clip(abs(sample.total) / 10, setting.eps * data, data / 10) * setting.has_blocks
     model = model._replace(data=data, size=jnp.where(size > 0, jnp.maximum(size, least), whole))
     if not setting.careful:
         return model
@@ -272,12 +273,13 @@ def _with_care(
     roots = [own * (jnp.sqrt(count) / root) for own in weights]
     roots += [jnp.hypot(jnp.sqrt(abs(own.weights)), own.slopes / root) for own in each]
     idle = jnp.where(model.idle, root / setting.extent(model.x), 0)
-    frame = whitening.frame(jnp.concatenate(kinked + smooth, 1), jnp.concatenate(roots), idle)
-    pairs = [(own, frame.jacobian(jacobian)) for own, jacobian in zip(each, smooth, strict=True)]
     nothing = curvature = jnp.zeros_like(model.hessian)
     if not setting.affine:
         curvature = sample.curvature(Operands(multipliers, [own.slopes for own in each]))
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    rows = jnp.concatenate(kinked + smooth, 1), jnp.concatenate(roots)
+    frame = whitening.frame(*rows, idle, curvature if setting.has_blocks else nothing)
+    pairs = [(own, frame.jacobian(jacobian)) for own, jacobian in zip(each, smooth, strict=True)]
     is_bent = jnp.diagonal(curvature) != 0
     curvature = frame.directions @ curvature @ frame.directions.T
     pulled = list(map(jnp.not_equal, model.operands, sample.operands.kinked))

@@ -31,8 +31,8 @@ def held_rows(rows: Rows) -> list[Array]:
 def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[Array]) -> Array:
     """The model's Hessian with the operands' `curvature`, made positive semidefinite.
 
-    Only the curvature along the rows that are `held` counts. Across them it may have any sign, and
-    to cut off that part would spoil the rest.
+    If it is not so already, only the curvature along the rows that are `held` counts. Across them
+    it may have any sign, and to cut off that part would spoil the rest.
     """
     if blocks:
         identity = jnp.eye(len(model.x), dtype=model.x.dtype)
@@ -43,7 +43,9 @@ def convexified(model: Model, curvature: Array, blocks: list[Block], held: list[
             for w, own in zip(central, held, strict=True)
         ]
         along = inverse(Normal.of(blocks, walls, identity).matrix)
-        curvature = along @ curvature @ along
+        whole = model.hessian + curvature
+        is_convex = jnp.isfinite(inverse(whole + largest(whole) / stiffness * identity)).all()
+        curvature = jnp.where(is_convex, curvature, along @ curvature @ along)
     values, vectors = _eigh(model.hessian + curvature)
     # Rows can bound a step along which f curves downward. Without any, the curvature must.
     values = jnp.maximum(values, 0) if blocks else abs(values)

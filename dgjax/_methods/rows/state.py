@@ -74,8 +74,12 @@ def first(setting: Setting, x: Array) -> State:
         setting.box is not None
     )
     held = [jnp.zeros(shape, bool) for shape in shapes]
+    # Until a step has found multipliers, the curvature is that of the mean of the pieces.
+    multipliers = list(centre.operands)
+    for index, term in enumerate(setting.loss.kinked):
+        multipliers[index] += (term.top > 0 and term.copies == 1) / term.size
     care = Care(
-        centre.operands,
+        multipliers,
         held,
         jnp.array(setting.has_blocks),
         no,

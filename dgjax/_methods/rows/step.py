@@ -84,6 +84,7 @@ def _with_damping(model: Model, hessian: Array, restraint: Array) -> Array:
         return hessian + jnp.diag(restraint)
     directions, _, seen = model.care.frame
     eps = float(jnp.finfo(hessian.dtype).eps)
+    seen |= jnp.diagonal(hessian) > eps ** (1 / 4)
     least = jnp.where(seen, eps ** (2 / 3), eps ** (1 / 4)).astype(hessian.dtype)
     return hessian + (directions * restraint[None]) @ directions.T + jnp.diag(least)
 

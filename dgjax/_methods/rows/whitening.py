@@ -51,13 +51,18 @@ def _principal(jacobian: Array) -> Frame:
 
 
 @in_turn_on_cpu
-def frame(jacobian: Array, roots: Array, idle: Array) -> Frame:
-    """For the rows times these `roots`. A variable that changes none has the scale `idle`."""
+def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array) -> Frame:
+    """For the rows times these `roots`. A variable that changes none has the scale `idle`.
+
+    At a minimum of smooth pieces their gradients cancel. The direction that they then hardly see
+    must not be stretched beyond its `curvature`, which would drown that of all others.
+    """
     principal = _principal(jnp.where(roots[None] > 0, jacobian, 0))
     directions, weighted = principal.directions, jacobian * roots[None]
     lengths = safe_norm(abs(directions) @ abs(weighted))
     lengths = jnp.maximum(lengths, largest(directions * idle[None], 1))
-    unseen = jnp.diag(jnp.where(principal.seen, 0, lengths))
-    triangle = _triangle(jnp.concatenate([principal.jacobian(weighted), unseen], axis=1))
+    bends = jnp.sqrt(abs(((directions @ curvature) * directions).sum(1)))
+    own = jnp.diag(jnp.maximum(jnp.where(principal.seen, 0, lengths), bends))
+    triangle = _triangle(jnp.concatenate([principal.jacobian(weighted), own], axis=1))
     whitened = jax.scipy.linalg.solve_triangular(triangle.T, directions, lower=True)
     return principal._replace(directions=whitened, inverse=principal.inverse @ triangle.T)
