@@ -201,8 +201,10 @@ def test_a_floor_above_every_asset_costs_little(dtype):
     assert not proven[:10].any() and not results.success[10:].any()
     assert proven[10:].all() and results.success[:10].all()
     # The nearest miss either falls short of the floor, or invests more than it has.
-    misses = (floors - best)[proven], (floors / best - 1)[proven]
-    assert np.all(np.isclose(results.violation[proven], misses, rtol=1e-2).any(0))
+    short = floors - (returns.mean(1) * results.x).sum(1)
+    misses = np.array([short, abs(results.x.sum(1) - 1)])[:, proven]
+    np.testing.assert_allclose(results.violation[proven], misses.max(0), rtol=1e-2)
+    assert np.all(misses.min(0) < 1e-4)
 
 
 @pytest.mark.slow

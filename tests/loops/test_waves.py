@@ -47,6 +47,7 @@ def test_data_on_the_device_stays_there_and_the_usual_path_is_plain(monkeypatch)
         return fetch(tree)
 
     monkeypatch.setattr(sharding, "fetch", spy)
+    monkeypatch.setattr(sharding, "on_cpu", lambda: False)  # where a view of the data is free
     result = solve([PLAIN], jax.device_put((A, B)))
     assert result.success.all() and isinstance(result.x, np.ndarray) and A.shape not in shapes
     np.testing.assert_allclose(result.fun, [least_pinball(*fit) for fit in FITS], rtol=1e-7)
@@ -84,3 +85,11 @@ def test_problems_for_the_bundle_method_wait_and_run_together(tmp_path):
 
         solve(kinds, chunk_size=4, callback=interrupt, checkpoint=tmp_path / f"{after}")
         assert_same_run(solve(kinds, chunk_size=4, resume=tmp_path / f"{after}"), whole)
+
+
+def test_an_accelerator_gets_even_waves_and_few_slots_for_a_rare_phase(monkeypatch):
+    monkeypatch.setattr(widths, "on_cpu", lambda: False)
+    monkeypatch.setattr(widths.memory, "available_bytes", lambda: 160_000)
+    room = widths.Room(65_536, None, None)
+    assert room.widths("vmap", 1, 1, rare=False, narrows=False) == [32_768]
+    assert room.widths("vmap", 1, 1, rare=True, narrows=False)[-1] <= 64

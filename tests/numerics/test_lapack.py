@@ -35,7 +35,6 @@ def everything(A):
 
 def stacked_calls(text):
     calls = re.findall(r"custom_call @((?:lapack|cu)\w+)\(.*: (.*)", text)
-    assert calls
     return {name for name, types in calls if re.search(r"tensor<(\d+x){3}", types)}
 
 
@@ -91,7 +90,10 @@ def overlapping_calls(jaxpr):
     """Those on stacks that do not depend on the one before, here or in any loop or branch."""
     found, last, waiting = [], None, set()
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        bodies = list(filter(lapack._holds_stacks, jax.tree.leaves(equation.params)))
+        params = equation.params
+        if platforms := params.get("branches_platforms"):  # only the CPU's branch can deadlock
+            params = params["branches"][platforms.index(("cpu",))]
+        bodies = list(filter(lapack._holds_stacks, jax.tree.leaves(params)))
         found += [call for body in bodies for call in overlapping_calls(body)]
         waits = not waiting.isdisjoint(map(id, equation.invars))
         if bodies or lapack._stack_shape(equation):

@@ -26,8 +26,11 @@ class Room(NamedTuple):
 
     @property
     def threads(self) -> int:
-        threaded = self.devices is None and on_cpu() and self.size > 1
-        return min(cpu_count(), self.size, self.chunk_size or self.size) if threaded else 1
+        """An accelerator gets a second if there are several waves, so that it never waits."""
+        if self.devices is not None:
+            return 1
+        most = cpu_count() if on_cpu() else 1 + (self.size > _MOST_ON_DEVICE[True])
+        return min(most, self.size, self.chunk_size or self.size)
 
     @property
     def places(self) -> int:
@@ -50,8 +53,10 @@ class Room(NamedTuple):
         if schedule == "tiles":
             slots = min(slots, tile * _TILES_PER_CALL)
         if schedule == "vmap" and not on_cpu():
-            fitting = _SHARE_OF_DEVICE * memory.available_bytes() / slot_bytes
-            slots = int(min(_MOST_ON_DEVICE[not narrows], fitting))
+            fitting = _SHARE_OF_DEVICE * memory.available_bytes() / (slot_bytes * self.threads)
+            slots, each = min(_MOST_ON_DEVICE[not narrows], fitting), self.size / self.places
+            # An empty slot costs as much as a full one, so the waves are of one size.
+            slots = int(min(slots, _rounded_up(math.ceil(each / math.ceil(each / slots)))))
         if self.chunk_size is not None:
             slots = self.chunk_size // self.places
         if schedule != "map" or self.chunk_size is not None or self.size == 1:
@@ -62,7 +67,7 @@ class Room(NamedTuple):
             f"{self.places * widths[0]:,} problems at once",
             "Pass a smaller chunk_size.",
         )
-        while schedule == "vmap" and narrows and widths[-1] >= _NARROWING * _NARROWEST:
+        while schedule == "vmap" and (narrows or rare) and widths[-1] >= _NARROWING * _NARROWEST:
             widths.append(widths[-1] // _NARROWING)
         return widths
 

@@ -65,6 +65,13 @@ class State(NamedTuple):
         return jnp.maximum(4 * self.damping, jnp.where(fitted > 0, fitted, 10 * FIRST_DAMPING))
 
 
+def _first_damping(setting: Setting) -> float:
+    """Kinks alone get one so light that a nearly linear fit arrives at its vertex."""
+    if setting.is_exact:
+        return 0
+    return FIRST_DAMPING if setting.loss.smooth else min(setting.eps ** (1 / 3), FIRST_DAMPING)
+
+
 def first(setting: Setting, x: Array) -> State:
     """The first trial is x itself."""
     zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
@@ -91,7 +98,7 @@ def first(setting: Setting, x: Array) -> State:
         exit=jnp.int32(Exit.STAY),
         centre=centre,
         trial=Trial(x, zero, zero, zero, no),
-        damping=zero + (0 if setting.is_exact else FIRST_DAMPING),
+        damping=zero + _first_damping(setting),
         scales=jnp.zeros_like(x),
         caution=zero + setting.loss.has(Kind.ROBUST),
         boost=zero + FIRST_BOOST,
