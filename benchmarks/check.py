@@ -16,10 +16,12 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks import batches, first_call, kernels, run, timing
+from benchmarks import batches, first_call, kernels, run, specialists, timing
 from benchmarks.protocol import TOLERANCES, Case
 
 RELEASED = Path(__file__).with_name("released.json")
+
+RACES = ("Chebyshev, 200 x 10", "quantile, 200 x 10", "its bootstrap, 50 x 3", "spots by squares")
 
 
 class Sample(NamedTuple):
@@ -77,6 +79,10 @@ def _batch(name: str, program: str) -> str:
     return f"{found.theirs / found.ours:.1f}x as fast, {found.solved} solved"
 
 
+def _specialist(name: str) -> str:
+    return timing.in_new_process(specialists.on_one_core, name)
+
+
 def _first_call(name: str) -> str:
     ours, theirs = first_call.against_optimistix(name, rounds=1)
     return f"{ours / theirs:.1f}x the time"
@@ -88,6 +94,10 @@ def _kernels(name: str) -> str:
 
 def _rows(pool: Executor, match: str) -> Iterator[tuple[str, Callable[[], str]]]:
     """The samples are not timed, so they share the cores once the rest is done."""
+    for name in RACES:
+        yield f"{name}, against its specialist", partial(_specialist, name)
+    for name in first_call.SMALL_FITS:
+        yield f"first call of {name} against optimistix", partial(_first_call, name)
     for name in ("`FiniteMax`", "`Composite` quantile", "black-box"):
         program = "dual" if "quantile" in name else "Chebyshev"
         batch = partial(timing.in_new_process, _batch, name, program)

@@ -16,6 +16,7 @@ from benchmarks.timing import OBJECTIVES, fits, report, residuals, start, timed,
 
 N, M = 10, 200
 REPEATS = 3
+_TIMES = np.linspace(0, 3, 40)
 
 
 def _data() -> tuple[jax.Array, jax.Array]:
@@ -23,8 +24,29 @@ def _data() -> tuple[jax.Array, jax.Array]:
     return jax.block_until_ready((jnp.asarray(A[0]), jnp.asarray(b[0])))
 
 
-def optimistix_seconds() -> float:
+def _decay(p: jax.Array, y: jax.Array) -> jax.Array:
+    return p[0] * jnp.exp(-p[1] * _TIMES) - y
+
+
+SMALL_FITS = {
+    "a curve by squares": lambda p, y: (_decay(p, y) ** 2).sum(),
+    "a line by L1": lambda p, y: abs(p[0] * _TIMES + p[1] - y).sum(),
+    "a curve by L1": lambda p, y: abs(_decay(p, y)).sum(),
+}
+
+
+def _signal() -> jax.Array:
+    return jax.block_until_ready(jnp.asarray(5 * np.exp(-_TIMES) + 0.1 * np.cos(9 * _TIMES**2)))
+
+
+def optimistix_seconds(name: str) -> float:
+    """Levenberg-Marquardt on the curve by squares for any small fit, and else BFGS."""
     import optimistix
+
+    if name in SMALL_FITS:
+        fit, solver = optimistix.least_squares, optimistix.LevenbergMarquardt(1e-8, 1e-8)
+        y = _signal()
+        return timed(lambda: fit(_decay, solver, np.ones(2), y).value)[0]
 
     def fun(x: jax.Array, data: tuple) -> jax.Array:
         return worst_residual(x, *data)
@@ -34,6 +56,8 @@ def optimistix_seconds() -> float:
 
 
 def seconds(name: str) -> float:
+    if name in SMALL_FITS:
+        return timed(partial(dgjax.minimize, SMALL_FITS[name], np.ones(2), (_signal(),)))[0]
     data = _data()
     loss, method = OBJECTIVES[name], timing.method_for(name)
     return timed(lambda: dgjax.minimize(loss, start(N), data, method=method))[0]
@@ -43,7 +67,7 @@ def against_optimistix(name: str, rounds: int = REPEATS) -> tuple[float, float]:
     """Our seconds and theirs, in the round with the median ratio."""
     (ours, _), (theirs, _) = timing.in_turns(
         lambda: (timing.in_new_process(seconds, name), None),
-        lambda: (timing.in_new_process(optimistix_seconds), None),
+        lambda: (timing.in_new_process(optimistix_seconds, name), None),
         rounds,
     )
     return ours, theirs
@@ -67,10 +91,11 @@ def _one_round() -> tuple[float, ...]:
 
 
 def main() -> None:
-    for name in OBJECTIVES:
+    for name in [*SMALL_FITS, *OBJECTIVES]:
         ours, theirs = against_optimistix(name)
+        peer = "Levenberg-Marquardt" if name in SMALL_FITS else "BFGS"
         report(
-            f"first call of a {name} fit against optimistix's BFGS",
+            f"first call, {name}, against optimistix's {peer}",
             f"{ours / theirs:.1f}x ({ours:.2f} s against {theirs:.2f} s)",
         )
     first, other, cached = np.median([_one_round() for _ in range(REPEATS)], axis=0)

@@ -4,6 +4,7 @@ The peers are DAQP for Chebyshev fits, R's quantreg for quantiles, and optimisti
 spots. Each gets the quickest of its settings. All use one core, so run this under `taskset -c 0`.
 """
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -161,7 +162,7 @@ def _spots(loss: Callable[..., Any], residuals: Callable[..., Any], count: int) 
     return Race(loss, (starts, pixels), (0, 0), "optimistix", _by_optimistix(residuals), 0)
 
 
-RACES: dict[str, Callable[[], Race]] = {
+RACES: dict[str, partial[Race]] = {
     "quantile, 50 x 3": partial(_linear, "quantile", 50, 3, 16384),
     "its bootstrap, 50 x 3": partial(_linear, "bootstrap", 50, 3, 16384),
     "quantile, 200 x 10": partial(_linear, "quantile", 200, 10, 4096),
@@ -172,14 +173,21 @@ RACES: dict[str, Callable[[], Race]] = {
     "spots by squares": partial(_spots, squares, lambda x, y: spots.model(x) - y, 32768),
     "spots by Poisson": partial(_spots, poisson, _deviance_residuals, 32768),
 }
+_ON_A_GPU = dict.fromkeys(["Chebyshev, 200 x 10", "quantile, 200 x 10"], 2**16)
+_ON_A_GPU |= dict.fromkeys(["spots by squares", "spots by Poisson"], 2**20)
+
+
+def _ours(race: Race) -> Callable[[], dgjax.Result]:
+    x0, *args = jax.device_put(race.inputs)
+    options: dict[str, Any] = {"in_axes": race.in_axes, "progress": False}
+    return partial(dgjax.minimize_batch, race.loss, x0, tuple(args), **options)
 
 
 def against_its_specialist(name: str, rounds: int = 3) -> str:
     """The microseconds for one fit, and how much higher than the peer's 99% of our values lie."""
     with jax.enable_x64(not name.startswith("spots")):
-        loss, inputs, axes, peer, solve, first = RACES[name]()
-        x0, *args = jax.device_put(inputs)
-        ours = partial(dgjax.minimize_batch, loss, x0, tuple(args), in_axes=axes, progress=False)
+        loss, inputs, axes, peer, solve, first = race = RACES[name]()
+        ours = _ours(race)
         count = len(ours().fun)
         shown = min(count, _PEER_ROWS // inputs[-1].shape[-1])
         some = [v if axis is None else v[:shown] for v, axis in zip(inputs, axes, strict=True)]
@@ -195,9 +203,34 @@ def against_its_specialist(name: str, rounds: int = 3) -> str:
     )
 
 
+def _unless_missing(name: str, rounds: int) -> str:
+    try:
+        return against_its_specialist(name, rounds)
+    except FileNotFoundError as error:
+        return f"skipped: {error}"
+
+
+def on_one_core(name: str) -> str:
+    """In a new process, before JAX has counted the cores. Only Linux can pin it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    return _unless_missing(name, 1)
+
+
 def specialists() -> None:
     for name in RACES:
-        try:
-            report(name, against_its_specialist(name))
-        except FileNotFoundError as error:
-            report(name, f"skipped: {error}")
+        report(name, _unless_missing(name, 3))
+
+
+def races_on_a_gpu() -> None:
+    """With the data already there, and the results on the host."""
+    if jax.default_backend() == "cpu":
+        return report("races_on_a_gpu", "skipped: JAX sees no accelerator")
+    for name, count in _ON_A_GPU.items():
+        with jax.enable_x64(not name.startswith("spots")):
+            race = RACES[name]
+            seconds, result = warm(_ours(race.func(*race.args[:-1], count)), 3)
+        report(
+            f"{name}, on {jax.devices()[0].device_kind}",
+            f"{result.success.sum():,} of {count:,} converged in {seconds:.2f} s",
+        )

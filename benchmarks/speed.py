@@ -254,6 +254,7 @@ PARTS = {
         versus_evosax,
         versus_pycma,
         specialists.specialists,
+        specialists.races_on_a_gpu,
         batches.chebyshev_batch,
         batches.quantile_batch,
         batches.plain_losses,

@@ -1,9 +1,12 @@
+import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
-from benchmarks import batches, refits, spots, timing
+import dgjax
+from benchmarks import batches, refits, specialists, spots, timing
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +34,20 @@ def test_highs_is_timed_outside_the_process_that_compiled_the_solver(monkeypatch
 def test_spot_fits_end_where_scipys_do():
     drawn = spots.draw(10)
     assert spots.fit(drawn).fun == pytest.approx(list(map(spots.by_scipy, *drawn)), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Chebyshev", "quantile", "bootstrap"])
+def test_each_specialist_solves_the_fits_that_it_is_timed_on(kind):
+    race = specialists._linear(kind, 30, 3, 4)
+    if race.peer == "DAQP":
+        pytest.importorskip("daqp")
+    elif not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
+    (x0, *args), axes = race.inputs, race.in_axes
+    theirs = jax.vmap(race.loss, (0, *axes[1:]))(race.solve(*args)[1], *args)
+    ours = dgjax.minimize_batch(race.loss, x0, tuple(args), in_axes=axes)
+    np.testing.assert_allclose(ours.fun, theirs, rtol=1e-4)
 
 
 def test_the_portfolio_program_has_the_value_of_its_loss():

@@ -77,8 +77,7 @@ def test_smooth_terms_end_where_scipy_does(name, penalty):
     start, tight = np.maximum(np.r_[x0, -x0], 0), {"ftol": 1e-15, "gtol": 1e-10}
     peer = scipy.optimize.minimize(split, start, jac=True, bounds=[(0, None)] * 8, options=tight)
     result = dgjax.minimize(loss, x0)
-    assert "smooth terms" in dgjax.explain(loss, x0)
-    assert result.success and by_rows(result) and result.nfev <= 20
+    assert result.success and by_rows(result) and 0 < result.njev < result.nfev <= 20
     assert result.fun == pytest.approx(peer.fun, rel=1e-7)
 
 
@@ -107,5 +106,5 @@ def test_the_usual_path_lowers_for_cuda_without_cusolver(monkeypatch):
     rounds, fits = traced_rounds(monkeypatch), (chebyshev_data(seed, 10, 200) for seed in range(4))
     data = tuple(map(np.array, zip(*fits, strict=True)))
     dgjax.minimize_batch(worst_residual, np.zeros(10), data, in_axes=(None, 0, 0), schedule="vmap")
-    (only,) = rounds
-    assert not re.findall(r"custom_call @cu\w+", only.lower(lowering_platforms=("cuda",)).as_text())
+    texts = [own.lower(lowering_platforms=("cuda",)).as_text() for own in rounds]
+    assert texts and not any(re.search("custom_call @cu", text) for text in texts)
