@@ -74,7 +74,8 @@ class Result:
     gradients times these cancel that of f, apart from the bounds. It is None without any
     constraints, and for the paper's methods and "subspace".
 
-    `njev` counts the gradients or Jacobians taken from `jac`, which are no part of `nfev`.
+    `njev` counts the exact Jacobians of a loss that is read, and the gradients or Jacobians taken
+    from `jac`. They are no part of `nfev`.
     `minima` lists the distinct ones that `multistart` has found, best first; else it is None.
     """
 

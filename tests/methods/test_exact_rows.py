@@ -1,4 +1,4 @@
-"""The row method's usual path, on exact Jacobians: its answers, its counts, and what it compiles."""
+"""The row method on exact Jacobians: its answers, its counts, and what it compiles."""
 
 import re
 
