@@ -42,7 +42,7 @@ class Seating:
         schedule = job.schedule or ("vmap" if not on_cpu() else "tiles" if is_light else "map")
         tile = None if schedule == "vmap" else 1
         if phase is not None and schedule == "tiles" and loop == self._first:
-            tile = self._room.tile(phase.read_bytes + self._own_bytes)
+            tile = self._room.tile(program.machine.shape.values, phase.read_bytes, self._own_bytes)
         resumes, ticks = True, _MOST_TICKS[schedule]
         # A history would need a row for every tick that the slowest could take.
         if (

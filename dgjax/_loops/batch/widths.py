@@ -13,6 +13,7 @@ _MOST_SLOTS = {"map": 64, "vmap": 4096, "tiles": 8192}
 _MOST_BYTES = {"map": 256 * 2**20, "vmap": 1024 * 2**20, "tiles": 256 * 2**20}
 # What the steps of one tile read should fit in a core's cache. So many tiles hide a dispatch.
 _TILE_BYTES, _WIDEST_TILE, _TILES_PER_CALL = 256 * 2**10, 128, 64
+_LONG_ROWS = 600
 # On an accelerator: this share of its memory, and no more slots than end a tick promptly.
 _SHARE_OF_DEVICE, _MOST_ON_DEVICE = 0.3, {True: 2**18, False: 2**17}
 # Stragglers move to a program with this many times fewer slots, down to a width that idles anyway.
@@ -36,11 +37,15 @@ class Room(NamedTuple):
     def places(self) -> int:
         return self.threads * (self.devices or 1)
 
-    def tile(self, read_bytes: int) -> int:
-        """For problems whose steps each read so much."""
-        fitting = min(
-            _TILE_BYTES // read_bytes, _WIDEST_TILE, (self.chunk_size or math.inf) / self.places
-        )
+    def tile(self, rows: int, working_bytes: int, data_bytes: int) -> int:
+        """For problems whose steps each read so much of their working arrays and of their own data.
+
+        Long rows fill the vector registers alone, so lanes then pay only if they share their data.
+        """
+        if rows >= _LONG_ROWS and data_bytes > working_bytes:
+            return 1
+        fitting = _TILE_BYTES // (working_bytes + data_bytes)
+        fitting = min(fitting, _WIDEST_TILE, (self.chunk_size or 2**31) // self.places)
         return 2 ** int(math.log2(max(fitting, 1)))
 
     def widths(
