@@ -82,6 +82,22 @@ def test_smooth_terms_end_where_scipy_does(name, penalty):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("total", [jnp.mean, jnp.max])
+def test_separable_classes_end_promptly_at_zero(dtype, total):
+    A, labels = X.astype(dtype), (X @ TRUTH > 0).astype(dtype)
+    loss = lambda x: total(optax.sigmoid_binary_cross_entropy(A @ x, labels))
+    result = dgjax.minimize(loss, np.zeros(4, dtype))
+    assert result.success and result.nfev < 60 and result.fun <= 2 * result.gap < 1e-3
+
+
+@pytest.mark.slow
+def test_the_tail_of_a_far_start_is_not_taken_for_that():
+    result = dgjax.minimize(lambda x: (jnp.exp(50 - x) + x).sum(), np.zeros(2))
+    assert result.success and result.fun == pytest.approx(102)
+
+
+@pytest.mark.slow
 def test_pieces_that_tie_by_rounding_at_the_start_are_no_minimum():
     slopes = np.random.default_rng(0).normal(size=(50, 4, 3))
     start = np.array([0.3, -0.7, 1.1])

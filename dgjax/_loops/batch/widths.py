@@ -59,9 +59,9 @@ class Room(NamedTuple):
             slots = min(slots, tile * _TILES_PER_CALL)
         if schedule == "vmap" and not on_cpu():
             fitting = _SHARE_OF_DEVICE * memory.available_bytes() / (slot_bytes * self.threads)
-            slots, each = min(_MOST_ON_DEVICE[not narrows], fitting), self.size / self.places
+            most, each = min(_MOST_ON_DEVICE[not narrows], fitting), self.size / self.places
             # An empty slot costs as much as a full one, so the waves are of one size.
-            slots = int(min(slots, _rounded_up(math.ceil(each / math.ceil(each / slots)))))
+            slots = int(min(most, _rounded_up(math.ceil(each / math.ceil(each / most)))))
         if self.chunk_size is not None:
             slots = self.chunk_size // self.places
         if schedule != "map" or self.chunk_size is not None or self.size == 1:

@@ -58,7 +58,8 @@ def scale(
             misses &= jnp.where(here > 0, own.each(own.term.upper), own.each(own.term.lower)) != 0
             is_lopsided |= outliers.dwarf_most(weighted.sum(0), True) & (mine > 2 * model.data)
         is_drowned |= outliers.dwarf_most(weighted.sum(0), misses.any(0))
-    cancelled = sum(map(abs, maxima), 0 * spread) - abs(sum(maxima))
+    tops = jnp.stack([0 * spread, *maxima])
+    cancelled = abs(tops).sum() - abs(tops.sum())
     return Scale(setting.eps * errors, spread, cancelled, is_lopsided, is_drowned)
 
 

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.certificate import Certificate
+from dgjax._methods.certificate import LARGEST_GAP, Certificate
 from dgjax._methods.protocol import Exit, first_of
 from dgjax._methods.rows import judging, saddles, step
 from dgjax._methods.rows.duals import Duals
+from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.setting import Kind, Setting
 from dgjax._methods.rows.state import State, Trial
 from dgjax._methods.rows.step import Rows, Step
@@ -27,6 +28,8 @@ _MOST_TESTS = 4
 _NEAR_NOISE = 100
 # Under this a step off a saddle is corrected for the kinks that it follows, and little else.
 _DAMPING_AT_A_SADDLE = 30.0
+# Down an exponential tail, each of the first hundred steps lengthens x by over this share.
+_LONG = 0.01
 
 
 class Past(NamedTuple):
@@ -50,6 +53,20 @@ class _Finding(NamedTuple):
     unmet: Any = np.False_  # the constraints cannot be met from here
 
 
+def _is_separated(setting: Setting, past: Past, centre: Model, found: Step, noise: Array) -> Any:
+    """Whether a likelihood has vanished while x still grows, as on separable classes.
+
+    It would keep its digits for ever. Its own unit is 1, so a far start does not widen this test.
+    """
+    has_maximum = any(term.top for term in setting.loss.kinked)
+    if setting.is_exact or not (has_maximum or setting.loss.has(Kind.CURVED, Kind.COUPLED)):
+        return np.False_
+    least = jnp.minimum(noise, LARGEST_GAP * past.fall)
+    vanished = jnp.maximum(setting.tol * jnp.minimum(past.fall, 1), least)
+    is_long = ((found.target - (1 + _LONG) * centre.x) * centre.x).sum() > 0
+    return is_long & (jnp.maximum(abs(centre.total), found.decrement) <= vanished)
+
+
 def _examine(
     setting: Setting, past: Past, state: State, found: Step, rows: Rows | None, refused: Array
 ) -> _Finding:
@@ -62,6 +79,8 @@ def _examine(
         jnp.maximum(setting.tol * certificate.size, noise),
         jnp.maximum(found.gap, noise),
     )
+    separated = _is_separated(setting, past, centre, found, noise)
+    gap = jnp.where(separated, jnp.maximum(abs(total), noise), gap)
     tolerances = centre.tolerances(setting, centre.x) if setting.constraints else None
     gradient = step.stationarity(centre, found.gradient)
     duals = Duals.of(
@@ -75,8 +94,8 @@ def _examine(
     settled = found.gap <= jnp.maximum(negligible, (refused | exhausted) * _NEAR_NOISE * noise)
     if setting.careful and setting.is_exact:  # then only rounding can have kept it from the minimum
         settled |= (refused | exhausted) & (found.gap < jnp.inf)
-    settled &= feasible & (centre.caution == 0)
-    precise = certificate.status(gap) == Status.CONVERGED
+    settled = (settled | separated) & feasible & (centre.caution == 0)
+    precise = (certificate.status(gap) == Status.CONVERGED) | separated
     is_small = found.decrement <= negligible
     return _Finding(
         certificate, negligible, scale.is_lopsided, is_small, settled, precise, feasible, duals
