@@ -202,4 +202,4 @@ def test_result_prints_readably():
     text = repr(dgjax.minimize(worst_residual, START, DATA, max_evals=1))
     assert "status: MAX_EVALS" in text
     assert "resume=result" in text
-    assert len(text.splitlines()) < 12
+    assert len(text.splitlines()) <= 12

@@ -179,3 +179,12 @@ def test_jacobians_are_of_what_the_code_computes(loss):
     result = dgjax.minimize(lambda x: loss(A @ x - b), np.zeros(3))
     assert result.success and result.njev == 1
     assert result.fun == pytest.approx(least_pinball(A, b), rel=1e-7)
+
+
+@pytest.mark.parametrize("penalty", [0.0, 1.0])
+def test_a_far_start_makes_no_exact_fit_of_tiny_data(penalty):
+    (A, b), units = chebyshev_data(0), 10.0 ** -np.arange(0, 100, 5)
+    lasso = lambda x, unit: squares(x, A, unit * b) + penalty * unit * abs(x).sum()
+    result = dgjax.minimize_batch(lasso, np.array([1, 0.7, -2]), (units,), in_axes=(None, 0))
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun / units**2, result.fun[0], rtol=1e-6)

@@ -49,6 +49,8 @@ def solve(setting: Setting, sample: Sample) -> Solved:
     certificate = judging.certificate(
         setting, ended, x, scale, abs(start.total - bound), rows.inflation
     )
+    # Beside the fall from a far start, any small value would pass for an exact fit.
+    certificate = certificate._replace(fall=0 * bound)
     # The rows at the solution have kept the rounding of those at x0.
     pairs = zip(rows.problem.blocks, rows.solution.multipliers, strict=True)
     inherited: Any = setting.eps * sum(safe_norm((u * own.rows).ravel()) for own, u in pairs)
