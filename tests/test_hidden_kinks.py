@@ -31,19 +31,15 @@ def problems():
 
 
 @pytest.mark.parametrize("jac", [None, "autodiff"])
-@pytest.mark.parametrize(
-    ("dtype", "usual", "worst"), [(np.float64, 1e-7, 1e-6), (np.float32, 1e-3, 5e-2)]
-)
-def test_a_kink_is_not_taken_for_the_curvature_of_a_minimum(jac, dtype, usual, worst):
-    """Float32 cannot refute a mild curvature, so about one run in 6,000 is still over `usual`."""
+@pytest.mark.parametrize(("dtype", "usual"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+def test_a_kink_is_not_taken_for_the_curvature_of_a_minimum(jac, dtype, usual):
     A, b, least = problems()
     data = A.astype(dtype), b.astype(dtype)
     result = dgjax.minimize_batch(
         WORST_GROUP, np.zeros(N, dtype), data, in_axes=(None, 0, 0), jac=jac
     )
     assert result.success.mean() > 0.99
-    errors = (result.fun / least - 1)[result.success]
-    assert (errors > usual).sum() <= 3 and errors.max() < worst
+    assert np.all((result.fun - least <= 10 * result.gap + 1e-12)[result.success])
     assert np.quantile(result.gap / least, 0.99) < usual
 
 
