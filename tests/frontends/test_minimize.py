@@ -160,12 +160,14 @@ def test_time_limit_and_resuming(fun, method):
 @pytest.mark.parametrize(("fun", "method"), [(rollout, "auto"), (worst_residual, "bundle")])
 def test_interrupt(fun, method):
     def callback(result):
-        if result.nit == 2:
+        ticks.append(result.nit)
+        if result.fun < first - 1e-9:
             raise KeyboardInterrupt
 
+    ticks, first = [], fun(START, *DATA)
     result = dgjax.minimize(fun, START, DATA, method=method, callback=callback)
-    assert (result.status, result.nit) == (Status.INTERRUPTED, 2)
-    assert result.fun <= fun(START, *DATA)
+    assert (result.status, result.nit) == (Status.INTERRUPTED, ticks[-1])
+    assert result.fun < first - 1e-9
 
 
 def test_seeds():

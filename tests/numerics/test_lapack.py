@@ -83,7 +83,8 @@ def test_a_vmap_of_the_solver_stacks_no_matrices(method, monkeypatch):
     data = tuple(map(np.array, zip(*map(chebyshev_data, range(4)), strict=True)))
     options = {"in_axes": (None, 0, 0), "schedule": "vmap", "method": method}
     dgjax.minimize_batch(dgjax.FiniteMax(residuals), np.zeros(3), data, **options)
-    assert stacked_calls(rounds[0].lower(lowering_platforms=("cpu",)).as_text()) == set()
+    text = rounds[0].lower(lowering_platforms=("cpu",)).as_text()
+    assert stacked_calls(text) == set() and ("custom_call @lapack" in text) == (method == "bundle")
 
 
 def overlapping_calls(jaxpr):
