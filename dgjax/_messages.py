@@ -45,7 +45,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE_START: "x0 holds NaN or an infinity. Start from a finite point.",
     Status.INVALID_INPUT: (
-        "A lower bound exceeds its upper bound or is NaN, or a scale is not positive and finite."
+        "A lower bound exceeds its upper bound or is NaN, a scale is not positive and finite, or "
+        "f or its data have changed since the run that was resumed."
     ),
     Status.CALLBACK_STOP: "Stopped by the callback. Pass resume=result to carry on.",
     Status.INTERRUPTED: "Interrupted; x is the best point so far. Pass resume=result to carry on.",

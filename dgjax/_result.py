@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from dgjax._messages import BEST_OF_MANY, NAN_IN_DATA, NoiseReport, message
-from dgjax._status import Status
+from dgjax._status import Status, as_statuses
 
 
 class History(NamedTuple):
@@ -128,9 +128,10 @@ class Result:
     def __repr__(self) -> str:
         if not isinstance(self.status, int | np.ndarray | np.generic | jax.Array):
             return f"Result(method={self.method!r}, status={self.status!r})"
-        concrete = not isinstance(self.status, jax.core.Tracer) and np.ndim(self.status) == 0
-        rows = {"message": self.message, "success": self.success}
-        rows["status"] = Status(int(self.status)).name if concrete else self.status
+        rows = {"message": self.message, "success": self.success, "status": self.status}
+        if not isinstance(self.status, jax.core.Tracer):
+            codes = as_statuses(self.status)
+            rows["status"] = codes if codes.ndim else Status(int(codes)).name
         for name in ("method", "fun", "gap", "x", "nfev", "nit", "stationarity", "radius"):
             rows[name] = getattr(self, name)
         if isinstance(self.njev, jax.core.Tracer) or np.any(self.njev):

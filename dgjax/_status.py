@@ -1,6 +1,9 @@
 """Why a run ended, and what a tick did."""
 
 import enum
+from typing import Any
+
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -22,6 +25,29 @@ class Status(enum.IntEnum):
     INTERRUPTED = 13
     IMPRECISE = 14
     NO_DATA = 15
+
+
+class Statuses(np.ndarray):
+    """Those of a batch: integers that print as names and counts."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from them is no status."""
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __repr__(self) -> str:
+        codes = self.view(np.ndarray)
+        if codes.dtype != np.int32 or not np.isin(codes, list(Status)).all():
+            return repr(codes)
+        formatter: Any = {"int": lambda code: Status(code).name}
+        names = np.array2string(codes, threshold=8, formatter=formatter)
+        counts = zip(*np.unique(codes, return_counts=True), strict=True)
+        return f"{names} ({', '.join(f'{n:,} {Status(code).name}' for code, n in counts)})"
+
+    __str__ = __repr__
+
+
+def as_statuses(codes: Any) -> Statuses:
+    return np.asarray(codes, np.int32).view(Statuses)
 
 
 class Step(enum.IntEnum):

@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 
 from dgjax._frontends import options
 from dgjax._frontends.minimize import minimize
-from dgjax._frontends.parameters import warn_of_settings
+from dgjax._frontends.parameters import check_leaves
+from dgjax._loops import resuming
 from dgjax._loops.batch.job import Job
 from dgjax._loops.batch.python_batch import PythonBatch
 from dgjax._loops.batch.whole_batch import Batch
@@ -47,7 +48,7 @@ def minimize_batch(
     in_axes: Any = 0,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     scale: Any = None,
@@ -85,20 +86,21 @@ def minimize_batch(
 
     Args:
         in_axes: As in `jax.vmap`, over `(x0, *args)`; None marks what all problems share.
-        chunk_size: The most problems to hold at once. The default bounds memory.
+        chunk_size: The most problems to hold at once. The default bounds memory. With
+            `vectorized=True`, the most points in one call.
         schedule: "map" runs problems in turn on each core, and "vmap" side by side. By default
             an accelerator takes "vmap", and a CPU takes small fits in tiles and others in turn.
         mesh: Devices over which to share the problems.
         callback: Gets the result so far after each round of ticks.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args, jit)
-    warn_of_settings("x0", x0)
+    args = options.read_args(args, jit, of_batch=True)
+    check_leaves("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
-    schedule = options.read_schedule(schedule)
+    schedule = options.read_schedule(schedule, jit)
     if not is_traced((x0, args)) and not (jit and under_jit()):
         x0, args = fetch(x0), fetch_from_elsewhere(args, read_mesh(mesh)) if jit else fetch(args)
-    batch = BatchInputs.of(x0, args, in_axes)
+    batch = BatchInputs.of(x0, args, in_axes, jit)
     stopping = Stopping.of(tol, target, max_evals, max_time).check((batch.size,))
     seeds = read_seed(seed, (batch.size,))
     monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
@@ -133,7 +135,7 @@ def minimize_batch(
             history=history,
         )
         own = varying_geometry(batch.problem(0)[0], bounds, scale, batch.size)
-        return _solve_in_trace(alone, batch, own, stopping, seeds, schedule)
+        return _solve_in_trace(alone, batch, own, stopping, seeds, schedule, chunk_size)
 
     seeds = np.broadcast_to(seeds, batch.size)
 
@@ -151,26 +153,22 @@ def minimize_batch(
         return layout.unflatten(space.expand(start), space.rest)
 
     chosen = options.method_for(objective, method, read(0), batch.args_of(0), jit)
-    with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
 
-        def solve(index: int, part: Monitor) -> Result:
-            layout, space, start = read(index)
-            own = Stopping._make(np.asarray(v)[index] if np.ndim(v) else v for v in stopping)
-            ask_tell = AskTell(
-                chosen,
-                layout,
-                space,
-                start,
-                seeds[index],
-                own,
-                part,
-                bool(history),
-                objective.outer,
-                jac is not None,
-            )
-            return python_loop.solve(ask_tell, evaluator_for(batch.args_of(index)))
+    def ask_tell(index: int, part: Monitor) -> AskTell:
+        own = Stopping._make(np.asarray(v)[index] if np.ndim(v) else v for v in stopping)
+        rest = objective.outer, jac is not None, resuming.checksum(batch.args_of(index))
+        layout, space, start = read(index)
+        return AskTell(chosen, layout, space, start, seeds[index], own, part, bool(history), *rest)
 
-        result = PythonBatch(batch.size, monitor, solve, start_of).run()
+    with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
+
+        def for_problem(act: Any, index: int, part: Monitor) -> Any:
+            return act(ask_tell(index, part), evaluator_for(batch.args_of(index)))
+
+        acts = (
+            functools.partial(for_problem, f) for f in (python_loop.solve, python_loop.has_changed)
+        )
+        result = PythonBatch(batch.size, monitor, start_of, *acts).run()
     return options.blaming_nan(result, batch)
 
 
@@ -201,7 +199,7 @@ def _compile(
     batched = tuple(as_inputs(batch.batched, spaces.per_problem, False))
     own = list(itertools.compress(as_inputs(batch.leaves, spaces, 0), batched))
     whole = spaces._replace(rest=layout.pick(batch.leaves, floats=False))
-    spec = spec_for(program, functions, whole, stopping)
+    spec = spec_for(program, functions, whole, stopping, (own, inputs[1:3]))
     return Job(
         program,
         spec,
@@ -220,6 +218,7 @@ def _solve_in_trace(
     stopping: Stopping,
     seeds: Any,
     schedule: str | None,
+    chunk_size: int | None,
 ) -> Result:
     given = stopping._asdict() | {"seed": seeds}
     del given["patient"]
@@ -231,5 +230,6 @@ def _solve_in_trace(
 
     # A vmapped loop runs until its slowest lane ends, which only a wide device can afford.
     in_turn = schedule == "map" or (schedule is None and on_cpu())
-    across = functools.partial(jax.lax.map, one) if in_turn else jax.vmap(one)
+    across: Any = functools.partial(jax.lax.map, one, batch_size=None if in_turn else chunk_size)
+    across = across if in_turn or chunk_size else jax.vmap(one)
     return one_matrix_at_a_time(across)((batch.own(), varying | geometry))

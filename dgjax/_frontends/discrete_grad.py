@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from dgjax._frontends.numerics import min_norm_point, sweep_gradients
-from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
+from dgjax._frontends.parameters import check_leaves, like_params, read_params, require_length
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
 from dgjax._machine.limits import read_seed
@@ -22,6 +22,7 @@ from dgjax._numerics.arrays import largest
 from dgjax._numerics.probes import Probes
 from dgjax._space.layout import Layout
 from dgjax._space.missing import refuse_masked
+from dgjax._space.narrowing import refuse_narrowed
 from dgjax._space.objective import Objective
 
 # Up to here "auto" sweeps every coordinate; beyond, a gradient costs what it does at this size.
@@ -148,11 +149,12 @@ def value_and_discrete_grad(
 
     @functools.wraps(fun, updated=())
     def value_and_grad(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        refuse_masked("args", args)
-        refuse_masked("kwargs", kwargs)
+        for name, data in (("args", args), ("kwargs", kwargs)):
+            refuse_masked(name, data)
+            refuse_narrowed(name, data)
         positions = _positions(numbers, len(args))
         chosen = tuple(args[i] for i in positions)
-        warn_of_settings("An argument in argnums", chosen)
+        check_leaves("An argument in argnums", chosen)
         chosen = read_params("The arguments in argnums", chosen)
         layout, x, rest = Layout.of(chosen)
 

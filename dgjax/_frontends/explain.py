@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dgjax._frontends import options
+from dgjax._frontends.parameters import check_leaves
 from dgjax._loops.compiled.phase_program import phases_of
 from dgjax._loops.compiled.preparing import Preparation, Prepared
 from dgjax._loops.compiling import compiled
@@ -32,7 +33,7 @@ def explain(
     *,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     scale: Any = None,
@@ -53,6 +54,7 @@ def explain(
     )
     if is_traced((x0, args, bounds, scale)) or under_jit():
         raise ValueError("explain needs the values of its arguments; call it outside jit and vmap.")
+    check_leaves("x0", x0)
     layout, space, start = read_space(x0, bounds, scale)
     chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
     functions = JaxObjective.of(objective, layout, chosen, args)

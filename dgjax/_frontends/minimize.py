@@ -1,5 +1,6 @@
 """`minimize`."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 from jax.sharding import Mesh
 
 from dgjax._frontends import options
-from dgjax._frontends.parameters import warn_of_settings
-from dgjax._loops import compiled_loop
+from dgjax._frontends.parameters import check_leaves
+from dgjax._loops import compiled_loop, resuming
 from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python import python_loop
@@ -31,7 +32,7 @@ def minimize(
     *,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     scale: Any = None,
@@ -95,7 +96,7 @@ def minimize(
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
     args = options.read_args(args, jit)
-    warn_of_settings("x0", x0)
+    check_leaves("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
     stopping, seed, mesh = (
         Stopping.of(tol, target, max_evals, max_time).check(),
@@ -111,7 +112,7 @@ def minimize(
         program, inputs, _ = Preparation(
             functions, method, space, start, monitor.resumed, chunk_size, mesh, in_trace
         ).prepared()
-        spec = compiled_loop.spec_for(program, functions, space, stopping)
+        spec = compiled_loop.spec_for(program, functions, space, stopping, inputs[1:3])
         result = compiled_loop.solve(
             program, functions.graph, inputs, start, seed, spec, monitor, bool(history)
         )
@@ -124,18 +125,16 @@ def minimize(
     with in_float64():
         layout, space, start = read_space(x0, bounds, scale)
     chosen = options.method_for(objective, method, (layout, space, start), args, jit)
-    ask_tell = AskTell(
-        chosen,
-        layout,
-        space,
-        start,
-        seed,
-        stopping,
-        monitor,
-        bool(history),
-        objective.outer,
+    quiet, sloped, checksum = (
+        Monitor.quiet(monitor.resumed),
         jac is not None,
+        resuming.checksum(args),
     )
+    ask_tell = functools.partial(AskTell, chosen, layout, space, start, seed, stopping)
+    rest = bool(history), objective.outer, sloped, checksum
     with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
-        result = python_loop.solve(ask_tell, evaluator_for(args))
+        evaluator = evaluator_for(args)
+        if monitor.resumed is not None:
+            resuming.require_unchanged([python_loop.has_changed(ask_tell(quiet, *rest), evaluator)])
+        result = python_loop.solve(ask_tell(monitor, *rest), evaluator)
     return options.blaming_nan(result, args)

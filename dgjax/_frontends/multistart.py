@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from dgjax._frontends import options
-from dgjax._frontends.parameters import warn_of_settings
+from dgjax._frontends.parameters import check_leaves
 from dgjax._loops import memory
 from dgjax._loops.compiled.preparing import Preparation
 from dgjax._loops.compiled_loop import spec_for
@@ -52,7 +52,7 @@ def multistart(
     starts: Any = None,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     scale: Any = None,
@@ -95,9 +95,9 @@ def multistart(
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
     args = options.read_args(args, jit)
-    warn_of_settings("x0", x0)
+    check_leaves("x0", x0)
     options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
-    schedule, seed = options.read_schedule(schedule), read_seed(seed)
+    schedule, seed = options.read_schedule(schedule, jit), read_seed(seed)
     whole = Stopping.of(tol, target, max_evals, max_time).check()
     monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
     if is_traced((x0, args, starts, bounds, scale, whole, seed)) or under_jit():
@@ -128,11 +128,11 @@ def multistart(
         spec, width = spec_for(program, functions, space, each), max(width, race.MOST_STARTS + 1)
         driver = CompiledDriver(program, inputs, spec, schedule, chunk_size, width)
         return search(driver, inputs.captured.arrays)
-    quiet, sloped = Monitor(np.inf, None, False, None, None), jac is not None
+    quiet, sloped = Monitor.quiet(), jac is not None
     unstarted = AskTell(
         chosen, layout, space, start, seed, each, quiet, False, objective.outer, sloped
     )
-    with options.python_evaluators(objective, vectorized, workers, None) as evaluator_for:
+    with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
         return search(PythonDriver(unstarted, evaluator_for(args)))
 
 

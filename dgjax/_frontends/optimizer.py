@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dgjax._frontends.keywords import accepted_keywords
-from dgjax._frontends.parameters import like_params, read_params, require_length, warn_of_settings
+from dgjax._frontends.parameters import check_leaves, like_params, read_params, require_length
 from dgjax._loops import memory
 from dgjax._loops.compiling import solver_code
 from dgjax._loops.flags import without_flags
@@ -179,7 +179,7 @@ def optimizer(
         return _driver(method, layout), space, jnp.asarray(x)
 
     def init(params: Any) -> OptimizerState:
-        warn_of_settings("params", params, attributes_only=False)
+        check_leaves("params", params, attributes_only=False)
         online, space, x = read(params)
         with without_flags():
             unknown = [jnp.full((), jnp.inf, x.dtype) for _ in range(3)]

@@ -18,22 +18,27 @@ from dgjax._space.axes import BatchInputs
 from dgjax._space.derivatives import is_jacobian
 from dgjax._space.layout import Layout, is_traced
 from dgjax._space.missing import any_all_nan, first_nan, refuse_masked
+from dgjax._space.narrowing import refuse_narrowed
 from dgjax._space.objective import AUTODIFF, Objective
 from dgjax._space.space import Space
-from dgjax._status import Status
+from dgjax._status import Status, as_statuses
 
 
-def read_args(args: Any, jit: bool = True) -> tuple[Any, ...]:
+def read_args(args: Any, jit: bool = True, of_batch: bool = False) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is a single argument."""
     args = args if isinstance(args, tuple) else (args,)
     if jit:
         refuse_masked("args", args)
+    if jit and not of_batch:  # whose data are judged problem by problem
+        refuse_narrowed("args", args)
     return args
 
 
-def read_schedule(schedule: Any) -> str | None:
+def read_schedule(schedule: Any, jit: bool) -> str | None:
     if schedule is not None and schedule not in SCHEDULES:
         raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
+    if schedule == "vmap" and not jit:
+        raise ValueError('schedule="vmap" needs a JAX objective; with jit=False, use workers.')
     return schedule
 
 
@@ -44,6 +49,11 @@ def check_evaluation(
         raise ValueError('jac="autodiff" needs a JAX objective; with jit=False, pass a function.')
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
+        if not jit and not vectorized:
+            raise ValueError(
+                "With jit=False, fun gets one point at a time, so chunk_size has no effect. Leave "
+                "it out, or pass vectorized=True."
+            )
     if jit and (vectorized or workers is not None):
         raise ValueError(
             "vectorized and workers are for objectives outside JAX: also pass jit=False."
@@ -59,6 +69,7 @@ def method_for(
 ) -> Method:
     """What a function `jac` returns decides whether a method may see the objective's parts."""
     (layout, space, x0), suited, jac = start, objective.suited_method, objective.jac
+    objective.require_signatures(args)
     if method == "auto" and callable(jac) and suited != "bundle":
         flat = space.expand(x0)
         if jit:
@@ -85,7 +96,7 @@ def blaming_nan(result: Result, inputs: BatchInputs | tuple[Any, ...], read: Any
     own, shared = inputs.split_args() if isinstance(inputs, BatchInputs) else ((), inputs)
     if idle.any() and (empty := idle & (any_all_nan(shared) | any_all_nan(own, 1))).any():
         status[empty] = Status.NO_DATA
-        whole = status if np.ndim(result.status) else Status.NO_DATA
+        whole = as_statuses(status) if np.ndim(result.status) else Status.NO_DATA
         result = dataclasses.replace(result, status=whole)
     if not np.any(failed := result.status == Status.NONFINITE_VALUE):
         return result

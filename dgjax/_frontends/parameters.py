@@ -1,6 +1,7 @@
-"""What the entry points for training scripts share: parameter trees, and lengths as settings."""
+"""The trees of variables that the entry points take, and lengths as settings."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
 
-from dgjax._space.layout import Layout, is_array, is_traced
+from dgjax._space.labels import unlabelled
+from dgjax._space.layout import Layout, holds_only_numbers, is_array, is_float, is_traced
 
 
 def read_params(name: str, params: Any) -> Any:
@@ -22,8 +24,28 @@ def read_params(name: str, params: Any) -> Any:
     return params
 
 
-def warn_of_settings(name: str, tree: Any, attributes_only: bool = True) -> None:
+def _is_model(node: Any) -> bool:
+    """An object that holds arrays, or a container that holds a function, such as a layer's."""
+    if isinstance(node, tuple | list | Mapping):
+        return any(map(callable, node.values() if isinstance(node, Mapping) else node))
+    return not jax.tree_util.all_leaves([node]) and any(map(is_array, jax.tree.leaves(node)))
+
+
+def _refuse_integers(name: str, tree: Any) -> None:
+    """Beside floats they would stay as they are, which only a model's settings are meant to."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_model)
+    integers = [(path, leaf) for path, leaf in leaves if type(leaf) in (int, np.int64)]
+    if integers and not holds_only_numbers(tree) and any(map(is_float, jax.tree.leaves(tree))):
+        path, value = integers[0]
+        raise TypeError(
+            f"{name}{jax.tree_util.keystr(path)} is the integer {value}, and would not be "
+            f"optimised. Write {value}.0 for a variable, or pass a constant in args."
+        )
+
+
+def check_leaves(name: str, tree: Any, attributes_only: bool = True) -> None:
     """A model object holds settings, such as a dropout rate, as Python floats among its arrays."""
+    _refuse_integers(name, jax.tree.map(unlabelled, tree))
     leaves = jax.tree.leaves_with_path(tree)
     floats = [
         jax.tree_util.keystr(path)

@@ -107,11 +107,9 @@ def _read_constraints(constraints: Any) -> _Constraints | None:
     return kind(ranges) if ranges else None
 
 
-def _read_bounds(bounds: Any) -> tuple[Any, Any] | None:
-    if bounds is None:
-        return None
-    if hasattr(bounds, "lb"):
-        return bounds.lb, bounds.ub
+def _read_bounds(bounds: Any) -> Any:
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds
     pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
     if any(len(pair) != 2 for pair in pairs):
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dgjax._frontends.parameters import warn_of_settings
+from dgjax._frontends.parameters import check_leaves
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.python.ask_tell import AskTell
 from dgjax._loops.python.steps import in_float64
@@ -47,7 +47,7 @@ class Solver:
         x0: Any,
         *,
         method: str | Method = "auto",
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         constraints: Callable[[Any], Any] | None = None,
         equalities: Callable[[Any], Any] | None = None,
         outer: Callable[[Any], Any] | None = None,
@@ -66,7 +66,7 @@ class Solver:
         self._constraints = Constraints.of(constraints, equalities)
         if outer is not None and not callable(outer):
             raise TypeError(f"outer must be a function, got {type(outer).__name__}.")
-        warn_of_settings("x0", x0)
+        check_leaves("x0", x0)
         stopping, seed = Stopping.of(tol, target, max_evals, max_time).check(), read_seed(seed)
         monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():

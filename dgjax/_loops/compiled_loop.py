@@ -11,7 +11,7 @@ import numpy as np
 from dgjax._engine import loop as engine
 from dgjax._engine.states import NAMES, StateAndInfo, named
 from dgjax._engine.sweeps import MOST_TICKS
-from dgjax._loops import sharding
+from dgjax._loops import resuming, sharding
 from dgjax._loops.batch import alone
 from dgjax._loops.compiled import borrowing
 from dgjax._loops.compiled.differentiating import differentiable
@@ -31,7 +31,7 @@ from dgjax._methods.rows.planning import USUAL_ROUNDS
 from dgjax._numerics.arrays import select
 from dgjax._result import Result
 from dgjax._space.jax_objective import Inputs, JaxObjective
-from dgjax._space.layout import is_traced, under_jit
+from dgjax._space.layout import is_traced, namespace, under_jit
 from dgjax._space.space import Space
 from dgjax._space.tracing import Graph
 from dgjax._status import Status
@@ -42,12 +42,13 @@ _FIRST_DESCENT_TICKS = 16
 
 
 def spec_for(
-    program: Program, objective: JaxObjective, space: Space, stopping: Stopping
+    program: Program, objective: JaxObjective, space: Space, stopping: Stopping, data: Any = ()
 ) -> ProblemSpec:
     machine = program.machine
     limits = stopping.limits(machine.shape.n, machine.tick_size, machine.shape.dtype)
     assert objective.description is not None
-    return ProblemSpec(machine, objective.layout, space, limits, objective.description)
+    checksum = resuming.checksum(data)
+    return ProblemSpec(machine, objective.layout, space, limits, objective.description, checksum)
 
 
 def most_ticks(spec: ProblemSpec) -> int:
@@ -82,11 +83,17 @@ def solve(
         spec.require_match(resumed)
         blanks = blank_states(program, resumed.holds)
         held = named(*map(run.restore, blanks.values() or program.blank[:1]))
+    changed = _has_changed(program, inputs, held) if held else np.zeros(1, bool)
+    if not is_traced(changed):
+        resuming.require_unchanged(changed)
     if in_trace or is_traced((seed, held)):
         monitor.require_traceable()
         states, x, scales, (_, info, recorded) = _solve_in_trace(
             program, inputs, (x0, seed), held, spec, history
         )
+        if held:
+            status = jnp.where(changed[0], np.int32(Status.INVALID_INPUT), info.status)
+            info = info._replace(status=status)
         if graph is not None and is_traced(live):
             info = differentiable(program.key, graph, live, x, scales, info)
         return spec.result(info, recorded, spec.snapshot(states))
@@ -111,6 +118,26 @@ def solve(
     finally:
         run.close()
     return run.result()
+
+
+def _has_changed(program: Program, inputs: Inputs, held: dict[str, Any]) -> Any:
+    """Since the last phase that has begun. A run under a trace stores zeros for the others."""
+    xp, found = namespace(held), None
+    for state in held.values():
+        shared = state.shared if isinstance(state, State) else state.record
+        noise = shared.noise if getattr(shared, "roughness", None) is not None else 0.0
+        own = shared.best.x, resuming.shown(shared.best.outputs), noise
+        found = jax.tree.map(functools.partial(xp.where, shared.nfev > 0), own, found or own)
+
+    def values_at(x: Any) -> Any:
+        box = inputs.space.box
+        x = x[0] if box is None else namespace(x, box).clip(x[0], *sharding.fetch(box))
+        at = program.at if is_traced((inputs, x)) or under_jit() else program.compiled_at
+        return resuming.shown(sharding.fetch(at(inputs, x)))[None]
+
+    assert found is not None
+    x, stored, noise = sharding.fetch(found)
+    return resuming.has_changed(stored[None], x[None], values_at, noise)
 
 
 def _run_machine(run: Run, program: Program, inputs: Inputs, state: Any, history: bool) -> None:

@@ -32,7 +32,18 @@ def bytes_per_point(fun: Any, x: jax.ShapeDtypeStruct, *shared: Any) -> int:
     jaxpr = jax.make_jaxpr(jax.vmap(fun, in_axes=(0, *[None] * len(shared))))(points, *shared)
     types = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
     batched = [t for t in types if _UNLIKELY_AXIS in getattr(t, "shape", ())]
-    return max(size_in_bytes(t) for t in [points, *batched]) // _UNLIKELY_AXIS
+    largest: Any = max([points, *batched], key=size_in_bytes)
+    return require_array(tuple(n for n in largest.shape if n != _UNLIKELY_AXIS), largest.dtype)
+
+
+def require_array(shape: tuple[int, ...], dtype: Any) -> int:
+    """The bytes of one that f makes."""
+    require_bytes(
+        needed := math.prod(shape) * dtype.itemsize,
+        f"An array of shape {shape} in f",
+        "Look for a column that is broadcast against a row, as in shapes (m, 1) and (m,).",
+    )
+    return needed
 
 
 def default_chunk_size(point_bytes: int) -> int:

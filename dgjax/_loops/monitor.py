@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,10 @@ class Monitor:
         part.store = store
         return part
 
+    @staticmethod
+    def quiet(resumed: Snapshot | None = None) -> "Monitor":
+        return Monitor(float("inf"), None, False, None, resumed)
+
     def require_traceable(self) -> None:
         used = {
             "max_time": self.max_time < float("inf"),
@@ -114,7 +119,10 @@ class Monitor:
             return
         taken = sharding.fetch(snapshot())  # every process takes part in gathering it
         if sharding.is_leader(self.mesh):
-            checkpoint.save(self.path, taken)
+            try:
+                checkpoint.save(self.path, taken)
+            except OSError as error:  # a full disk must not cost the run its result
+                warnings.warn(f"The checkpoint could not be written: {error}", stacklevel=2)
         pause = (self.elapsed - before) / _SHARE_OF_TIME_FOR_CHECKPOINTS
         self._next_checkpoint = self.elapsed + max(_SECONDS_BETWEEN_CHECKPOINTS, pause)
 

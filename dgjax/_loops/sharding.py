@@ -88,9 +88,9 @@ def fetch(tree: Any) -> Any:
     """Whole NumPy arrays, on every process."""
 
     def whole(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        ):
+        if not isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
         if leaf.is_fully_addressable or leaf.is_fully_replicated:
             return np.asarray(leaf)

@@ -26,6 +26,7 @@ class ProblemSpec:
     space: Space
     limits: Limits
     description: Description
+    checksum: np.ndarray | None = None  # of the data
 
     def result(self, info: Info, history: History | None, snapshot: Snapshot | None) -> Result:
         (pieces, equalities), weights, multipliers = (
@@ -63,13 +64,23 @@ class ProblemSpec:
 
     def snapshot(self, trees: dict[str, Any], **extra: Any) -> Snapshot:
         trees = {**trees, "space": self.space.geometry, "tol": self.limits.tol}
+        trees["checksum"] = self.checksum
         return Snapshot(trees, signature(self.machine, **extra))
 
     def require_match(self, snapshot: Snapshot, **extra: Any) -> None:
         require_match(snapshot, signature(self.machine, **extra), self.space)
 
-    def is_tighter(self, snapshot: Snapshot) -> Any:
-        return self.limits.tol < snapshot.arrays["tol"]
+    def reopens(self, snapshot: Snapshot) -> Any:
+        """Whether a stored certificate will not do: `tol` is tighter, or some datum differs.
+
+        That is no error if f has kept its value, since another machine may round the data anew.
+        """
+        tighter, stored = self.limits.tol < snapshot.arrays["tol"], snapshot.arrays.get("checksum")
+        return (
+            tighter
+            if stored is None or self.checksum is None
+            else tighter | (stored != self.checksum)
+        )
 
     def checked(self, snapshot: Snapshot, like: Any) -> Any:
         """The stored state of the phase that `like` is of."""
@@ -82,7 +93,7 @@ class ProblemSpec:
         return state
 
     def restore(self, snapshot: Snapshot, like: Any, **extra: Any) -> Any:
-        """The same; a converged one runs on if `tol` is now tighter."""
+        """The same; a converged one runs on if this call `reopens` it."""
         self.require_match(snapshot, **extra)
-        state, tighter = self.checked(snapshot, like), self.is_tighter(snapshot)
+        state, tighter = self.checked(snapshot, like), self.reopens(snapshot)
         return state.reopened(tighter, namespace(state, tighter))

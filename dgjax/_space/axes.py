@@ -9,6 +9,7 @@ import numpy as np
 from dgjax._space.labels import is_labelled, unlabelled
 from dgjax._space.layout import Layout, as_array_if_numbers, is_array
 from dgjax._space.missing import refuse_masked
+from dgjax._space.narrowing import refuse_narrowed
 
 
 def _leading(leaf: Any, axis: int) -> Any:
@@ -40,7 +41,7 @@ class BatchInputs:
     size: int
 
     @staticmethod
-    def of(x0: Any, args: tuple[Any, ...], in_axes: Any) -> "BatchInputs":
+    def of(x0: Any, args: tuple[Any, ...], in_axes: Any, jit: bool) -> "BatchInputs":
         refuse_masked("x0", x0)
         inputs = (as_array_if_numbers(x0), *args)
         in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
@@ -60,12 +61,15 @@ class BatchInputs:
             for leaf in jax.tree.leaves(part)
         ]
         # Functions and strings have no axis to map over, so they are shared.
-        starts = len(jax.tree.leaves(inputs[0]))
-        numbers = [unlabelled(v) if i < starts else v for i, (v, _) in enumerate(pairs)]
         batched = [
-            axis is not None and (is_array(v) or isinstance(v, int | float))
-            for v, (_, axis) in zip(numbers, pairs, strict=True)
+            axis is not None and (is_array(unlabelled(v)) or isinstance(v, int | float))
+            for v, axis in pairs
         ]
+        # Compiled code takes the rows of a table in `args` as arrays.
+        starts = len(jax.tree.leaves(inputs[0]))
+        for place in range(starts, len(pairs)):
+            if jit and batched[place]:
+                pairs[place] = unlabelled(pairs[place][0]), pairs[place][1]
         leaves = [
             _leading(v, axis) if own else v for (v, axis), own in zip(pairs, batched, strict=True)
         ]
@@ -75,7 +79,10 @@ class BatchInputs:
                 "in_axes must pick axes of one common, positive length: the number of problems. "
                 f"It picks lengths {sorted(sizes)}."
             )
-        return BatchInputs(jax.tree.structure(inputs), leaves, batched, sizes.pop())
+        batch = BatchInputs(jax.tree.structure(inputs), leaves, batched, sizes.pop())
+        if jit:
+            refuse_narrowed("args", batch.with_own(batch.own())[1], batched[starts:])
+        return batch
 
     def own(self) -> list[Any]:
         return [leaf for leaf, own in zip(self.leaves, self.batched, strict=True) if own]

@@ -1,6 +1,5 @@
 """From the user's x0, bounds and scale to a `Space`."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jax import lax
 
 from dgjax._numerics.arrays import power_of_two
 from dgjax._numerics.probes import Box
-from dgjax._space.layout import Layout, namespace
+from dgjax._space.layout import Layout, is_traced, namespace
 from dgjax._space.space import Fixed, Space
 
 # Wider bounds are how people write "no bound", and say nothing of a variable's size.
@@ -40,31 +39,37 @@ def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
     return layout.flatten(leaves)
 
 
-def _warn_of_pairs(bounds: Any, box: Box) -> None:
+def _refuse_pairs(layout: Layout, bounds: Any) -> None:
     """With two variables, SciPy's [(low, high), (low, high)] has the form of (lower, upper)."""
-    listed = [side for side in bounds if isinstance(side, tuple | list)]
+    if 2 not in (layout.size, len(layout.shapes)) or any(isinstance(v, dict) for v in bounds):
+        return
+    x0_is_array = jax.tree_util.treedef_is_leaf(layout.skeleton.structure)
+    has_tuples = x0_is_array and any(isinstance(side, tuple) for side in bounds)
     sides = [jax.tree.leaves(side, is_leaf=lambda v: v is None) for side in bounds]
     sizes = [sum(map(np.size, side)) for side in sides]
-    if len(box.lower) != 2 or sizes != [2, 2] or any(isinstance(side, dict) for side in bounds):
+    if not (isinstance(bounds, list) or has_tuples) or sizes != [2, 2]:
         return
-    low, high = np.transpose(box)
-    as_pairs = np.array([np.hstack(side) for side in sides], float)  # None becomes NaN
-    valid = not np.any(as_pairs[:, 0] > as_pairs[:, 1]) and np.any(as_pairs[:, 0] != as_pairs[:, 1])
-    in_scipy_style = isinstance(bounds, list) or any(isinstance(side, tuple) for side in listed)
-    if valid and (in_scipy_style or (listed and np.any(box.lower == box.upper))):
-        warnings.warn(
-            f"bounds={bounds!r} is read as (lower, upper): the first variable in {low.tolist()} "
-            f"and the second in {high.tolist()}. To say that without this warning, pass "
-            f"(np.array(lower), np.array(upper)). {_PAIRS}",
-            stacklevel=5,
-        )
+    if not is_traced(sides):
+        pairs = np.array([np.hstack(side) for side in sides], float)  # None becomes NaN
+        # Pairs that fix both variables, as [(0, 0), (1, 1)] would, leave nothing to solve.
+        is_valid = not np.any(pairs[:, 0] > pairs[:, 1]) and np.any(pairs[:, 0] != pairs[:, 1])
+        if not is_valid or pairs[0, 1] == pairs[1, 0]:
+            return
+    raise ValueError(
+        f"bounds={bounds!r:.80} may be SciPy's pairs or (lower, upper), and the two differ. Pass "
+        f"the tuple (np.array(lower), np.array(upper)). {_PAIRS}"
+    )
 
 
 def _sides(layout: Layout, bounds: Any, problems: int | None) -> tuple[list[Any], list[Any]]:
+    if hasattr(bounds, "lb"):  # SciPy's `Bounds`, which keeps a scalar as a vector of one
+        bounds = tuple(v[0] if np.shape(v) == (1,) else v for v in (bounds.lb, bounds.ub))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
-            f"bounds must be a pair (lower, upper), each a scalar or shaped like x0. {_PAIRS}"
+            "bounds must be a scipy.optimize.Bounds, or a pair (lower, upper), each a scalar or "
+            f"shaped like x0. {_PAIRS}"
         )
+    _refuse_pairs(layout, bounds)
     return (
         layout.broadcast("bounds[0]", bounds[0], -np.inf, problems),
         layout.broadcast("bounds[1]", bounds[1], np.inf, problems),
@@ -76,7 +81,7 @@ def _can_raise(flat: Any) -> bool:
     return namespace(flat) is np and flat.ndim == 1
 
 
-def _read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
+def read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
     lower, upper = _sides(layout, bounds, problems)
     xp, ordered = namespace(lower, upper), layout.joined(lower) <= layout.joined(upper)
     box = Box(_round_inward(layout, lower, np.inf), _round_inward(layout, upper, -np.inf))
@@ -90,8 +95,6 @@ def _read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
             f"bounds leave no finite {layout.dtype} at flat index {np.argmax(beyond)}. For no "
             "lower bound pass -inf or None, and for no upper bound inf or None."
         )
-    if _can_raise(ordered):
-        _warn_of_pairs(bounds, box)
     # An interval that holds no float is taken to be the float nearest to it.
     with np.errstate(over="ignore"):
         nearest = layout.flatten(layout.floats(layout.flatten(lower)))
@@ -140,7 +143,7 @@ def read_space(
     In a batch of so many `problems`, what they do not share has a leading axis.
     """
     layout, start, rest = Layout.of(x0)
-    box = None if bounds is None else _read_bounds(layout, bounds, problems)
+    box = None if bounds is None else read_bounds(layout, bounds, problems)
     sized = None if scale is None else np.True_
     space = Space(_read_scale(layout, scale, box, problems), box, None, rest, sized)
     if box is not None:

@@ -16,6 +16,7 @@ from dgjax._space.layout import Layout, Skeleton, is_array, is_traced
 from dgjax._space.objective import AUTODIFF, Constraints, Description, Objective, Outputs
 from dgjax._space.reading.loss import Reading
 from dgjax._space.space import Space
+from dgjax._space.tables import is_table, traceable
 from dgjax._space.tracing import Captured, Graph, staged, trace
 
 
@@ -59,6 +60,7 @@ class JaxObjective:
     description: Description | None = None  # known after the first call
     graph: Graph | None = None  # with its own derivative rules, which a cached one may not share
     _staged: Callable[[bool], tuple[Graph, Captured]] | None = None
+    _converts_tables: bool = False
 
     @staticmethod
     def of(objective: Objective, layout: Layout, method: Method, args: Any) -> "JaxObjective":
@@ -72,9 +74,13 @@ class JaxObjective:
     def take_over(self, other: "JaxObjective") -> None:
         vars(self).update(vars(other))
 
+    def _given(self, args: list[Any]) -> tuple[Any, ...]:
+        given = self.skeleton.fill(args)
+        return jax.tree.map(traceable, given) if self._converts_tables else given
+
     def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
         """Call the user's functions."""
-        objective, given = self.objective, self.skeleton.fill(args)
+        objective, given = self.objective, self._given(args)
         returned = objective.fun(self.layout.assemble(floats, rest), *given)
         constraints = None
         if objective.constraints is not None:
@@ -88,7 +94,7 @@ class JaxObjective:
 
     def jacobian(self, floats: list[Any], rest: list[Any], args: list[Any]) -> jax.Array:
         """The user's `jac`, and under it the constraints' by autodiff."""
-        objective, layout, given = self.objective, self.layout, self.skeleton.fill(args)
+        objective, layout, given = self.objective, self.layout, self._given(args)
         assert self.description is not None
         returned = objective.jac(layout.assemble(floats, rest), *given)
         rows = derivatives.read_jacobian(returned, self.description.rows(self.method), layout, jnp)
@@ -118,20 +124,26 @@ class JaxObjective:
         return jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, arguments)
 
     def traced(self, space: Space, inline: bool = False) -> tuple[Graphs, Inputs]:
-        """Integers among the args are traced unless they must be known, as a size must."""
+        """Integers among the args are traced unless they must be known, as a size must.
+
+        Tables stay as they are unless they meet x, since a loss may use all of pandas on them.
+        """
         floats = list(map(jax.ShapeDtypeStruct, self.layout.shapes, self.layout.dtypes))
         try:
             outputs = self._staged or staged(self.outputs, floats, space.rest, self.args)
             jac, captured_by_jac = self.objective.jac, None
             if callable(jac):
                 jac, captured_by_jac = trace(self.jacobian, floats, space.rest, self.args)
-        except (TypeError, IndexError, OverflowError):
-            if not any(type(leaf) is int for leaf in self.args):
+        except (TypeError, IndexError, OverflowError, ValueError):
+            given = self.skeleton.fill(self.args)
+            if any(type(leaf) is int for leaf in self.args):
+                self.skeleton, self.args = Skeleton.of(
+                    given, lambda leaf: is_array(leaf) or type(leaf) in (float, complex)
+                )
+            elif not self._converts_tables and any(map(is_table, jax.tree.leaves(given))):
+                self._converts_tables = True
+            else:
                 raise
-            self.skeleton, self.args = Skeleton.of(
-                self.skeleton.fill(self.args),
-                lambda leaf: is_array(leaf) or type(leaf) in (float, complex),
-            )
             return self.traced(space, inline)
         graph, captured = outputs(inline)
         self.graph, self._staged = graph, outputs

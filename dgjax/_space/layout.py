@@ -77,13 +77,13 @@ class Skeleton:
         return self.structure.unflatten([k.value if k else next(remaining) for k in self.kept])
 
 
-def _is_float(leaf: Any) -> bool:
+def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def _holds_only_numbers(sequence: Any) -> bool:
+def holds_only_numbers(sequence: Any) -> bool:
     if type(sequence) is list or type(sequence) is tuple:
-        return all(map(_holds_only_numbers, sequence))
+        return all(map(holds_only_numbers, sequence))
     return isinstance(sequence, int | float | complex | np.number)
 
 
@@ -92,7 +92,7 @@ def as_array_if_numbers(tree: Any) -> Any:
     foreign = hasattr(tree, "__array__") and not is_array(tree) and not is_labelled(tree)
     if (foreign or isinstance(tree, range)) and jax.tree_util.all_leaves([tree]):
         return np.asarray(tree)
-    if type(tree) is list and _holds_only_numbers(tree):
+    if type(tree) is list and holds_only_numbers(tree):
         try:
             return np.asarray(tree)
         except ValueError:  # ragged, so a pytree after all
@@ -102,9 +102,9 @@ def as_array_if_numbers(tree: Any) -> Any:
 
 def _promote(x0: Any) -> Any:
     """Integers are variables only where no float is: next to floats they are counters."""
-    if _holds_only_numbers(x0):
+    if holds_only_numbers(x0):
         return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, x0)
-    if any(map(_is_float, jax.tree.leaves(x0))):
+    if any(map(is_float, jax.tree.leaves(x0))):
         return x0
 
     def to_float(leaf: Any) -> Any:
@@ -132,17 +132,17 @@ class Layout:
         refuse_masked("x0", x0)
         given, structure = jax.tree.flatten(as_array_if_numbers(x0))
         leaves = jax.tree.leaves(_promote(jax.tree.unflatten(structure, map(unlabelled, given))))
-        labels = [Labels.of(v) for v, leaf in zip(given, leaves, strict=True) if _is_float(leaf)]
+        labels = [Labels.of(v) for v, leaf in zip(given, leaves, strict=True) if is_float(leaf)]
         # A labelled leaf that is no variable passes through as it came.
         pairs = zip(given, leaves, strict=True)
         x0 = jax.tree.unflatten(
-            structure, [v if is_labelled(v) and not _is_float(leaf) else leaf for v, leaf in pairs]
+            structure, [v if is_labelled(v) and not is_float(leaf) else leaf for v, leaf in pairs]
         )
         skeleton, taken = Skeleton.of(x0, lambda x: is_array(x) or isinstance(x, float | complex))
         if any(isinstance(x, complex) or getattr(x, "dtype", "") in ("c8", "c16") for x in taken):
             raise TypeError("x0 is complex. Pass its real and imaginary parts as real arrays.")
-        varies = tuple(map(_is_float, taken))
-        floats = [leaf for leaf in taken if _is_float(leaf)]
+        varies = tuple(map(is_float, taken))
+        floats = [leaf for leaf in taken if is_float(leaf)]
         layout = Layout(
             skeleton,
             varies,
@@ -152,7 +152,7 @@ class Layout:
         )
         if layout.size == 0:
             raise ValueError("x0 is empty: it needs at least one number to optimise.")
-        return layout, layout.flatten(floats), [leaf for leaf in taken if not _is_float(leaf)]
+        return layout, layout.flatten(floats), [leaf for leaf in taken if not is_float(leaf)]
 
     @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -234,7 +234,7 @@ class Layout:
         if jax.tree_util.treedef_is_leaf(structure):
             if isinstance(tree, list | tuple):
                 tree = np.asarray(tree)
-        elif type(tree) is list and _holds_only_numbers(tree) and len(tree) == structure.num_leaves:
+        elif type(tree) is list and holds_only_numbers(tree) and len(tree) == structure.num_leaves:
             tree = structure.unflatten(tree)
         try:
             positions = structure.unflatten(range(structure.num_leaves))

@@ -1,6 +1,7 @@
 """The user's functions, and how what they return is read."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -157,7 +158,8 @@ def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
         shape = getattr(value, "shape", vector.shape)
         raise ValueError(
             f"fun must return a scalar, but returned shape {shape}. "
-            "To minimise the largest entry, wrap fun in dgjax.FiniteMax."
+            "Is a .sum() or .mean() missing? To minimise the largest entry, wrap fun in "
+            "dgjax.FiniteMax."
         )
     return vector
 
@@ -246,6 +248,19 @@ class Objective:
         return Objective(
             fun.pieces if is_max else fun, constraints, is_max, bool(has_aux), None, jac
         )
+
+    def require_signatures(self, args: tuple[Any, ...]) -> None:
+        """Every function gets all the args, which is easy to forget of the others than fun."""
+        others = {"jac": self.jac} | (self.constraints._asdict() if self.constraints else {})
+        for name, fun in others.items():
+            if inspect.isfunction(fun):
+                try:
+                    inspect.signature(fun, follow_wrapped=False).bind("x", *args)
+                except TypeError as error:
+                    raise TypeError(
+                        f"{name} is called as {name}(x, *args), with the {len(args)} args of fun, "
+                        f"but it cannot be: {error}. To ignore them, write lambda x, *args: ..."
+                    ) from None
 
     @property
     def suited_method(self) -> str:

@@ -22,6 +22,7 @@ from jax.extend.core import JaxprEqn
 from jax.extend.core.primitives import copy_p
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
+from dgjax._space.indexing import refuse_clamped
 from dgjax._space.layout import Static, is_traced
 
 # New objects at every trace; see `Graph.to_differentiate`.
@@ -348,4 +349,5 @@ def staged(fun: Callable[..., Any], *arguments: Any) -> Callable[[bool], tuple[G
             "JAX cannot trace the function: it uses NumPy, pandas, a Python branch or an "
             "assignment on x. Write it with jax.numpy, or use dgjax.minimize with jit=False."
         ) from error
+    refuse_clamped(jaxpr, arguments)
     return functools.partial(_separate, jaxpr, jax.tree.structure(returned))

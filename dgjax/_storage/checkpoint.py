@@ -32,11 +32,14 @@ def save(path: Path, snapshot: Snapshot) -> None:
     header = {"magic": _MAGIC, "format": FORMAT, "signature": json.loads(snapshot.signature)}
     arrays: Any = {k: _storable(v) for k, v in snapshot.arrays.items()}
     partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(partial, path)
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def load(path: Path) -> Snapshot:

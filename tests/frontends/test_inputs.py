@@ -190,19 +190,17 @@ def corner(bounds, x0):
 
 
 @pytest.mark.parametrize(
-    ("bounds", "answer"),
+    ("bounds", "x0"),
     [
-        ([(0, 1), (0, 1)], [0, 1]),
-        (((0, None), (0, None)), [0, -9]),
-        (([0, 1], [0, 5]), [0, 1]),
-        ([(0, 1), (2, 3)], [2, 1]),
-        ([[0, 1], [2, 3]], [2, 1]),
+        ([(0, 10), (0, 10)], [9, -9]),
+        (((0, None), (0, None)), [9, -9]),
+        ([[0, 1], [2, 3]], [9, -9]),
+        ([(0, 5), (1, 10)], (9.0, np.zeros(3))),
     ],
 )
-def test_bounds_that_may_be_scipys_pairs_are_never_silent(bounds, answer):
-    with pytest.warns(UserWarning, match=r"np.array\(lower\).*zip\(\*pairs\)") as caught:
-        np.testing.assert_array_equal(corner(bounds, [9, -9]), answer)
-    assert caught[0].filename == __file__
+def test_bounds_that_may_be_scipys_pairs_are_refused(bounds, x0):
+    with pytest.raises(ValueError, match=r"np.array\(lower\).*zip\(\*pairs\)"):
+        corner(bounds, x0)
 
 
 @pytest.mark.parametrize("x0", [[9, -9], (9, -9)])
@@ -211,7 +209,8 @@ def test_bounds_that_may_be_scipys_pairs_are_never_silent(bounds, answer):
     [
         (tuple(map(np.array, zip((0, 1), (None, 1), strict=True))), [1, -9]),
         ((np.array([0, 1]), np.array([0, 5])), [0, 1]),
-        (([0, 1], [2, 3]), [2, 1]),
+        (([0, 0], [2, 3]), [2, 0]),
+        ([(0, 2), (2, 3)], [2, 2]),
         ([(0, 0), (1, 1)], [1, 0]),
     ],
 )

@@ -214,7 +214,7 @@ def test_a_stopped_search_resumes_as_if_unbroken(rounds, tmp_path):
     for source in (tmp_path / "run", first, first):
         resumed, recorded = search(max_evals=4000, resume=source)
         assert_same_run(resumed, whole)
-        assert len(recorded.values) == whole.nfev - first.nfev
+        assert len(recorded.values) == whole.nfev - first.nfev + 1  # to check f
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])

@@ -29,7 +29,8 @@ def test_resuming_with_a_larger_budget_is_exact(method, tmp_path):
     for source in (path, str(path), part):
         resumed, rest = run(cone, max_evals=400, resume=source, **options)
         assert_same_run(resumed, whole)
-        np.testing.assert_array_equal(rest.queries, record.queries[part.nfev :])
+        # The stored best point comes first, to show that f is the same.
+        np.testing.assert_array_equal(rest.queries, [part.x, *record.queries[part.nfev :]])
         np.testing.assert_array_equal(resumed.history, whole.history)
 
 
@@ -140,7 +141,7 @@ def test_sigkill_leaves_a_checkpoint_that_resumes_to_the_same_answer(tmp_path):
     assert_same_run(run(cone, resume=path, tol=1e-12)[0], run(cone, tol=1e-12)[0])
 
 
-def test_a_write_that_dies_half_way_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+def test_a_write_that_dies_half_way_loses_nothing(tmp_path, monkeypatch):
     path = tmp_path / "run"
     first, _ = run(cone, max_evals=30, checkpoint=path)
 
@@ -148,7 +149,8 @@ def test_a_write_that_dies_half_way_leaves_the_last_checkpoint(tmp_path, monkeyp
         file.write(b"PK")
         raise OSError("disk full")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk full"):
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="disk full"):
         patch.setattr(np, "savez", die)
-        run(cone, checkpoint=path, resume=path)
+        assert run(cone, checkpoint=path, resume=path)[0].success
+    assert list(tmp_path.iterdir()) == [path]
     assert_same_run(run(cone, max_evals=30, resume=path)[0], first)

@@ -18,6 +18,7 @@ from dgjax._engine import loop as engine
 from dgjax._engine.protocol import Record
 from dgjax._engine.states import StateAndInfo
 from dgjax._loops import sharding
+from dgjax._loops.batch.job import with_own
 from dgjax._loops.compiled.phase_program import PhaseProgram, phases_of
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.compiling import SHORT
@@ -103,8 +104,7 @@ class Group:
 
     def _one(self, program: Program, shared: Inputs, slot: Any, ticks: Array) -> Reached:
         (own, _, _, used), fresh, _ = slot
-        given, batched = iter(own), iter(self.batched)
-        inputs = jax.tree.map(lambda leaf: next(given) if next(batched) else leaf, shared)
+        inputs = with_own(shared, self.batched, own)
         ticks = jnp.where(used, ticks, 0)
         (state, info, history), before, exit = self._ticks(program, inputs, slot, ticks)
         standing = Standing(fresh & (ticks == 0), info.status, info.nit - before, exit)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from dgjax._loops.compiled.program import Program
 from dgjax._loops.loop import Loop
 from dgjax._loops.spec import ProblemSpec
+from dgjax._numerics.arrays import Tree
 from dgjax._space.jax_objective import Inputs
 
 
@@ -26,6 +27,12 @@ def joined(parts: list[Held]) -> Held:
 
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def with_own(shared: Tree, batched: tuple[bool, ...], own: list[Any]) -> Tree:
+    """The inputs of one problem."""
+    given, is_own = iter(own), iter(batched)
+    return jax.tree.map(lambda leaf: next(given) if next(is_own) else leaf, shared)
 
 
 def as_slice(indices: np.ndarray) -> slice | np.ndarray:

@@ -133,6 +133,6 @@ class Ledger:
         least = 1 if machine.method._starts_with_rows else machine.least_cost
         again &= info.nfev <= limits.max_evals - least
         again |= (info.status == Status.TARGET_REACHED) & (info.fun > limits.target)
-        again |= (info.status == Status.CONVERGED) & self.spec.is_tighter(snapshot)
+        again |= (info.status == Status.CONVERGED) & self.spec.reopens(snapshot)
         info.status[again] = Status.RUNNING
         return parked

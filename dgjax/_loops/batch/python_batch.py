@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._loops import resuming
 from dgjax._loops.batch.job import take
 from dgjax._loops.batch.ledger import widen
 from dgjax._loops.monitor import Monitor
@@ -14,7 +15,7 @@ from dgjax._messages import NoiseReport
 from dgjax._result import Result
 from dgjax._space.labels import Labels
 from dgjax._space.layout import is_array
-from dgjax._status import Status
+from dgjax._status import Status, as_statuses
 from dgjax._storage.snapshot import PARTS, Snapshot, nested, unnested
 
 
@@ -23,14 +24,19 @@ class PythonBatch:
         self,
         size: int,
         monitor: Monitor,
-        solve: Callable[[int, Monitor], Result],
         start: Callable[[int], Any],
+        solve: Callable[[int, Monitor], Result],
+        has_changed: Callable[[int, Monitor], bool],
     ) -> None:
         self._size, self._monitor, self._solve, self._start = size, monitor, solve, start
         self._results: list[Result] = []
         self._parts: dict[int, Callable[[], Snapshot]] = {}
         self._stop = Status.RUNNING
         self._stored = {} if monitor.resumed is None else self._split(monitor.resumed)
+        changed = np.zeros(size, bool)
+        for index, stored in self._stored.items():
+            changed[index] = has_changed(index, Monitor.quiet(stored))
+        resuming.require_unchanged(changed)
 
     def run(self) -> Result:
         try:
@@ -111,6 +117,7 @@ class PythonBatch:
         aux = [result.aux for result in results]
         return dataclasses.replace(
             stacked,
+            status=as_statuses(stacked.status),
             aux=aux if any(a is not None for a in aux) else None,
             _snapshot=self._snapshot(),
         )

@@ -1,17 +1,21 @@
 """A batch under the host loop: its results so far, its checkpoints and its progress bar."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from dgjax._loops import memory
+from dgjax._loops import memory, resuming, sharding
 from dgjax._loops.batch.host_loop import HostLoop
-from dgjax._loops.batch.job import Held, Job
+from dgjax._loops.batch.job import Held, Job, take, with_own
 from dgjax._loops.batch.ledger import Ledger, unevaluated
 from dgjax._loops.batch.wave import Wave
 from dgjax._loops.compiled.phase_program import blank_states, phases_of
 from dgjax._loops.monitor import Monitor
 from dgjax._result import Info, Result
-from dgjax._status import Status
+from dgjax._space.jax_objective import Inputs
+from dgjax._space.objective import Outputs
+from dgjax._status import Status, as_statuses
 from dgjax._storage.snapshot import Snapshot
 
 
@@ -26,10 +30,35 @@ class Batch:
         )
         if (resumed := monitor.resumed) is not None:
             parked = self._ledger.restore(resumed, blank_states(program, resumed.holds))
+            resuming.require_unchanged(self._have_changed())
         if job.continued is not None:
             self._ledger.park_all(program.blank[0])
             parked = job.continued.held
         self._loop = HostLoop(job, monitor, *self._ledger.unparked(parked))
+
+    def _have_changed(self) -> np.ndarray:
+        """For each problem, whether f differs from what was stored. A wave's data at a time."""
+        job, info, program = self._job, self._ledger.info, self._job.program
+
+        def at(shared: Inputs, own: list[Any], flat: Any) -> Outputs:
+            inputs = with_own(shared, job.batched, own)
+            return program.at(inputs, inputs.space.enter(flat))._replace(aux=None, inner=None)
+
+        name = Batch, job.batched
+        if name not in program.variants:
+            program.variants[name] = program.compile(
+                lambda shared, *each: jax.lax.map(lambda one: at(shared, *one), each)
+            )
+        width = memory.default_chunk_size(memory.size_in_bytes(job.own) // self._ledger.size)
+
+        def values_at(x: np.ndarray) -> np.ndarray:
+            parts = (take((job.own, x), np.s_[i : i + width]) for i in range(0, len(x), width))
+            found = (program.variants[name](job.inputs, *sharding.fetch(part)) for part in parts)
+            return np.concatenate(list(map(resuming.summarised, found)))
+
+        stored, x = np.c_[info.fun, info.violation], program.key.layout.flatten(info.floats)
+        noise = info.roughness.noise if info.roughness else 0.0
+        return resuming.has_changed(stored, x, values_at, noise) & (info.nfev > 0)
 
     def run(self) -> Result:
         try:
@@ -79,5 +108,5 @@ class Batch:
         info = snapshot.trees["summary"]
         status = np.where(info.status == Status.RUNNING, np.int32(self._loop.stop), info.status)
         return self._job.spec.result(
-            info._replace(status=status), snapshot.trees["history"], snapshot
+            info._replace(status=as_statuses(status)), snapshot.trees["history"], snapshot
         )

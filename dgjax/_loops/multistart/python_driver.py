@@ -29,13 +29,11 @@ class PythonDriver(Driver):
         self._touched: list[int] = []
 
     def evaluate(self, points: np.ndarray, monitor: Monitor, count: Count) -> Outputs:
-        screener, arrived = self._unstarted, list[Returned]()
-        screener.points, screener.monitor = screener.space.expand(points), monitor
+        self._unstarted.monitor, arrived = monitor, list[Returned]()
         try:
-            self._evaluator.collect(screener, arrived)
+            return self._evaluator.at(self._unstarted, points, arrived)
         finally:
             count(len(arrived))
-        return screener.through_outer(self._evaluator.read(screener, arrived)._replace(aux=None))
 
     def advance(self, tasks: list[Task], monitor: Monitor) -> Status:
         for run, x0, seed, max_evals, lengths in tasks:
@@ -76,8 +74,7 @@ class PythonDriver(Driver):
 
     def restore(self, snapshots: dict[int, Snapshot]) -> None:
         for run, snapshot in snapshots.items():
-            monitor = Monitor(np.inf, None, False, None, snapshot)
-            self._runs[run] = dataclasses.replace(self._unstarted, monitor=monitor)
+            self._runs[run] = dataclasses.replace(self._unstarted, monitor=Monitor.quiet(snapshot))
 
     def result(self, run: int) -> Result:
         return self._results.get(run) or self._runs[run].result()

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from dgjax._loops import resuming
+from dgjax._loops.batch.job import take
 from dgjax._loops.monitor import Monitor
 from dgjax._loops.multistart import hops, minima, race
 from dgjax._loops.multistart.driver import Driver, Task
@@ -212,6 +214,19 @@ class Search:
         self._path = snapshot.restore("path", self._path)
         tally = snapshot.restore("tally", jax.tree.map(np.array, self._tally))
         self._tally = jax.tree.map(lambda leaf: leaf.item(), tally)
+        self._require_unchanged()
+
+    def _require_unchanged(self) -> None:
+        best, space = take(self._runs.standing, [self._runs.best]), self._region.space
+        if not (np.isfinite(best.x).all() and best.nfev[0]):
+            return
+
+        def values_at(x: np.ndarray) -> np.ndarray:
+            x = x if space.box is None else np.clip(x, *space.box)
+            return resuming.summarised(self._driver.evaluate(x, Monitor.quiet(), lambda _: None))
+
+        stored = np.c_[best.fun, best.violation]
+        resuming.require_unchanged(resuming.has_changed(stored, best.x, values_at, best.noise))
 
     def _result(self, final: bool = False) -> Result:
         nfev, runs, own = self._nfev, self._runs, self._runs.standing

@@ -66,6 +66,7 @@ class AskTell:
     history: bool
     outer: Callable[[Any], Any] | None = None  # then it is told the inner values, as the pieces
     gradients: bool = False  # then it wants them by `take_jacobians`
+    checksum: np.ndarray | None = None  # of the args
 
     def __post_init__(self) -> None:
         self.run: _NumPyRun | None = None
@@ -229,7 +230,9 @@ class AskTell:
         self._machine = machine = Machine(self.method, self.layout, shape)
         memory.require_fit(machine)
         limits = self.stopping.limits(shape.n, machine.tick_size, shape.dtype)
-        spec = ProblemSpec(machine, self.layout, self.space, limits, self.description)
+        spec = ProblemSpec(
+            machine, self.layout, self.space, limits, self.description, self.checksum
+        )
         return _NumPyRun(spec, self.monitor, self.history, jit=False)
 
     def _resume(self, snapshot: Snapshot) -> None:

@@ -1,5 +1,6 @@
 """The loop for a plain Python objective: in turn, vectorised, or on workers."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._loops import resuming
 from dgjax._loops.python.ask_tell import AskTell
 from dgjax._loops.python.workers import Call, Mapper
 from dgjax._methods.protocol import Shape
@@ -72,6 +74,13 @@ class Evaluator:
                 "and fun must not raise StopIteration."
             )
 
+    def at(self, ask_tell: AskTell, points: np.ndarray, arrived: list[Returned]) -> Outputs:
+        """At other points than an `ask_tell` wants, which is left as it is."""
+        aside = copy.copy(ask_tell)
+        aside.points, aside._asked = ask_tell.space.expand(points), None
+        self.collect(aside, arrived)
+        return aside.through_outer(self.read(aside, arrived)._replace(aux=None))
+
     def _jacobian(
         self, ask_tell: AskTell, x: np.ndarray, nudged: np.ndarray, shape: Shape
     ) -> np.ndarray:
@@ -129,6 +138,22 @@ class Evaluator:
         if len({(len(row.pieces), len(row.constraints)) for row in rows}) > 1:
             raise ValueError("The number of pieces and of constraints must not depend on x.")
         return Outputs(np.array(pieces), np.array(constraints), aux if objective.has_aux else None)
+
+
+def has_changed(stored: AskTell, evaluator: Evaluator) -> bool:
+    """Whether f differs from what a resumed run has seen. A start that was refused saw nothing."""
+    assert stored.run is not None
+    best, info, box = stored.run.state.best, stored.run.info, stored.space.box
+    if int(info.status) in (Status.NONFINITE_START, Status.INVALID_INPUT):
+        return False
+
+    def values_at(x: np.ndarray) -> np.ndarray:
+        outputs = evaluator.at(stored, x if box is None else np.clip(x, *box), [])
+        return resuming.shown(jax.tree.map(np.asarray, outputs))
+
+    x, outputs, roughness = jax.tree.map(np.asarray, (*best, info.roughness))
+    seen, noise = resuming.shown(outputs)[None], roughness.noise if roughness else 0.0
+    return bool(resuming.has_changed(seen, x[None], values_at, noise)[0])
 
 
 def solve(ask_tell: AskTell, evaluator: Evaluator) -> Result:
