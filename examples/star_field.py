@@ -9,7 +9,6 @@ Run: python examples/star_field.py [picture.png]
 
 import sys
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -78,15 +77,18 @@ def main(picture: Path | None = None) -> tuple[dgjax.Result, dict[str, Array], n
     data = cut_out(image)
     start, lower, upper = limits(*data)
 
+    def error_bars(x: Any, data: Any, bounds: Any) -> Any:
+        return dgjax.standard_errors(loss, x, data, bounds=bounds)
+
+    bounds = jax.tree.map(lambda side: side + np.zeros(len(start["row"])), (lower, upper))
     started = time.perf_counter()
     with jax.enable_x64(True):
-        fits = dgjax.minimize_batch(loss, start, data, bounds=(lower, upper))
-        errors = jax.device_get(jax.vmap(partial(dgjax.standard_errors, loss))(fits.x, data))
+        fits = dgjax.minimize_batch(loss, start, data, bounds=bounds)
+        errors = jax.device_get(jax.vmap(error_bars)(fits.x, data, bounds))
     seconds = time.perf_counter() - started
 
-    # An error bar assumes that no bound holds the fit.
-    inside = [(lower[name] < value) & (value < upper[name]) for name, value in fits.x.items()]
-    usable = fits.success & np.all(inside, axis=0)
+    # A variable that ends on a bound has no error bar.
+    usable = fits.success & np.isfinite(list(errors.values())).all(axis=0)
     print(fits.message)
     print(f"{seconds:.1f} s with compilation; {np.isnan(data[1]).any((1, 2)).sum()} lack pixels")
     print(f"{usable.sum():,} lie inside their bounds, and are placed to a median of", end=" ")

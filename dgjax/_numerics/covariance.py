@@ -1,23 +1,141 @@
-"""The standard errors of an M-estimate, for independent residuals of one spread (Huber, 1981):
+"""The standard errors of an M-estimate (Huber, 1981). The slope of a row's term is psi.
 
-    cov = sum(psi^2) / (m - n) / mean(psi')^2 * inverse(J'J),
+The sandwich assumes only that the data are independent:
 
-where psi is the slope of a term. For squares that is the classical formula. At a kink, mean(psi')
-is the jump times the residuals' density, by Siddiqui's (1960) quotient of two order statistics.
+    cov = inverse(H) S S' inverse(H),
+
+where H is the Hessian of the loss, and S has the gradient of each datum's cost as a column. The
+classical formula assumes residuals of one spread:
+
+    cov = sum(psi^2) / (m - n) / mean(psi')^2 * inverse(J J').
+
+At a kink, psi' is the jump times the density of the residuals. Both formulas take that from a
+window of the residuals that lie nearest to it (Siddiqui, 1960; Powell, 1991).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dgjax._numerics.arrays import divide, safe_norm
-from dgjax._numerics.central_differences import Jacobian
+from dgjax._numerics.arrays import divide, safe_norm, take
+from dgjax._numerics.terms import Rows
 
 # The data determine a direction if it changes the residuals by this many times the slopes' errors.
 _CLEARANCE = 10.0
 # Hall and Sheather's (1988) bandwidth is best for intervals of so many standard errors.
 _Z = 1.96
+# The sandwich needs the density near each part of the design, and so a window this much wider.
+_WIDER = 1.6
+# Residuals that differ by this share of the large ones are tied, as far as a solver can tell.
+_TIED = 1e-4
+
+
+class Basis(NamedTuple):
+    """Directions, as rows, along which a Jacobian is orthonormal. Those not `seen` are zero."""
+
+    directions: Array
+    seen: Array
+    undetermined: Array  # for each variable: an unseen direction moves it
+
+    @property
+    def rank(self) -> Array:
+        return self.seen.sum(dtype=self.directions.dtype)
+
+
+def basis_of(jacobian: Array, errors: Any) -> Basis:
+    """By modified Gram-Schmidt, which keeps the digits that J J' would lose, and calls no LAPACK.
+
+    The Jacobian has a row for each variable, and `errors` are relative to the norms of those.
+    """
+    n, norms = len(jacobian), safe_norm(jacobian)
+    norms = jnp.where(norms > 0, norms, 1)
+    floors = _CLEARANCE * jnp.broadcast_to(errors, (n,)).astype(jacobian.dtype)
+    places = np.arange(n, dtype=np.int32)
+
+    def orthogonalise(j: Array, held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, mixes, seen = held
+        row, mix = take(rows, j), take(mixes, j)
+        products = (rows * row[None]).sum(1)
+        size, floor = jnp.sqrt(take(products, j)), jnp.sqrt(((mix * floors) ** 2).sum())
+        shares = jnp.where((places > j) & (size > floor), products / size**2, 0)
+        shares = jnp.where(places == j, 1 - 1 / jnp.maximum(size, floor), shares)[:, None]
+        own = (places == j)[:, None]
+        mixes = jnp.where(own, (mix / jnp.maximum(size, floor))[None], mixes - shares * mix[None])
+        return rows - shares * row[None], mixes, seen | ((places == j) & (size > floor))
+
+    first = jacobian / norms[:, None], jnp.eye(n, dtype=jacobian.dtype), jnp.zeros(n, bool)
+    _, mixes, seen = jax.lax.fori_loop(np.int32(0), np.int32(n), orthogonalise, first)
+    known, unknown = (jnp.where(part[:, None], mixes, 0) for part in (seen, ~seen))
+    undetermined = ~(safe_norm(unknown, 0) < safe_norm(known, 0))
+    return Basis(known / norms[None], seen, undetermined)
+
+
+def _half_share(below: Array, count: Array, effective: Array) -> Array:
+    """Of the residuals on each side of the kink that the window takes.
+
+    The slope of their quantile function is taken to bend as Cauchy's, since kinks are for heavy
+    tails.
+    """
+    bend = 2 * jnp.pi**2 * (1 + 3 / jnp.tan(jnp.pi * (below + 0.5) / (count + 1)) ** 2)
+    return (1.5 * _Z**2 / bend / effective) ** (1 / 3)
+
+
+def _ranked(values: Array, present: Array, places: Array) -> Array:
+    places = jnp.clip(jnp.round(places), 0, present.sum(dtype=places.dtype) - 1)
+    return jnp.sort(jnp.where(present, values, jnp.inf))[places.astype(jnp.int32)]
+
+
+def _nearly_ranked(sizes: Array, present: Array, places: Array) -> Array:
+    """The same, rounded up by under 1%, for values that are not negative.
+
+    It bisects on their leading bits, since XLA's sort takes ten times as long on a CPU.
+    """
+    info = jnp.finfo(sizes.dtype)
+    whole, kept = np.dtype(f"int{info.bits}"), info.nexp + 7
+    bits = (jax.lax.bitcast_convert_type(sizes, whole) >> info.nmant - 7).astype(np.int32)
+    bits = jnp.where(present, bits, 2**kept)
+
+    def narrow(step: Array, low: Array) -> Array:
+        middle = low + (2 ** (kept - 1) >> step)
+        return jnp.where((bits[None] < middle[:, None]).sum(1, np.int32) > places, low, middle)
+
+    low = jax.lax.fori_loop(np.int32(0), np.int32(kept), narrow, jnp.zeros_like(places))
+    return jax.lax.bitcast_convert_type((low + 1).astype(whole) << info.nmant - 7, sizes.dtype)
+
+
+def slopes_of(rows: Rows) -> Array:
+    """psi."""
+    steep = jnp.where(rows.values > 0, rows.upper, rows.lower)
+    return jnp.clip(divide(rows.values, rows.q, steep), rows.lower, rows.upper)
+
+
+def curvatures(rows: Rows, present: Array, n: Array) -> tuple[Array, Array]:
+    """The mean of psi' over a window about each residual, and whether ties leave it unknown.
+
+    A fit of n variables draws n residuals onto their kinks, and those do not count.
+    """
+    values, lower, upper, q = rows.values, rows.lower, rows.upper, rows.q
+    present, dtype = present & (lower < upper), values.dtype
+    count, below = (v.sum(dtype=dtype) for v in (present, present & (values < 0)))
+    # Unequal weights leave fewer rows that matter (Kish, 1965).
+    weights = jnp.where(present, jnp.where(q > 0, 1 / q, upper - lower), 0)
+    effective = divide(weights, safe_norm(weights)).sum() ** 2
+    inside = jnp.minimum(2 * _WIDER * _half_share(below, count, effective) * count + n, count)
+    places = jnp.minimum(jnp.stack([inside - 1, 0.9 * (count - 1)]), count - 1).astype(np.int32)
+    width, far = _nearly_ranked(abs(values), present, places)
+    nearest = jnp.min(abs(values), where=present, initial=jnp.inf)
+    ties = jnp.sum(present & (abs(values) <= nearest + _TIED * far), dtype=dtype)
+
+    ends = jnp.where(q > 0, q * lower, 0), jnp.where(q > 0, q * upper, 0)
+    overlap = jnp.clip(ends[1] - values, -width, width) - jnp.clip(ends[0] - values, -width, width)
+    rises = jnp.where(q > 0, overlap / q, jnp.where(abs(values) <= width, upper - lower, 0))
+    is_sharp = present & (ends[1] - ends[0] <= 2 * width)
+    means = divide(rises, 2 * width, divide(1, q)) * jnp.where(is_sharp, 1 - n / inside, 1)
+    tied = is_sharp.any() & (count > n) & (ties > n + 1 + (inside - n) / 4)
+    return jnp.where(present, jnp.where(count > n, means, 0), 0), tied
 
 
 class Residuals(NamedTuple):
@@ -29,21 +147,12 @@ class Residuals(NamedTuple):
     curved: Array
 
 
-def _window(residuals: Array, present: Array, count: Array, rank: Array) -> Array:
-    """Two residuals, on either side of zero and of the `rank` that the fit has drawn there."""
-    below = jnp.sum(present & (residuals < 0), dtype=count.dtype)
-    # How the quantile function's slope bends: as Cauchy's does, since kinks are for heavy tails.
-    bend = 2 * jnp.pi**2 * (1 + 3 / jnp.tan(jnp.pi * (below + 0.5) / (count + 1)) ** 2)
-    share = (1.5 * _Z**2 / bend / count) ** (1 / 3)
-    half = share * count + rank / 2
-    places = jnp.clip(jnp.round(below - 0.5 + jnp.stack([-half, half])), 0, count - 1)
-    return jnp.sort(jnp.where(present, residuals, jnp.inf))[places.astype(jnp.int32)]
-
-
 def _mean_slope(residuals: Residuals, present: Array, count: Array, rank: Array) -> Array:
     """Of psi, over a window, and without the residuals that the fit has drawn to zero."""
     values, lower, upper, curved = residuals
-    low, high = _window(values, present, count, rank)
+    below = jnp.sum(present & (values < 0), dtype=count.dtype)
+    half = _half_share(below, count, count) * count + rank / 2
+    low, high = _ranked(values, present, below - 0.5 + jnp.stack([-half, half]))
 
     def total(at: Array) -> Array:
         ramps = jnp.clip(at - lower, low, high) - jnp.clip(at - upper, low, high)
@@ -56,19 +165,12 @@ def _mean_slope(residuals: Residuals, present: Array, count: Array, rank: Array)
     return jnp.maximum(total(values) - drawn, 0) / (count - rank)
 
 
-def standard_errors(residuals: Residuals, jacobian: Jacobian) -> Array:
+def classical(residuals: Residuals, jacobian: Array, errors: Any) -> Array:
     """A row with neither a value nor a slope is no datum."""
-    (values, lower, upper, curved), slopes = residuals, jacobian.slopes
-    present = (values != 0) | jnp.any(slopes != 0, axis=0)
-    units = safe_norm(slopes) * jacobian.errors
-    short = max(len(slopes) - len(values), 0)
-    scaled = jnp.pad(divide(slopes, units[:, None]), ((0, 0), (0, short)))
-    axes, sizes, _ = jnp.linalg.svd(scaled, full_matrices=False)
-    seen, shares = sizes > _CLEARANCE, axes / jnp.maximum(sizes, _CLEARANCE)[None]
-    known, unknown = (safe_norm(jnp.where(part[None], shares, 0)) for part in (seen, ~seen))
-
-    count, rank = present.sum(dtype=values.dtype), seen.sum(dtype=values.dtype)
+    (values, lower, upper, curved), basis = residuals, basis_of(jacobian, errors)
+    present = (values != 0) | jnp.any(jacobian != 0, axis=0)
+    count, rank = present.sum(dtype=values.dtype), basis.rank
     psi = jnp.where(curved, jnp.clip(values, lower, upper), jnp.sqrt(-lower * upper))
     spread = safe_norm(jnp.where(present, psi, 0)) / jnp.sqrt(count - rank)
-    errors = spread / _mean_slope(residuals, present, count, rank) * (known / units)
-    return jnp.where((unknown < known) & (count > rank), errors, jnp.inf)
+    found = spread / _mean_slope(residuals, present, count, rank) * safe_norm(basis.directions, 0)
+    return jnp.where(basis.undetermined | (count <= rank), jnp.inf, found)

@@ -23,14 +23,23 @@ PRESENT = np.arange(60) % 4 > 0
 
 
 def classical(A, b):
-    """The least-squares fit and its standard errors."""
+    """The least-squares fit and its classical standard errors."""
     units = np.linalg.norm(A, axis=0)
     x, (squares,), *_ = np.linalg.lstsq(A / units, b)
     variances = np.diag(np.linalg.inv((A / units).T @ (A / units)))
     return x / units, np.sqrt(squares / (len(b) - len(x)) * variances) / units
 
 
-X, ERRORS = classical(A, B)
+def hc3(A, b, weights=1.0):
+    """The same with MacKinnon and White's errors."""
+    A, b = (A.T * weights**0.5).T, b * weights**0.5
+    moves = np.linalg.pinv(A)
+    x = moves @ b
+    return x, np.linalg.norm(moves * (A @ x - b) / (1 - np.diag(A @ moves)), axis=1)
+
+
+X, ERRORS = hc3(A, B)
+FORMULAS = pytest.mark.parametrize("covariance", ["robust", "classical"])
 
 
 def squares(x, A, b):
@@ -50,8 +59,11 @@ def absolute(x, A, b):
         dgjax.Composite(lambda x, A, b: A @ x - b, lambda r: r @ r),
     ],
 )
-def test_squares_get_the_classical_errors(fun):
-    np.testing.assert_allclose(dgjax.standard_errors(fun, X, (A, B)), ERRORS, rtol=1e-7)
+@FORMULAS
+def test_squares_get_the_textbook_errors(fun, covariance):
+    errors = dgjax.standard_errors(fun, X, (A, B), covariance=covariance)
+    expected = ERRORS if covariance == "robust" else classical(A, B)[1]
+    np.testing.assert_allclose(errors, expected, rtol=1e-7)
 
 
 @given(
@@ -80,15 +92,16 @@ def test_units_do_not_matter_nor_does_a_variable_near_zero(dtype, powers, share)
 )
 @pytest.mark.slow
 def test_masked_rows_do_not_count(fun):
-    x, expected = classical(A[PRESENT], B[PRESENT])
+    x, expected = hc3(A[PRESENT], B[PRESENT])
     errors = dgjax.standard_errors(fun, x, (np.where(PRESENT, B, np.nan), PRESENT))
     np.testing.assert_allclose(errors, expected, rtol=1e-7)
 
 
-def test_a_weight_is_a_precision():
-    weights = np.linspace(0.1, 9, 60)
-    x, expected = classical(A * weights[:, None] ** 0.5, B * weights**0.5)
-    errors = dgjax.standard_errors(lambda x: weights @ (A @ x - B) ** 2, x)
+@FORMULAS
+def test_weighted_squares(covariance):
+    weights, formula = np.linspace(0.1, 9, 60), hc3 if covariance == "robust" else classical
+    x, expected = formula(A * weights[:, None] ** 0.5, B * weights**0.5)
+    errors = dgjax.standard_errors(lambda x: weights @ (A @ x - B) ** 2, x, covariance=covariance)
     np.testing.assert_allclose(errors, expected, rtol=1e-7)
 
 
@@ -105,10 +118,13 @@ def test_a_weight_is_a_precision():
     ],
 )
 @pytest.mark.slow
-def test_a_location_has_its_textbook_variance_under_normal_errors(term, at, variance):
+@FORMULAS
+def test_a_location_has_its_textbook_variance_under_normal_errors(term, at, variance, covariance):
     y = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     loss = lambda c, y, at: term(y - c, at).sum()
-    error = dgjax.standard_errors(loss, np.quantile(y, at or 0.5), (y, np.array(at)))
+    error = dgjax.standard_errors(
+        loss, np.quantile(y, at or 0.5), (y, np.array(at)), covariance=covariance
+    )
     assert error == pytest.approx((variance / len(y)) ** 0.5, rel=0.015)
 
 
@@ -137,7 +153,8 @@ def test_a_narrow_peak_far_from_the_origin_in_float32():
     slopes = np.array(jax.tree.leaves(jax.jacfwd(peak)(true, t)))
     expected = np.diag(np.linalg.inv(slopes @ slopes.T)) * np.sum((peak(true, t) - y) ** 2) / 57
     x, *args = jax.tree.map(np.float32, (true, t, y))
-    errors = dgjax.standard_errors(lambda p, t, y: ((peak(p, t) - y) ** 2).sum(), x, tuple(args))
+    loss = lambda p, t, y: ((peak(p, t) - y) ** 2).sum()
+    errors = dgjax.standard_errors(loss, x, tuple(args), covariance="classical")
     np.testing.assert_allclose(jax.tree.leaves(errors), expected**0.5, rtol=0.01)
 
 
@@ -175,18 +192,31 @@ def test_a_simulator_outside_jax_keeps_its_float64():
     [
         lambda x: abs(A @ x - B).max(),
         dgjax.FiniteMax(lambda x: A @ x - B),
+        lambda x: -squares(x, A, B),
+        dgjax.Composite(lambda x: A @ x - B, jnp.ptp),
+        lambda x: jnp.exp(A @ x).sum() - (A.T @ B) @ x,
+    ],
+)
+def test_what_is_no_sum_over_data_is_sent_to_the_bootstrap(fun):
+    with pytest.raises(ValueError, match="bootstrap"):
+        dgjax.standard_errors(fun, X)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
         lambda x: squares(x, A, B) + abs(x).sum(),
+        lambda x: squares(x, A, B) + x @ x,
+        lambda x: (abs(A @ x * 1j - B) ** 2).sum(),
         lambda x: squares(x, A, B) + x.sum(),
         lambda x: jnp.log1p((A @ x - B) ** 2).sum(),
         lambda x: jax.nn.relu(A @ x - B).sum(),
         lambda x: jax.nn.relu(abs(A @ x - B) - 0.1).sum(),
-        lambda x: -squares(x, A, B),
-        dgjax.Composite(lambda x: A @ x - B, jnp.ptp),
     ],
 )
-def test_any_other_loss_is_sent_to_the_bootstrap(fun):
-    with pytest.raises(ValueError, match="bootstrap"):
-        dgjax.standard_errors(fun, X)
+def test_the_classical_formula_refuses_what_it_does_not_fit(fun):
+    with pytest.raises(ValueError, match=r"classical.*bootstrap"):
+        dgjax.standard_errors(fun, X, covariance="classical")
 
 
 @pytest.mark.slow
@@ -205,8 +235,8 @@ def test_a_result_is_not_taken_for_x():
 
 @pytest.mark.slow
 def test_what_cannot_raise_is_nan():
-    hinge = lambda x: jax.nn.relu(A @ x - B).sum()
-    assert np.isnan(jax.jit(partial(dgjax.standard_errors, hinge))(X)).all()
+    concave = lambda x: -squares(x, A, B)
+    assert np.isnan(jax.jit(partial(dgjax.standard_errors, concave))(X)).all()
     assert np.isnan(dgjax.standard_errors(squares, X * np.nan, (A, B))).all()
     spoilt = lambda x: ((A @ x - np.where(PRESENT, B, np.nan)) ** 2).sum()
     assert np.isnan(dgjax.standard_errors(spoilt, X)).all()
@@ -225,5 +255,6 @@ def test_certified_deviations(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", error_bars.LOSSES)
 def test_intervals_cover(name):
-    shares = error_bars.coverage(name, stats.t(3), 2, 1000)
-    assert np.all((shares > 0.91) & (shares < 0.985))
+    for noise in error_bars.NOISES:
+        shares, widths = error_bars.coverage(name, noise, 3001)
+        assert np.all(shares > 0.92) and np.all(widths < 1.3)

@@ -10,21 +10,24 @@ from dgjax._numerics.covariance import Residuals
 from dgjax._numerics.terms import Term
 from dgjax._space.reading.dependence import Dependence
 from dgjax._space.reading.form import Reader
-from dgjax._space.reading.structure import Structure
-from dgjax._space.tracing import Graph
+from dgjax._space.reading.loss import Reading
+
+_NEEDS = 'covariance="classical" needs real squares, or absolute, quantile or Huber terms, and '
 
 
-def objection(graph: Graph, found: Structure, variables: int) -> str | None:
+def objection(reading: Reading, variables: int) -> str | None:
     """Why its operations make it none. A linear part may belong to the terms, as a quantile's."""
-    walk, ends = Dependence(graph, variables), [*found.operands, *(b.result for b in found.bends)]
-    if found.groups or not found.bends or any(bend.base for bend in found.bends):
-        return "it takes a maximum or a sort" if found.terms else "it has no such terms"
+    walk, found = Dependence(reading.graph, variables), reading.structure
+    ends = [*found.operands, *(bend.result for bend in found.bends)]
+    is_real = all(map(walk.is_real, walk.behind(found.operands)))
+    if found.smooth or not found.bends or any(bend.base for bend in found.bends) or not is_real:
+        return _NEEDS + "it has others"
     if len({bend.curved for bend in found.bends}) > 1:
-        return "it mixes squares with kinks"
+        return _NEEDS + "it mixes squares with kinks"
     steps = walk.behind([found.total], ends)
     read = {source for step in steps for source in walk.varying(walk.operands(step))}
     if not all(map(walk.is_linear, steps)) or not read <= {*steps, *ends}:
-        return "it adds something else to them"
+        return _NEEDS + "it adds something else to them"
     return None
 
 
@@ -38,11 +41,12 @@ class Regression(NamedTuple):
     curved: Array
     valid: Array  # every term rises on both sides of one kink or one parabola
 
-    def values(self, operands: Array) -> Array:
-        return jnp.where(self.scales > 0, self.scales * (operands + self.shifts), 0)
+    def scaled(self, rows: Array) -> Array:
+        scales = jnp.broadcast_to(self.scales, rows.shape)
+        return jnp.where(scales > 0, scales * rows, 0)
 
     def residuals(self, operands: Array) -> Residuals:
-        return Residuals(self.values(operands), self.lower, self.upper, self.curved)
+        return Residuals(self.scaled(operands + self.shifts), self.lower, self.upper, self.curved)
 
 
 def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
