@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import dgjax
 from dgjax._numerics import sensitivity
@@ -118,3 +119,35 @@ def test_a_large_smooth_solve_by_conjugate_gradients():
 
 def test_conjugate_gradients_do_not_hide_a_singular_hessian():
     assert np.isnan(sensitivity.smooth_move(lambda v: v * np.array([1, 0]), jnp.ones(2))).all()
+
+
+@pytest.mark.slow
+def test_multipliers_have_no_derivative_and_spoil_no_other():
+    def solve(top):
+        fun, below = lambda x: ((x - 2) ** 2).sum(), lambda x: x.sum() - top
+        return dgjax.minimize(fun, np.zeros(2), constraints=below)
+
+    both = lambda top: (lambda result: jnp.append(result.x, result.multipliers))(solve(top))
+    np.testing.assert_allclose(jax.jacrev(both)(1.0), [0.5, 0.5, np.nan], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_that_of_an_l1_fit_in_float32_is_right_or_nan():
+    def derivative(A, b):
+        solve = lambda b: dgjax.minimize(lambda x: abs(A @ x - b).sum(), 0 * b[:3]).x
+        return jax.jacfwd(solve)(b)
+
+    rng, found, wrong = np.random.default_rng(0), 0, 0
+    derivative = jax.jit(derivative)
+    for data in rng.normal(size=(300, 30, 4)).astype(np.float32):
+        design, b = data[:, :3].astype(float), data[:, 3].astype(float)
+        x = -linprog(-b, A_eq=design.T, b_eq=np.zeros(3), bounds=(-1, 1)).eqlin.marginals
+        rows = np.argsort(abs(design @ x - b))
+        exact = np.linalg.inv(design[rows[:3]]) @ np.eye(30)[rows[:3]]
+        error = abs(derivative(data[:, :3], data[:, 3]) - exact).max() / abs(exact).max()
+        # A fourth row within float32's rounding of zero makes the derivative that of one side.
+        found, wrong = (
+            found + (error < 0.01),
+            wrong + (error > 0.01) * (abs(design @ x - b)[rows[3]] > 1e-4),
+        )
+    assert found > 240 and not wrong

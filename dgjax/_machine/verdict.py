@@ -96,6 +96,7 @@ def judge(
     lower_bound = jnp.where(constant, shared.best.fun, lower_bound)
     with_bound = shared._replace(attempts=attempts._replace(lower_bound=lower_bound))
     vanished = doubts.none & _has_vanished(with_bound, tol)
+    converged &= with_bound.gap < jnp.inf
     below_zero = jnp.minimum(lower_bound, -precision.cancellation)
 
     # Only a whole attempt that gains nothing shows the limit of precision.

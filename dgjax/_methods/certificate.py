@@ -21,6 +21,8 @@ _WELL_POSED_GAP, _WELL_POSED_ULPS = 1e-2, 10.0
 LOST_IN_ROUNDING = 100.0
 # Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
 _OF_FALL = 0.1
+# A smooth minimum of zero is reached once x is within so many ulps of it, or this share.
+_SMOOTH_ULPS, _SMOOTH_SHARE = 3.0, 1e-12
 # Two measures of one slope may differ by this factor.
 _LATITUDE = 3.0
 
@@ -34,13 +36,18 @@ class Certificate(NamedTuple):
     tol: Array
     eps: Array | float  # of f's arithmetic
     resolved: Array | bool = True  # the errors in the slopes hide no direction
+    # The most that is known to be rounding at x itself. Slopes from further off may show far more.
+    floor: Array | float = jnp.inf
 
     @property
     def is_zero(self) -> Array:
         """Large terms that cancel can sink f in their rounding too, far above its minimum."""
         data = jnp.maximum(self.data, _OF_FALL * self.fall)
         resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps) * data
-        return abs(self.value) <= jnp.minimum(LOST_IN_ROUNDING * self.rounding, resolved)
+        lost = jnp.minimum(LOST_IN_ROUNDING * self.rounding, self.floor)
+        smooth = jnp.maximum(_SMOOTH_ULPS * self.eps, _SMOOTH_SHARE) ** 2 * self.variation
+        lost = jnp.where(self.floor < jnp.inf, jnp.maximum(lost, smooth), lost)
+        return abs(self.value) <= jnp.minimum(lost, resolved)
 
     @property
     def size(self) -> Array:

@@ -69,7 +69,9 @@ class Kinks(NamedTuple):
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(scale[:, None] * matrix * scale[None]))
         inverses = jnp.where(jnp.abs(values) > _FLAT * eps, 1 / values, 0)
         unexplained = largest(jnp.where(scale > 0, 0, self.right @ residual)) + 0 * sizes.sum()
-        inverses = jnp.where(unexplained < eps ** (1 - _COMPLIANCE), inverses, jnp.nan)
+        # Without curvature the gradients are exact, and so must cancel to their rounding.
+        allowed = jnp.clip(largest(hessian), _FLAT * eps**_COMPLIANCE, 1) * eps ** (1 - _COMPLIANCE)
+        inverses = jnp.where(unexplained < allowed, inverses, jnp.nan)
         centred = self.scales * (rises - jnp.where(self.shares > 0, self.shares @ rises, 0))
         load = scale * (self.right @ tilt + forces * (centred @ self.left))
         return -(scale * (vectors @ (inverses * (load @ vectors)))) @ self.right

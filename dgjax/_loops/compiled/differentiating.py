@@ -41,7 +41,10 @@ class _Solved(NamedTuple):
 def differentiable(
     key: ProgramKey, graph: Graph, inputs: Inputs, x: Array, scales: Scales, info: Info
 ) -> Info:
-    """`info`, of which x, `fun` and the aux have derivatives with respect to the `inputs`."""
+    """`info`, of which x, `fun` and the aux have derivatives with respect to the `inputs`.
+
+    Those of the multipliers and the weights are not worked out, and so are NaN.
+    """
 
     @jax.custom_jvp
     def attached(inputs: Inputs, solved: _Solved, results: Any) -> Any:
@@ -58,11 +61,26 @@ def differentiable(
             program.variants[perturbed] = jax.jit(solver_code(compute))
         given = [leaf for leaf in leaves if not isinstance(leaf, SymbolicZero)]
         found = program.variants[perturbed](inputs, solved, given)
-        return results, jax.tree.map(_as_tangent, results, found)
+        duals = jax.tree.map(functools.partial(_unknown, given), results[3])
+        return results, jax.tree.map(_as_tangent, results, (*found, duals))
 
     solved = _Solved(x, info.status == Status.CONVERGED, scales)
-    floats, fun, aux = attached(_bare(inputs), solved, (info.floats, info.fun, info.aux))
-    return info._replace(floats=floats, fun=fun, aux=aux)
+    results = info.floats, info.fun, info.aux, (info.multipliers, info.weights)
+    floats, fun, aux, (multipliers, weights) = attached(_bare(inputs), solved, results)
+    return info._replace(floats=floats, fun=fun, aux=aux, multipliers=multipliers, weights=weights)
+
+
+def _unknown(given: list[Array], primal: Array) -> Array:
+    """A tangent of NaN. Unlike a product with NaN, it spoils no gradient that does not use it."""
+
+    def spoil(_: Any, load: Array) -> Array:
+        return jnp.where(load == 0, load, jnp.nan)
+
+    # Uneven factors, so that no tangent but zero is likely to vanish in the sum.
+    flat = (jnp.ravel(leaf).real.astype(primal.dtype) for leaf in given)
+    parts = (v @ (2 + jnp.cos(jnp.arange(len(v), dtype=v.dtype))) for v in flat)
+    anything = sum(parts) * jnp.ones_like(primal)
+    return jax.lax.custom_linear_solve(lambda v: v, anything, spoil, spoil)
 
 
 def _bare(inputs: Inputs) -> Inputs:

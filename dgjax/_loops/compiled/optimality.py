@@ -13,6 +13,7 @@ from dgjax._machine.shared import Shared
 from dgjax._methods.limited.quasi_newton import free_part
 from dgjax._methods.protocol import WeightedCuts
 from dgjax._numerics import sensitivity
+from dgjax._numerics.arrays import divide
 from dgjax._numerics.autodiff import Autodiff
 from dgjax._numerics.probes import Box, clip
 from dgjax._numerics.sensitivity import Kinks
@@ -20,6 +21,8 @@ from dgjax._space.jax_objective import Inputs
 
 # A rise in f counts from this many times the errors in the pieces' values.
 _SIGNIFICANT = 10
+# Two values of f differ by no more than so many of its roundings.
+_ROUNDINGS = 2.5
 # x is known no better along a smooth direction, so a step this short may cross a weightless kink.
 _HARMLESS = 1e-5
 
@@ -140,8 +143,12 @@ def from_cuts(program: Program, state: Shared, tangent: Tangent) -> tuple[Array,
     harm = (program.call(meeting, inputs).pieces.max() - state.best.fun) / gain
     harm += (~is_piece * weights) @ rows.at(meeting - x, inputs, 1.0)
     eps = jnp.finfo(x.dtype).eps
-    errors = kinks.depth + eps * state.precision.magnitude / gain
-    right = harm <= _SIGNIFICANT * errors + max(eps**0.5, _HARMLESS)
+    rounding = eps * state.precision.magnitude / gain
+    right = harm <= _SIGNIFICANT * (kinks.depth + rounding) + max(eps**0.5, _HARMLESS)
+    # If f is above the pieces where they meet, one of them stands in for a kink that is nearer.
+    step = divide(meeting - x, lengths)
+    modelled = weights @ (exact + gradients @ step) + step @ hessian @ step / 2
+    right &= harm - modelled <= _ROUNDINGS * rounding + _HARMLESS
 
     rises, tilt = tangent.of(rows.continued, zero, pushed), tangent.of(slopes, zero, pushed)
     return pushed + jnp.where(right, lengths, jnp.nan) * move(tilt, rises), gain * (weights @ rises)

@@ -57,6 +57,7 @@ def step(
     status = first_of(
         (scales.diverged(best.x, best.fun), Status.UNBOUNDED),
         (certified, Status.CONVERGED),
+        (answer.verdict == Verdict.LIMITED, Status.IMPRECISE),
         (answer.verdict == Verdict.STUCK, Status.STALLED),
         otherwise=Status.RUNNING,
     )

@@ -73,11 +73,11 @@ def step(
     unit, terms = unit_for(spread, value), jnp.zeros_like(spread)
     if setup.batch[0]:
         terms = unit * norm(probes.quotients(values / unit)[0] * shared.centre.x)
-    terms = jnp.abs(value) + spread + terms + shared.scales.descent
+    sloped, terms = terms, jnp.abs(value) + spread + terms + shared.scales.descent
     seen = noise.along_line(probes, values, before.value)
     own, found = surveying.assess(own, seen, finite, reach(setup, space, shared), terms)
 
-    measured = _with_precision(shared, own, unit, terms)
+    measured = _with_precision(shared, own, unit, terms, sloped)
     measured = measured._replace(attempts=shared.attempts._replace(start=value, level=level))
     shared = select(found.resolved, measured, shared)
     shared, rough = _with_roughness(setup, shared, own, found)
@@ -103,11 +103,14 @@ def _weighed(setup: Setup, own: Survey, batch: Batch) -> Penalty:
     return select(jnp.all(jnp.isfinite(before.penalty.merit(outputs))), penalty, before.penalty)
 
 
-def _with_precision(shared: Shared, own: Survey, unit: Array, terms: Array) -> Shared:
+def _with_precision(
+    shared: Shared, own: Survey, unit: Array, terms: Array, sloped: Array
+) -> Shared:
+    """`sloped` are the terms that show in the survey's slopes, which may far exceed those at x."""
     precision = Precision(unit, own.noise, terms, own.noise, own.quantised, own.width)
     size = jnp.abs(shared.value)
     cancels = precision.rounding_only & (own.quantised | (size <= LOST_IN_ROUNDING * own.noise))
-    cancels &= own.noise > REORDERING_ULPS * jnp.finfo(size.dtype).eps * size
+    cancels &= own.noise > REORDERING_ULPS * jnp.finfo(size.dtype).eps * (size + sloped)
     cancellation = jnp.where(cancels, own.noise, 0)
     return shared._replace(precision=precision._replace(cancellation=cancellation))
 

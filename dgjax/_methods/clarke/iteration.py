@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import certificate as certifying
+from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
 from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
 from dgjax._methods.clarke.direction import Memory
 from dgjax._methods.clarke.hull import Hull
@@ -25,6 +26,8 @@ from dgjax._status import Step
 
 # An error may be this many times its usual size.
 _NOISE_MARGIN = 3.0
+# Gradients are those of x itself if f varies between them by no more than so many roundings.
+_NEAR = 1000.0
 
 
 class Variant(NamedTuple):
@@ -76,12 +79,13 @@ def blank(shape: Shape, directions: int, solver: str) -> State:
 
 
 def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
-    samples = sampling.read(tick)
+    samples, whole = sampling.read(tick), tick
+    tick = _near(tick, _certificate(state, tick))
     state, events = _search(_note_noise(state, tick), samples, tick)
     state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
     scales = measure(state.slopes, state.least_noise, tick)
     state, events, over, verdict, gap = _follow_schedule(
-        state, events, scales, tick, variant.stage_iterations
+        state, events, scales, whole, variant.stage_iterations
     )
     radius = state.stage.tolerance * scales.length
     state = _aim(state, events, over, radius, scales, tick, variant.depth)
@@ -93,6 +97,19 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
     )
     probes = sampling.probes(state.x, state.search, radius, scales, tick)
     return state, Report(probes, step, verdict, state.certificate, gap)
+
+
+def _certificate(state: State, tick: Tick) -> Certificate:
+    held = state.hull.gradients, state.hull.weights, state.slopes
+    found = certifying.from_cuts(tick, *held, tick.cancellation)
+    is_near = state.certificate.radius * norm(state.slopes) <= _NEAR * found.rounding
+    return found._replace(floor=jnp.where(is_near, jnp.inf, LOST_IN_ROUNDING * tick.cancellation))
+
+
+def _near(tick: Tick, known: Certificate) -> Tick:
+    """A fall that is larger than f itself is no measure of what is left to gain."""
+    size = jnp.where(tick.first, abs(tick.best.value), known.size)
+    return tick._replace(descent=jnp.minimum(tick.descent, size))
 
 
 def _note_noise(state: State, tick: Tick) -> State:
@@ -191,15 +208,13 @@ def _follow_schedule(
     explores = over & ~events.exhausted & schedule.wants_more_gradients(stage, len(v))
     over &= ~explores
     events = events._replace(blocked=events.blocked | explores)
-    verdict = schedule.judge(stage, over, evidence, scales, tick)
+    known = _certificate(state, tick)
+    verdict = schedule.judge(stage, over, evidence, scales, _near(tick, known))
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
     gap = 2 * shown.variation + _NOISE_MARGIN * scales.noise
-    held = state.hull.gradients, state.hull.weights
-    precise = certifying.from_cuts(tick, *held, state.slopes, scales.noise).verdict(gap)
-    verdict = jnp.where((verdict == Verdict.LIMITED) & enclosed, precise, verdict)
-    gap = jnp.where(
-        (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED)), gap, jnp.inf
-    )
+    shows_gap = (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED))
+    verdict = jnp.where(shows_gap, known.verdict(gap), verdict)
+    gap = jnp.where(shows_gap, gap, jnp.inf)
     stage = schedule.advance(stage, over, verdict, hurry=iterations is None)
     return _move(state._replace(stage=stage), tick, over), events, over, verdict, gap
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.limited import line_check, momentum, quasi_newton
 from dgjax._methods.limited.line_check import Line
 from dgjax._methods.limited.momentum import Walk
@@ -17,7 +18,7 @@ from dgjax._methods.limited.quasi_newton import Descent
 from dgjax._methods.protocol import MOST_FAULTS, Verdict, first_of
 from dgjax._numerics.arrays import largest, norm, power_of_two, when
 from dgjax._numerics.probes import Box
-from dgjax._status import Step
+from dgjax._status import Status, Step
 
 # The first step is Polyak's for a minimum of zero, within these shares of the extent of x.
 _FIRST_STEP = 0.01, 0.4
@@ -62,7 +63,7 @@ class Watch(NamedTuple):
     """What shows the bundle method's end."""
 
     value: Array
-    slope: Array  # the least so far: what the aggregate cut can gain over the extent of x
+    slope: Array  # the least since f fell: what the aggregate cut can gain over the extent of x
     marked: Array  # the slope when it last halved
     peak: Array  # of the logarithm of the metric since then
     idle: Array
@@ -169,12 +170,13 @@ def _descend(descent: Descent, watch: Watch, seen: Observation) -> tuple[Descent
     descent = quasi_newton.advance(descent, seen.x, seen.value, seen.gradient, noise, seen.box)
     free = quasi_newton.free_part(descent.aggregate, descent.centre, seen.box)
     slope = descent.error + norm(free * seen.extent)
-    gained = (descent.value < watch.value - noise) | (slope < watch.slope)
+    fell = descent.value < watch.value - noise
+    gained = fell | (slope < watch.slope)
     # A smaller gradient shows that no kinks are in the way, so it starts the count afresh.
     renewed = (descent.metric.updates <= _SETTLING) | (slope < watch.marked / 2)
     return descent, Watch(
         value=jnp.minimum(descent.value, watch.value),
-        slope=jnp.minimum(slope, watch.slope),
+        slope=jnp.where(fell, slope, jnp.minimum(slope, watch.slope)),
         marked=jnp.where(renewed, slope, watch.marked),
         peak=jnp.maximum(jnp.where(renewed, -jnp.inf, watch.peak), descent.log_size),
         idle=jnp.where(gained, 0, watch.idle + 1),
@@ -186,17 +188,23 @@ def _has_stopped(state: State) -> Array:
     return collapsed | (state.watch.idle > _PATIENCE)
 
 
-def _negligible(seen: Observation) -> Array:
-    """`tol` times |f|, or times its fall if that is less, or if f is as good as zero."""
-    size = jnp.abs(seen.best_value)
-    return seen.tol * jnp.where(
-        size < seen.tol * seen.fall, seen.fall, jnp.minimum(size, seen.fall)
+def _certificate(state: State, seen: Observation) -> Certificate:
+    """f varies over the extent of x as the metric's curvature says, or by less if it fell less."""
+    bend = state.unit * jnp.sum(seen.extent**2 / state.descent.metric.diagonal)
+    variation, eps = jnp.fmin(bend, seen.fall), seen.spacing
+    rounding = eps * (abs(seen.best_value) + eps * variation)
+    return Certificate(
+        seen.best_value, variation, rounding, variation, seen.fall, seen.tol, eps, False, 0
     )
+
+
+def _negligible(state: State, seen: Observation) -> Array:
+    return seen.tol * _certificate(state, seen).size
 
 
 def _is_flat(state: State, seen: Observation, hidden: Array | float) -> Array:
     """The cut leaves nothing to gain within the extent of x."""
-    return state.watch.slope * state.unit + hidden <= _negligible(seen)
+    return state.watch.slope * state.unit + hidden <= _negligible(state, seen)
 
 
 def _new_line(seen: Observation) -> Line:
@@ -211,10 +219,18 @@ def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State
     wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise, seen.box)
     faults = jnp.where(checked, jnp.where(wrong, state.faults + 1, 0), state.faults)
     passed = checked & ~wrong
-    certified = passed & state.descended & _is_flat(state, seen, hidden)
+    lower_bound = (state.watch.value - state.watch.slope) * state.unit - hidden - noise
+    rounding = state.unit * _noise(seen._replace(value=0 * noise), state.descent.aggregate)
+    least_gain = jnp.fmax(_negligible(state, seen), jnp.minimum(rounding, abs(state.mark) / 2))
+    fruitless = ~(seen.best_value < state.mark - least_gain)
+    # Once a cycle gains nothing, a larger gap may do.
+    ended = _is_flat(state, seen, hidden) | fruitless
+    gap = seen.best_value - lower_bound
+    certified = passed & state.descended & ended & (gap >= 0)
+    certified &= _certificate(state, seen).status(gap) == Status.CONVERGED
     # Values find the way off a plateau, and around what is not finite.
     lost = passed & ~(jnp.isfinite(hidden) & (largest(gradient) > 0))
-    stuck = walked & ~(seen.best_value < state.mark - _negligible(seen))
+    stuck = walked & fruitless
     done = walked | certified if one_cycle else jnp.array(False)
     stage = first_of(
         (done | lost | (faults >= MOST_FAULTS), Stage.OVER),
@@ -225,10 +241,10 @@ def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State
     verdict = first_of(
         (one_cycle | lost, Verdict.CONTINUE),
         (certified, Verdict.CERTIFIED),
+        (stuck & ((state.watch.idle > _PATIENCE) | (rounding >= least_gain)), Verdict.LIMITED),
         (stuck, Verdict.STUCK),
         otherwise=Verdict.CONTINUE,
     )
-    lower_bound = (state.watch.value - state.watch.slope) * state.unit - hidden - noise
     state = state._replace(
         stage=stage,
         line=_new_line(seen),
