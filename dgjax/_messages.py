@@ -68,8 +68,9 @@ BEST_OF_MANY = (
     "This is the best of many runs; `minima` lists {}, and f may still be lower elsewhere."
 )
 _PLATEAU = (
-    "f made progress and then reached a plateau: wide probes around x found no lower value. x may "
-    "well be a minimiser, but a staircase allows no certificate."
+    "f made progress and then reached a plateau: a step of a staircase, or a region where some "
+    "variables have lost their influence or run away. x may be a minimiser, but nothing shows it. "
+    "Try another x0, or bounds."
 )
 _SETTLED = "Stopped, since more evaluations gain little. To go on, give max_evals or max_time."
 _RANDOM = "f is noisy: its values at x have a standard deviation of about {noise:.2g}."

@@ -22,7 +22,7 @@ LOST_IN_ROUNDING = 100.0
 # Terms that cancel at a smooth minimum show in no slope, but are at least this share of f's fall.
 _OF_FALL = 0.1
 # A smooth minimum of zero is reached once x is within so many ulps of it, or this share.
-_SMOOTH_ULPS, _SMOOTH_SHARE = 3.0, 1e-12
+_SMOOTH_ULPS, _SMOOTH_SHARE = 3.0, 1e-13
 # Two measures of one slope may differ by this factor.
 _LATITUDE = 3.0
 
@@ -36,18 +36,23 @@ class Certificate(NamedTuple):
     tol: Array
     eps: Array | float  # of f's arithmetic
     resolved: Array | bool = True  # the errors in the slopes hide no direction
-    # The most that is known to be rounding at x itself. Slopes from further off may show far more.
-    floor: Array | float = jnp.inf
+    # The rounding at x itself. Around a smooth minimum, slopes from further off show far more.
+    measured: Array | None = None
 
     @property
     def is_zero(self) -> Array:
         """Large terms that cancel can sink f in their rounding too, far above its minimum."""
-        data = jnp.maximum(self.data, _OF_FALL * self.fall)
-        resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps) * data
-        lost = jnp.minimum(LOST_IN_ROUNDING * self.rounding, self.floor)
-        smooth = jnp.maximum(_SMOOTH_ULPS * self.eps, _SMOOTH_SHARE) ** 2 * self.variation
-        lost = jnp.where(self.floor < jnp.inf, jnp.maximum(lost, smooth), lost)
-        return abs(self.value) <= jnp.minimum(lost, resolved)
+        rounding, data = self.rounding, self.data
+        if self.measured is not None:
+            rounding = jnp.minimum(rounding, self.measured)
+            data *= divide(rounding, self.rounding, 1.0)
+        resolved = jnp.maximum(self.tol, LOST_IN_ROUNDING * self.eps)
+        resolved *= jnp.maximum(data, _OF_FALL * self.fall)
+        lost = abs(self.value) <= jnp.minimum(LOST_IN_ROUNDING * rounding, resolved)
+        if self.measured is None:
+            return lost
+        share = jnp.maximum(_SMOOTH_ULPS * self.eps, _SMOOTH_SHARE)
+        return lost | (abs(self.value) <= jnp.minimum(share**2 * self.variation, resolved))
 
     @property
     def size(self) -> Array:

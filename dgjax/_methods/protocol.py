@@ -121,6 +121,13 @@ class Tick(NamedTuple):
     headroom: Array  # the factor by which the penalty's weights may still grow
     given: Given | None = None
     pieces: Pieces | None = None
+    grown: Array | bool = False  # the variables that are far larger than their least extent
+
+    @property
+    def influential(self) -> Array:
+        """The variables that have changed f in some calibration."""
+        assert self.secants is not None
+        return self.secants.rises > 0
 
     @property
     def finite_sweeps(self) -> Array:
@@ -160,7 +167,7 @@ class Verdict(enum.IntEnum):
     CERTIFIED = 1  # the gap is small enough for a success
     LIMITED = 2  # the noise in the values leaves a larger gap
     STUCK = 3  # no progress and no certificate
-    FLAT = 4  # from a survey: not even its widest probes changed f
+    FLAT = 4  # not even the widest probes changed f, at all or along some variables
     BLOCKED = 5  # from a survey: f is not finite around x
 
     @staticmethod
@@ -266,6 +273,10 @@ class Method(abc.ABC):
     def _descends_first(self, shape: Shape) -> bool:
         """Whether a run starts by descent on the given gradients in O(n) memory."""
         return False
+
+    def _rounding(self, state: Any) -> Array | None:
+        """Of the values that it has asked for, if it may ask far along a flat direction."""
+        return None
 
     @abc.abstractmethod
     def _init(self, shape: Shape) -> Any:

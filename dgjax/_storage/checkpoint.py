@@ -54,6 +54,8 @@ def load(path: Path) -> Snapshot:
                     arrays = migrations.from_format_1(arrays)
                 if version in (1, 2):
                     arrays = migrations.from_format_2(arrays)
+                if version == 3:
+                    arrays = migrations.from_format_3(arrays)
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged, or not a dgjax checkpoint ({error})."

@@ -20,6 +20,12 @@ def from_format_1(arrays: Arrays) -> Arrays:
     return _each_run(_run_from_format_1, arrays)
 
 
+def from_format_3(arrays: Arrays) -> Arrays:
+    """The bundle method has yet to look for a valley."""
+    testing = (name for name in arrays if name.endswith("method/progress/testing"))
+    return arrays | {n.replace("progress/testing", "ground"): 0 * arrays[n] for n in testing}
+
+
 def from_format_2(arrays: Arrays) -> Arrays:
     """Format 3 stores each phase apart. It has the row method, which older runs do without."""
     arrays = {k.replace("summary/terrain/", "summary/roughness/"): v for k, v in arrays.items()}

@@ -13,7 +13,9 @@ from dgjax._methods.bundle import axes, memory, metric, stopping, subproblem
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import Plan
 from dgjax._methods.bundle.subproblem import Answer
+from dgjax._methods.bundle.valleys import Ground
 from dgjax._methods.calibration import pooling, probing
+from dgjax._methods.certificate import Certificate
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
 
@@ -98,7 +100,9 @@ def test_a_longer_trial_that_won_grows_the_metric_too_but_not_twice_over(ratio, 
 
 
 def usual_goal():
-    return stopping.Goal.of(jnp.array(1e-8), jnp.array(1.0), jnp.array(1e-16), 0.0, False)
+    one = jnp.array(1.0)
+    known = Certificate(one, one, 0 * one, one, one, 1e-8 * one, 2e-16)
+    return stopping.Goal.of(known, one, 1e-16 * one, 0.0, jnp.int32(Ground.BOWL))
 
 
 def enclosure(vectors, slope_error, **progress):
@@ -112,9 +116,11 @@ def enclosure(vectors, slope_error, **progress):
 def put_to_the_test(answer, slope_errors, testing=0, growth=1.0):
     goal = usual_goal()
     progress = stopping.Progress(1.0, jnp.int32(0), jnp.int32(testing), jnp.array(growth))
-    return stopping.enclose(
-        answer, 0 * slope_errors, slope_errors, 1e-6 * jnp.eye(2), progress, goal
+    cuts, far = (
+        SimpleNamespace(slope_errors=slope_errors, owners=0 * slope_errors),
+        jnp.eye(2) / 1e6,
     )
+    return stopping.enclose(answer, 0 * slope_errors, cuts, far, np.ones(2, bool), progress, goal)
 
 
 @given(seeds)

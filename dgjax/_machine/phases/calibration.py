@@ -64,7 +64,12 @@ def step(
     on_its_way = (longest > _UNFORESEEN * largest(x)) | (2 * scales.fall < abs(shared.value))
     scales = scales.reaching(jnp.where(on_its_way, longest, 0))
     done, each = exit == Exit.DONE, pooling.pooled(lengths.each, own.sizes)
-    lengths = lengths._replace(each=jnp.where(done, each, lengths.each))
+    # A variable that has lost its influence must not pass for one that never had any.
+    assert shared.lengths is not None
+    least = jnp.where(shared.lengths.rises > 0, jnp.finfo(dtype).tiny ** 0.5, 0)
+    lengths = lengths._replace(
+        each=jnp.where(done, each, lengths.each), rises=jnp.maximum(lengths.rises, least)
+    )
     if space.sized is None:
         floor = jnp.minimum(scales.floor, _MOST_FLOOR * each)
         scales = scales._replace(floor=jnp.where(done, floor, scales.floor))

@@ -12,12 +12,16 @@ from dgjax._machine.shared import Gradients, Shared
 from dgjax._machine.transitions import Exit
 from dgjax._methods.protocol import Given, Pieces, Report, Secants, Tick, Verdict, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import norm, select
+from dgjax._numerics.arrays import largest, norm, select
 from dgjax._space.space import Space
 from dgjax._status import Step
 
 # The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
 _BOX_SLOPE = 2.0
+# A move over this share of x's size must gain so many roundings of f for each size that it covers.
+_LONG, _DRAWN = 0.1, 10.0
+# A variable has grown once its extent is this many times the least.
+_GROWN = 10.0
 
 
 def init(setup: Setup, space: Space, shared: Shared) -> Any:
@@ -29,6 +33,9 @@ def step(
     setup: Setup, space: Space, shared: Shared, own: Any, batch: Batch, first: Array
 ) -> tuple[Shared, Any, Outcome, Request]:
     """The `first` batch of an attempt is the survey's."""
+    if (rounding := setup.method._rounding(own)) is not None:
+        kept = batch.before._replace(nit=shared.nit, nfev=shared.nfev)
+        shared = select(_is_drawn(batch.before, shared, rounding) & ~first, kept, shared)
     tick = _tick(setup, space, shared, batch, first)
     own, report = setup.method._tell(own, tick)
     broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
@@ -45,6 +52,16 @@ def step(
     outcome = Outcome(exit, verdict, report.gap * unit, report.jump * unit, 0 * unit)
     request = Request(report.probes, report.skipped or setup.without_gradients())
     return shared, own, outcome, request
+
+
+def _is_drawn(before: Shared, after: Shared, rounding: Array) -> Array:
+    """Rounding grows with x, and must not draw x out along a direction in which f is flat."""
+    assert before.lengths is not None
+    sizes = jnp.maximum(before.extent, 10 * before.lengths.each)
+    moves, fall = abs(after.centre.x - before.centre.x) / sizes, before.value - after.value
+    # A variable without influence has no reason to move at all.
+    moved = largest(jnp.where((before.lengths.rises == 0) & (moves > 0), 1 + moves, moves))
+    return (moved > _LONG) & (fall <= _DRAWN * moved * rounding * before.precision.unit)
 
 
 def _has_outgrown_unit(shared: Shared) -> Array:
@@ -111,6 +128,7 @@ def _tick(setup: Setup, space: Space, shared: Shared, batch: Batch, first: Array
         headroom=shared.penalty.headroom,
         given=_given(shared, batch, pieces),
         pieces=pieces,
+        grown=extent > _GROWN * scales.floor,
     )
 
 

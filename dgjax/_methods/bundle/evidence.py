@@ -32,7 +32,11 @@ def certificate(state: State, tick: Tick) -> Certificate:
         jnp.where(state.checks.noise > nudged, state.checks.noise, 0), tick.cancellation
     )
     weights = active_set.scatter(state.support, len(gradients))
-    return certifying.from_cuts(tick, gradients, weights, slopes, hidden)
+    found = certifying.from_cuts(tick, gradients, weights, slopes, hidden)
+    measured = jnp.maximum(2 * state.checks.noise, tick.cancellation)
+    # At a kink the slopes are as steep at x as anywhere, and so need no measurement.
+    is_steep = 3 * norm(slopes * tick.extent) > found.variation
+    return found._replace(measured=jnp.where((measured > 0) & ~is_steep, measured, jnp.inf))
 
 
 def aggregate(tick: Tick, cuts: Cuts, answer: Answer) -> Aggregate:

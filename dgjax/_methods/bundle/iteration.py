@@ -16,6 +16,7 @@ from dgjax._methods.bundle import (
     search_step,
     stopping,
     subproblem,
+    valleys,
     weighting,
 )
 from dgjax._methods.bundle.cuts import Cuts
@@ -24,7 +25,8 @@ from dgjax._methods.bundle.sampling import TRUST_RADIUS, Aim, Slots
 from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
+from dgjax._methods.bundle.valleys import Ground
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.protocol import Report, Tick, Verdict, first_of
 from dgjax._numerics.arrays import largest, norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
@@ -77,8 +79,10 @@ def _assess(state: State, tick: Tick, step: Array) -> Assessment:
     certificate, noise = evidence.certificate(state, tick), evidence.noise(state, tick)
     # A value that shrinks with x keeps its digits for ever. The next attempt tries the origin.
     size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
-    digitless = abs(tick.best.value) <= LOST_IN_ROUNDING * noise
-    goal = Goal.of(tick.tol, size, noise, subproblem.resolution(tick), digitless)
+    ground = first_of((tick.first, Ground.UNKNOWN), otherwise=state.ground)
+    goal = Goal.of(certificate, size, noise, subproblem.resolution(tick), ground)
+    has_left = tick.best.value < state.progress.mark - goal.far_fall
+    state = state._replace(ground=first_of((has_left, Ground.UNKNOWN), otherwise=ground))
     progress = state.progress.after(tick, goal, step != Step.SHRINK)
     progress = select(step != Step.SEARCH, progress, state.progress)
     goal = goal._replace(relaxation=progress.relaxation(len(tick.best_x)))
@@ -106,8 +110,8 @@ def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
         answer = answer._replace(predicted=predicted)
 
     tested = swept & state.progress.is_settled(answer, goal)
-    model, progress, aim, gap, downhill = _test(state, tick, answer, extra, goal, tested)
-    state = state._replace(model=model, progress=progress)
+    model, progress, aim, gap, downhill, ground = _test(state, tick, answer, extra, goal, tested)
+    state = state._replace(model=model, progress=progress, ground=ground)
     if (audit := state.audit) is not None:
         gap = jnp.where(audit.passed | audit.retired, gap, jnp.inf)
         state = state._replace(audit=audit.during_test(state.progress.testing > 0))
@@ -145,6 +149,7 @@ class _Tested(NamedTuple):
     aim: Aim
     gap: Array
     downhill: Array  # a point to try before the test may be passed
+    ground: Array
 
 
 def _test(
@@ -154,19 +159,27 @@ def _test(
 
     def test(held: _Tested) -> _Tested:
         far = root / tick.sizes[:, None]
-        found = stopping.enclose(answer, extra, cuts.slope_errors, far, progress, goal)
+        found = stopping.enclose(answer, extra, cuts, far, tick.influential, progress, goal)
         model, aim = _transformed(held.model, answer, found, len(state.ages))
+        passed = found.gap < jnp.inf
+        ground = valleys.after_test(state.ground, found.sighting, passed, progress.testing)
+        after = select(ground == Ground.DOUBTED, found.progress.pursuing(), found.progress)
+        gap = jnp.where(state.ground > Ground.DOUBTED, found.gap, jnp.inf)
         if state.search is not None:
-            return _Tested(model, found.progress, aim, found.gap, held.downhill)
-        downhill = stopping.downhill(tick, model.cuts, answer.reaction, goal)
-        gap = jnp.where(progress.testing > 0, found.gap, jnp.inf)
-        return _Tested(model, found.progress, aim, gap, downhill)
+            return _Tested(model, after, aim, gap, held.downhill, ground)
+        trial = stopping.downhill(tick, model.cuts, answer.reaction, goal)
+        far_out, is_loose = valleys.outward(
+            tick, state.plan.slopes, found.sighting.reach, goal.negligible
+        )
+        trial = jnp.where(is_loose & ~goal.digitless & (ground > Ground.DOUBTED), far_out, trial)
+        gap = jnp.where(progress.testing > 0, gap, jnp.inf)
+        return _Tested(model, after, aim, gap, trial, ground)
 
     aim, no_gap = (
         Aim(answer.step, answer.predicted, answer.steepness),
         jnp.full_like(goal.noise, jnp.inf),
     )
-    return when(due, test, _Tested(state.model, progress, aim, no_gap, tick.best_x))
+    return when(due, test, _Tested(state.model, progress, aim, no_gap, tick.best_x, state.ground))
 
 
 def _place(
@@ -232,7 +245,12 @@ def _plan(
 
 def _verdict(assessed: Assessment, progress: Progress, gap: Array) -> Array:
     goal, stuck = assessed.goal, progress.is_stuck(len(assessed.tick.best_x))
+    state, lost = assessed.state, jnp.array(False)
+    if state.search is None:
+        lost = valleys.is_lost(assessed.tick, state.plan.centre, goal.margin) & ~assessed.tick.first
     return first_of(
+        (lost, Verdict.FLAT),
+        ((gap < jnp.inf) & (state.ground == Ground.OPEN), Verdict.LIMITED),
         (gap < jnp.inf, assessed.certificate.verdict(gap)),
         (stuck & (goal.negligible <= SIGNIFICANT * goal.noise), Verdict.LIMITED),
         (stuck, Verdict.STUCK),

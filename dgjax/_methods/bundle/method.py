@@ -3,6 +3,8 @@
 import dataclasses
 from typing import ClassVar
 
+from jax import Array
+
 from dgjax._methods.bundle import iteration
 from dgjax._methods.bundle.line_search import MOST_TRIALS
 from dgjax._methods.bundle.sampling import Slots
@@ -38,6 +40,9 @@ class Bundle(Method):
 
     def _lone_trials(self, shape: Shape) -> int:
         return MOST_TRIALS if shape.constraints else 0
+
+    def _rounding(self, state: State) -> Array:
+        return state.sample.noise
 
     def _init(self, shape: Shape) -> State:
         return blank(shape, self.directions, self._sees_pieces, self._keeps_points)

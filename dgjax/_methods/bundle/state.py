@@ -67,6 +67,9 @@ class State(NamedTuple):
     progress: Progress
     search: Search | None
     audit: Audit | None
+    ground: (
+        Array  # a `Ground`. It is the last, so that an optimizer's stored state reads it as zero.
+    )
 
 
 def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> State:
@@ -89,4 +92,5 @@ def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> 
         progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
         search=line_search.blank(shape) if outputs > 1 else None,
         audit=Audit.first(shape.dtype) if shape.gradients else None,
+        ground=jnp.int32(0),
     )

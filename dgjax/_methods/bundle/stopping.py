@@ -13,8 +13,9 @@ cuts rise in every direction. For a convex f the gap is then at most
 
 Otherwise the metric takes the ellipsoid's shape, and the run goes on: the next sweeps measure the
 open directions over longer steps. Closing every direction of a smooth minimum would take n sweeps
-or more, so a point that outlasts enough such growth passes too. The variables' units and origins
-play no part.
+or more at this level, so a point that outlasts enough such growth passes too. Either way,
+`valleys.py` must have ruled out a valley that is far too long for the metric. The variables' units
+and origins play no part.
 """
 
 from typing import NamedTuple
@@ -24,10 +25,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._methods.bundle import valleys
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.metric import MOST_RESHAPING
 from dgjax._methods.bundle.subproblem import Answer
+from dgjax._methods.bundle.valleys import Ground, Sighting
+from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
 from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._numerics.lapack import after
@@ -43,6 +47,10 @@ _MOST_SLOPE_ERROR = 0.15
 _CLEARANCE = 1000.0
 # That grows up to this many times, and to this part of f, while the noise keeps a test open.
 _MOST_RELAXATION = 30.0
+# Until a valley is ruled out, a decrease under this many times the noise is negligible.
+_COARSE = 300.0
+# A direction is followed for no more than so many times the size of x.
+_FARTHEST = 1e4
 # A valley must be worse conditioned than this to outlast the growth of the metric.
 _MOST_CONDITION = 1e15
 # Ticks to test for at least. They stretch a flat direction to its end, since nothing pushes back.
@@ -56,13 +64,30 @@ class Goal(NamedTuple):
     noise: Array
     negligible: Array  # decrease
     digitless: Array  # f is lost in the noise
+    horizon: Array  # in sizes of x: beyond it, rounding alone may change f by more than that
     relaxation: Array | float = 1.0  # of the clearance, by a test that drags on
 
     @staticmethod
-    def of(tol: Array, size: Array, noise: Array, resolution: Array, digitless: Array) -> "Goal":
-        """`tol` must cover the level, and the aggregate error twice. `resolution` is the QP's."""
-        negligible = jnp.maximum(tol * size / (_LEVEL + 3 * SIGNIFICANT), resolution)
-        return Goal(size, noise, jnp.maximum(negligible, SIGNIFICANT * noise), digitless)
+    def of(
+        known: Certificate, size: Array, noise: Array, resolution: Array, ground: Array
+    ) -> "Goal":
+        """`tol` must cover the level, and the aggregate error twice. `resolution` is the QP's.
+
+        While the `ground` is in doubt, the cuts must stand far enough above the noise to show it.
+        """
+        digitless = abs(known.value) <= LOST_IN_ROUNDING * noise
+        negligible = jnp.maximum(known.tol * size / (_LEVEL + 3 * SIGNIFICANT), resolution)
+        least = jnp.where((ground == Ground.DOUBTED) & ~digitless, _COARSE, SIGNIFICANT) * noise
+        negligible = jnp.maximum(negligible, least)
+        horizon = negligible / (
+            SIGNIFICANT * jnp.maximum(noise, known.eps * jnp.sqrt(size) * jnp.sqrt(known.variation))
+        )
+        horizon = jnp.where(
+            (ground <= Ground.DOUBTED) & ~digitless,
+            jnp.clip(horizon, _STRETCH, _FARTHEST),
+            _STRETCH,
+        )
+        return Goal(size, noise, negligible, digitless, horizon)
 
     @property
     def largest_error(self) -> Array:
@@ -71,6 +96,11 @@ class Goal(NamedTuple):
         carried = jnp.clip(self.size / _CLEARANCE / SIGNIFICANT, least, _CLEARANCE * self.noise)
         carried = jnp.clip(self.size / _MOST_RELAXATION, carried, self.relaxation * carried)
         return jnp.maximum(SIGNIFICANT * self.negligible, carried)
+
+    @property
+    def far_fall(self) -> Array:
+        """One that leads out of the region that the tests have seen."""
+        return _LEVEL**2 * jnp.maximum(self.negligible, _COARSE * self.noise)
 
     @property
     def margin(self) -> Array:
@@ -101,6 +131,10 @@ class Progress(NamedTuple):
     def relaxation(self, n: int) -> Array:
         overdue = jnp.maximum(self.testing - _LEAST_TESTING - n, 0).astype(self.mark.dtype)
         return jnp.minimum(1 + overdue, _MOST_RELAXATION)
+
+    def pursuing(self) -> "Progress":
+        """A test that follows a valley is no idling."""
+        return self._replace(idle=jnp.minimum(self.idle, _PATIENCE + 1))
 
     def is_stuck(self, n: int) -> Array:
         return self.idle > _PATIENCE * (n + 10)
@@ -134,6 +168,7 @@ class Enclosure(NamedTuple):
     unreliable: Array  # for each cut: its errors could fake an enclosure
     progress: Progress
     gap: Array  # +inf unless the test was passed
+    sighting: Sighting
 
 
 def _inverse(triangle: Array) -> Array:
@@ -149,22 +184,30 @@ def _spectral_bound(matrix: Array) -> Array:
 
 
 def enclose(
-    answer: Answer, extra: Array, slope_errors: Array, far: Array, progress: Progress, goal: Goal
+    answer: Answer,
+    extra: Array,
+    cuts: Cuts,
+    far: Array,
+    influential: Array,
+    progress: Progress,
+    goal: Goal,
 ) -> Enclosure:
     """`extra` is what a certificate adds to the errors that the subproblem was given.
 
     The rows of `far` measure a step against the size of each variable. A direction that is flat
-    over `_STRETCH` times that counts as closed.
+    up to the goal's horizon counts as closed.
     """
-    cuts, settled = len(extra), progress.is_settled(answer, goal)
-    extra, slope_errors = (
-        jnp.pad(v, (0, len(answer.offsets) - cuts)) for v in (extra, slope_errors)
+    count, settled = len(extra), progress.is_settled(answer, goal)
+    extra, slope_errors, of_f = (
+        jnp.pad(v, (0, len(answer.offsets) - count))
+        for v in (extra, cuts.slope_errors, cuts.owners == 0)
     )
     slope_errors = jnp.where(answer.offsets < jnp.inf, slope_errors, 0)
     level = jnp.where(settled, _LEVEL * goal.negligible + answer.error, answer.predicted)
     weights = (level / (answer.offsets + extra + level)) ** 2
     weights /= jnp.sum(weights)
-    rows = [jnp.sqrt(weights / level)[:, None] * answer.vectors, jnp.sqrt(level) / _STRETCH * far]
+    limits = jnp.sqrt(level) * far / jnp.where(influential, goal.horizon, _STRETCH)[:, None]
+    rows = [jnp.sqrt(weights / level)[:, None] * answer.vectors, limits]
     triangle = jnp.linalg.qr(jnp.nan_to_num(jnp.concatenate(rows)), mode="r")
     axes = _inverse(triangle)  # they take the unit ball to the ellipsoid
     widest = _spectral_bound(axes)
@@ -186,12 +229,22 @@ def enclose(
     outlasted &= jnp.max(norm(triangle, axis=0)) * _STRETCH > 1
     error = answer.error + answer.mean(extra)
     passed = settled & (error <= goal.largest_error) & (closed | outlasted)
-    inexact = slope_errors[:cuts] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
+    inexact = slope_errors[:count] * widening > _MOST_SLOPE_ERROR * jnp.sqrt(level)
     # The ellipsoid of M + I is narrower than both that of M and the metric.
     capped = jnp.concatenate([after(widest, triangle), np.eye(len(far), dtype=far.dtype)])
     capped = jnp.linalg.qr(jnp.nan_to_num(capped), mode="r")
+    narrower = _inverse(capped)
+    reach = jnp.where(influential, norm(far @ narrower) * jnp.sqrt(level), 0)
+    counted = (answer.offsets < jnp.inf) & (of_f | (answer.offsets <= level))
+    idle = jnp.where(influential[:, None], 0, far / safe_norm(far)[:, None])
+    spanned = (
+        valleys.are_spanning(after(narrower[0, 0], answer.vectors), slope_errors, counted, idle)
+        | goal.digitless
+    )
+    blur = divide(goal.noise, goal.size, jnp.inf)
     return Enclosure(
-        transform=_STRETCH * _inverse(capped),
+        sighting=Sighting(spanned, jnp.where(closed, 0, widest), reach, goal.horizon, blur),
+        transform=_STRETCH * narrower,
         typical=_STRETCH * jnp.exp(-jnp.mean(jnp.log(abs(jnp.diagonal(capped))))),
         most=_STRETCH * jnp.fmin(widest, 1),
         unreliable=inexact & (typical_error * widening > _MOST_SLOPE_ERROR),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods import certificate as certifying
-from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
+from dgjax._methods.certificate import Certificate
 from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
 from dgjax._methods.clarke.direction import Memory
 from dgjax._methods.clarke.hull import Hull
@@ -101,9 +101,12 @@ def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
 
 def _certificate(state: State, tick: Tick) -> Certificate:
     held = state.hull.gradients, state.hull.weights, state.slopes
-    found = certifying.from_cuts(tick, *held, tick.cancellation)
+    # The noise of a survey counts only as far as the rounding of x does not explain it.
+    explained = tick.noise.level(0 * state.value, state.steepest / tick.unit, tick.best_x)
+    hidden = jnp.where(state.least_noise > explained, state.least_noise, 0)
+    found = certifying.from_cuts(tick, *held, jnp.maximum(hidden, tick.cancellation))
     is_near = state.certificate.radius * norm(state.slopes) <= _NEAR * found.rounding
-    return found._replace(floor=jnp.where(is_near, jnp.inf, LOST_IN_ROUNDING * tick.cancellation))
+    return found._replace(measured=jnp.where(is_near, jnp.inf, tick.cancellation))
 
 
 def _near(tick: Tick, known: Certificate) -> Tick:

@@ -193,9 +193,8 @@ def _certificate(state: State, seen: Observation) -> Certificate:
     bend = state.unit * jnp.sum(seen.extent**2 / state.descent.metric.diagonal)
     variation, eps = jnp.fmin(bend, seen.fall), seen.spacing
     rounding = eps * (abs(seen.best_value) + eps * variation)
-    return Certificate(
-        seen.best_value, variation, rounding, variation, seen.fall, seen.tol, eps, False, 0
-    )
+    sizes = variation, rounding, variation, seen.fall
+    return Certificate(seen.best_value, *sizes, seen.tol, eps, resolved=False, measured=0 * eps)
 
 
 def _negligible(state: State, seen: Observation) -> Array:
