@@ -274,8 +274,8 @@ class Method(abc.ABC):
         """Whether a run starts by descent on the given gradients in O(n) memory."""
         return False
 
-    def _rounding(self, state: Any) -> Array | None:
-        """Of the values that it has asked for, if it may ask far along a flat direction."""
+    def _least_fall(self, state: Any) -> Array | None:
+        """That is worth moving x by its own size, if the method may probe far where f is flat."""
         return None
 
     @abc.abstractmethod

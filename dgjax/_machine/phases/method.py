@@ -18,8 +18,8 @@ from dgjax._status import Step
 
 # The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
 _BOX_SLOPE = 2.0
-# A move over this share of x's size must gain so many roundings of f for each size that it covers.
-_LONG, _DRAWN = 0.1, 10.0
+# A move is long if it changes some variable by this share of its size.
+_LONG = 0.1
 # A variable has grown once its extent is this many times the least.
 _GROWN = 10.0
 
@@ -33,9 +33,9 @@ def step(
     setup: Setup, space: Space, shared: Shared, own: Any, batch: Batch, first: Array
 ) -> tuple[Shared, Any, Outcome, Request]:
     """The `first` batch of an attempt is the survey's."""
-    if (rounding := setup.method._rounding(own)) is not None:
+    if (least := setup.method._least_fall(own)) is not None:
         kept = batch.before._replace(nit=shared.nit, nfev=shared.nfev)
-        shared = select(_is_drawn(batch.before, shared, rounding) & ~first, kept, shared)
+        shared = select(_is_drawn(batch.before, shared, least) & ~first, kept, shared)
     tick = _tick(setup, space, shared, batch, first)
     own, report = setup.method._tell(own, tick)
     broken = ~jnp.isfinite(sum(jnp.sum(0 * part) for part in jax.tree.leaves(report.probes)))
@@ -54,14 +54,16 @@ def step(
     return shared, own, outcome, request
 
 
-def _is_drawn(before: Shared, after: Shared, rounding: Array) -> Array:
-    """Rounding grows with x, and must not draw x out along a direction in which f is flat."""
+def _is_drawn(before: Shared, after: Shared, least: Array) -> Array:
+    """Gains that do not matter must not draw x out along a direction in which f is flat."""
     assert before.lengths is not None
     sizes = jnp.maximum(before.extent, 10 * before.lengths.each)
     moves, fall = abs(after.centre.x - before.centre.x) / sizes, before.value - after.value
     # A variable without influence has no reason to move at all.
-    moved = largest(jnp.where((before.lengths.rises == 0) & (moves > 0), 1 + moves, moves))
-    return (moved > _LONG) & (fall <= _DRAWN * moved * rounding * before.precision.unit)
+    moved = largest(
+        jnp.where(before.lengths.rises == 0, jnp.maximum(moves, jnp.sign(moves)), moves)
+    )
+    return (moved > _LONG) & (fall <= jnp.maximum(moved, 1) * least * before.precision.unit)
 
 
 def _has_outgrown_unit(shared: Shared) -> Array:

@@ -159,6 +159,7 @@ def _test(
 
     def test(held: _Tested) -> _Tested:
         far = root / tick.sizes[:, None]
+        is_dead = state.plan.slopes * tick.sizes <= goal.negligible
         found = stopping.enclose(answer, extra, cuts, far, tick.influential, progress, goal)
         model, aim = _transformed(held.model, answer, found, len(state.ages))
         passed = found.gap < jnp.inf
@@ -168,9 +169,7 @@ def _test(
         if state.search is not None:
             return _Tested(model, after, aim, gap, held.downhill, ground)
         trial = stopping.downhill(tick, model.cuts, answer.reaction, goal)
-        far_out, is_loose = valleys.outward(
-            tick, state.plan.slopes, found.sighting.reach, goal.negligible
-        )
+        far_out, is_loose = valleys.outward(tick, is_dead, found.sighting.reach)
         trial = jnp.where(is_loose & ~goal.digitless & (ground > Ground.DOUBTED), far_out, trial)
         gap = jnp.where(progress.testing > 0, gap, jnp.inf)
         return _Tested(model, after, aim, gap, trial, ground)

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.bundle import iteration
+from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.line_search import MOST_TRIALS
 from dgjax._methods.bundle.sampling import Slots
 from dgjax._methods.bundle.state import State, blank
@@ -13,6 +15,10 @@ from dgjax._methods.protocol import Method, Report, Shape, Tick, require_count
 
 # From this size a tick costs more than most gradients, and the metric is slow to learn.
 _SMALLEST_WITH_DESCENT = 32
+# While a point is under test, a long move must bring one part in so many of the predicted fall.
+_OF_PREDICTION = 10.0
+# Or, along a slope, this power of the machine epsilon times f.
+_SLIGHTEST = 0.8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,8 +47,12 @@ class Bundle(Method):
     def _lone_trials(self, shape: Shape) -> int:
         return MOST_TRIALS if shape.constraints else 0
 
-    def _rounding(self, state: State) -> Array:
-        return state.sample.noise
+    def _least_fall(self, state: State) -> Array:
+        """A step that the trust region has cut short is on a real slope, if a slight one."""
+        plan, testing = state.plan, state.progress.testing > 0
+        slightest = jnp.finfo(plan.value.dtype).eps ** _SLIGHTEST * abs(plan.value)
+        least = jnp.where(plan.truncated, slightest, plan.predicted / _OF_PREDICTION)
+        return SIGNIFICANT * state.sample.noise + jnp.where(testing, least, 0)
 
     def _init(self, shape: Shape) -> State:
         return blank(shape, self.directions, self._sees_pieces, self._keeps_points)

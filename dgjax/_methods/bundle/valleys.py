@@ -79,12 +79,11 @@ def after_test(ground: Array, seen: Sighting, passed: Array, testing: Array) -> 
     )
 
 
-def outward(tick: Tick, slopes: Array, reach: Array, margin: Array) -> tuple[Array, Array]:
-    """A trial, and whether there is any.
+def outward(tick: Tick, is_dead: Array, reach: Array) -> tuple[Array, Array]:
+    """A trial, and whether there is any. A variable `is_dead` if it has no slope.
 
     Variables that run away together keep their ratios, so all are moved in proportion.
     """
-    is_dead = slopes * tick.sizes <= margin
     loose = tick.influential & (is_dead | (tick.grown & (reach > _LOOSE)))
     loose = jnp.where(jnp.any(loose & is_dead), loose & is_dead, loose)
     away = jnp.copysign(jnp.where(is_dead, tick.sizes, tick.extent), tick.best_x - tick.origin)
