@@ -29,8 +29,8 @@ _MESSAGES = {
         "has data and is not rounded, or try another x0 or a larger scale=."
     ),
     Status.UNBOUNDED: (
-        "f seems unbounded below, or keeps falling as x heads for infinity. Check its sign, or add "
-        "bounds or constraints."
+        "f seems unbounded below, or keeps falling as x heads for infinity, as on classes that "
+        "can be separated. Check its sign, or add a penalty, bounds or constraints."
     ),
     Status.INFEASIBLE: (
         "The constraints could not be met; see `violation`. Check that they are consistent, or "

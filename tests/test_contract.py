@@ -44,6 +44,8 @@ FEATURES = {
 # What an entry point does not offer. Only "batch" and "traced", a batch under jit, have schedules.
 LACKS = {
     "traced": ("resume",),
+    "python_batch": ("chunk_size",),
+    "python_multistart": ("chunk_size",),
     "solver": ("chunk_size", "jac"),
     "scipy": ("chunk_size", "aux"),
     "optax": ("bounds", "constraints", "aux", "jac"),

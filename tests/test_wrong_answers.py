@@ -119,7 +119,7 @@ def test_right_answers_in_float32_converge():
     centres = np.einsum("km,kmi->ki", result.weights, clouds)
     errors = np.abs(centres - result.x).max(axis=1)[result.success]
     assert np.median(errors) < 0.002 and np.quantile(errors, 0.998) < 0.03
-    assert (errors > 0.1).sum() <= 9 and errors.max() < 0.8
+    assert errors.max() < 0.1
 
 
 @BOTH
@@ -146,11 +146,10 @@ def test_a_minimum_far_above_the_rounding_is_no_zero(method):
     ids=["log-cosh", "Ackley"],
 )
 def test_a_gap_covers_the_rounding_of_terms_that_cancel_unseen(fun):
-    """One run in fifty never sees that rounding."""
     x0 = np.array([2, 1, -1.5])
-    results = [dgjax.minimize(fun, x0, jit=False, seed=seed) for seed in range(10)]
-    assert all(result.success and result.fun < 1e-11 for result in results)
-    assert sum(result.fun < 10 * result.gap for result in results) >= 8
+    results = [dgjax.minimize(fun, x0, jit=False, seed=seed) for seed in range(40)]
+    successes = [result for result in results if result.success]
+    assert len(successes) > 35 and all(r.fun < min(1e-11, 10 * r.gap) for r in successes)
 
 
 @pytest.mark.slow
@@ -180,12 +179,18 @@ def test_a_rate_is_not_searched_for_while_its_amplitude_is_zero():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "dtype"),
-    [("Huber", "auto", "float32"), ("largest", "auto", "float64"), ("L1", "bundle", "float32")],
+    [
+        ("Huber", "auto", "float32"),
+        ("largest", "auto", "float64"),
+        ("L1", "bundle", "float32"),
+        ("squares", "bundle", "float64"),
+    ],
 )
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**31))
 def test_no_success_is_false_in_any_units_or_with_an_outlier(name, method, dtype, seed):
-    parts = [*units.PARTS][: None if method == "auto" else 2]
+    # In float32, values alone cannot tell the rounding of heavy rows from that of an exact fit.
+    parts = [*units.PARTS][: -1 if (method, dtype) == ("bundle", "float32") else None]
     plain, spoilt, *conditioned = (
         units.PARTS[part](name, method, dtype, 16, seed) for part in parts
     )

@@ -81,7 +81,7 @@ def checksum(data: Any) -> np.ndarray | None:
     for leaf in jax.tree.leaves(data):
         leaf = np.asarray(leaf) if type(leaf) in (float, int) else leaf
         if is_array(leaf) and isinstance(leaf.dtype, np.dtype) and leaf.size:
-            is_far = isinstance(leaf, jax.Array) and leaf.devices().pop().platform != "cpu"
+            is_far = isinstance(leaf, jax.Array) and next(iter(leaf.devices())).platform != "cpu"
             numbers = leaf.ravel() if is_far else np.asarray(leaf).ravel(order="K")
             words = numbers.view(np.uint32 if leaf.dtype.itemsize % 4 == 0 else np.uint8)
             total += int(words.sum(dtype=np.uint32))

@@ -42,11 +42,18 @@ class Penalty(NamedTuple):
         boost = jnp.asarray(_FIRST_BOOST, ones.dtype)
         return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost)
 
-    def calibrate(self, spread: Array, spreads: Array, tol: Array) -> "Penalty":
-        """Weigh each constraint so that its units do not matter."""
+    def calibrate(self, spread: Array, changes: Array, values: Array, tol: Array) -> "Penalty":
+        """Weigh each constraint so that its units do not matter.
+
+        One that is far from met is weighed by its value at first. If that proves too soft, its
+        slope takes over, since the feasible points may be many times the extent of x away.
+        """
+        spreads = jnp.maximum(changes, abs(values))
         spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
         boost = jnp.maximum(self.boost, 1)
-        weights = boost * divide(spread, spreads, self.weights / self.boost)
+        nearer = jnp.maximum(changes, values * jnp.minimum(_FIRST_BOOST / boost, 1) ** 2)
+        sizes = jnp.where(values > 0, jnp.fmin(nearer, spreads), spreads)
+        weights = boost * divide(spread, sizes, self.weights / self.boost)
         return Penalty(boost, weights, spreads, tol * spreads, self.tie)
 
     def reweighted(self, factors: Reweighting) -> "Penalty":

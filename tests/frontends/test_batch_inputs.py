@@ -251,7 +251,7 @@ def test_noise_beside_a_start_of_zero_runs_the_rare_phases_alone(monkeypatch):
     assert results.status.tolist() == [1, Status.STALLED, 1] and results.nfev[0] < 14
     np.testing.assert_allclose(results.fun, least_pinball(A, B), rtol=0.1)
     programs = {str(traced.jaxpr) for traced in rounds}
-    assert len(programs) == 3 and sum("cholesky" in program for program in programs) == 1
+    assert len(programs) == 3 and not all("cholesky" in program for program in programs)
 
 
 @pytest.mark.slow

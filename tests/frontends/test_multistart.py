@@ -264,7 +264,7 @@ def test_a_jax_objective(on_mesh, tmp_path):
         first = dgjax.multistart(
             wells, START, callback=stop_after(3), checkpoint=tmp_path / "run", **options
         )
-        resumed = dgjax.multistart(wells, START, resume=tmp_path / "run", **options)
+    resumed = dgjax.multistart(wells, START, resume=tmp_path / "run", **options)
     assert first.nfev < whole.nfev
     assert_same_run(resumed, whole)
 

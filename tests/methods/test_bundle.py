@@ -146,7 +146,7 @@ def bent_cigar(instance):
 
 
 @pytest.mark.slow
-def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
+def test_a_far_cut_across_a_curved_valley_passes_for_no_kink():
     """Without the test's downhill trial, about one of these runs in seven ends that way."""
     results = [
         dgjax.minimize(*bent_cigar(instance), jit=False, seed=seed, max_evals=3000)
@@ -154,7 +154,7 @@ def test_a_far_cut_across_a_curved_valley_seldom_passes_for_a_kink():
         for seed in range(30)
     ]
     excesses = [(result.fun - 1000) / result.gap for result in results if result.success]
-    assert len(excesses) > 45 and sum(excess > 30 for excess in excesses) <= 5
+    assert len(excesses) > 45 and max(excesses) < 10
 
 
 @pytest.mark.slow

@@ -84,11 +84,11 @@ def test_smooth_terms_end_where_scipy_does(name, penalty):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("total", [jnp.mean, jnp.max])
-def test_separable_classes_end_promptly_at_zero(dtype, total):
+def test_separable_classes_end_promptly_without_a_minimum(dtype, total):
     A, labels = X.astype(dtype), (X @ TRUTH > 0).astype(dtype)
     loss = lambda x: total(optax.sigmoid_binary_cross_entropy(A @ x, labels))
     result = dgjax.minimize(loss, np.zeros(4, dtype))
-    assert result.success and result.nfev < 60 and result.fun <= 2 * result.gap < 1e-3
+    assert result.status == dgjax.Status.UNBOUNDED and result.nfev < 60 and result.fun < 1e-3
 
 
 @pytest.mark.slow

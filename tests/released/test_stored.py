@@ -48,7 +48,8 @@ def test_every_format_has_its_files():
 def test_each_method(method, folder):
     path, recorded = folder / f"{method}.npz", Recorded(cone)
     stored = runs.by_method(method, recorded, max_evals=60, resume=path)
-    assert (stored.status, recorded.queries) == (Status.MAX_EVALS, [])
+    assert stored.status == Status.MAX_EVALS
+    np.testing.assert_array_equal(recorded.queries, [stored.x])  # the check that f is unchanged
     assert len(stored.history.fun) == stored.nit
     assert stored.fun == cone(stored.x) == stored.history.fun[-1] <= cone(START)
     assert runs.by_method(method, resume=path, target=1e-3).success

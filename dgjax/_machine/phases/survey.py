@@ -96,10 +96,11 @@ def _weighed(setup: Setup, own: Survey, batch: Batch) -> Penalty:
     spread = jnp.maximum(changes[0], before.scales.descent)
     if before.lengths is not None:  # at f's own minimiser it has no slope
         spread = jnp.maximum(spread, before.lengths.gain)
-    spreads = jnp.maximum(changes[1:], jnp.abs(at_centre[1:]))
     ulps = _FEASIBILITY_ULPS * float(np.max(setup.layout.spacing()))
     tol = jnp.maximum(batch.tol, max(ulps, _TIGHTEST_FEASIBILITY))
-    penalty = before.penalty.calibrate(unit_for(spread, before.centre.fun), spreads, tol)
+    penalty = before.penalty.calibrate(
+        unit_for(spread, before.centre.fun), changes[1:], at_centre[1:], tol
+    )
     return select(jnp.all(jnp.isfinite(before.penalty.merit(outputs))), penalty, before.penalty)
 
 
@@ -108,9 +109,11 @@ def _with_precision(
 ) -> Shared:
     """`sloped` are the terms that show in the survey's slopes, which may far exceed those at x."""
     precision = Precision(unit, own.noise, terms, own.noise, own.quantised, own.width)
-    size = jnp.abs(shared.value)
-    cancels = precision.rounding_only & (own.quantised | (size <= LOST_IN_ROUNDING * own.noise))
-    cancels &= own.noise > REORDERING_ULPS * jnp.finfo(size.dtype).eps * (size + sloped)
+    size, ulps = jnp.abs(shared.value), REORDERING_ULPS * jnp.finfo(terms.dtype).eps
+    # A kink can pass for noise, but seldom for noise as small as the rounding of the terms.
+    near = LOST_IN_ROUNDING ** jnp.where(own.noise <= ulps * terms, 2, 1).astype(size.dtype)
+    cancels = precision.rounding_only & (own.quantised | (size <= near * own.noise))
+    cancels &= own.noise > ulps * (size + sloped)
     cancellation = jnp.where(cancels, own.noise, 0)
     return shared._replace(precision=precision._replace(cancellation=cancellation))
 

@@ -166,6 +166,9 @@ def _test(
         ground = valleys.after_test(state.ground, found.sighting, passed, progress.testing)
         after = select(ground == Ground.DOUBTED, found.progress.pursuing(), found.progress)
         gap = jnp.where(state.ground > Ground.DOUBTED, found.gap, jnp.inf)
+        # The test's bound is for a convex f. Of any other, no more is claimed than was asked.
+        asked = tick.tol * jnp.minimum(goal.size, abs(tick.best.value))
+        gap = jnp.where(model.nonconvexity.by_distance[0] > 0, jnp.maximum(gap, asked), gap)
         if state.search is not None:
             return _Tested(model, after, aim, gap, held.downhill, ground)
         trial = stopping.downhill(tick, model.cuts, answer.reaction, goal)

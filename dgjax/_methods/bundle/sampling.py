@@ -126,7 +126,7 @@ def next_probes(
     ulps = NUDGE_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)
     least = 2 * jnp.broadcast_to(ulps, (n,))[None] * jnp.abs(bases)
     if tick.pieces is not None:  # whose weights need slopes, also where the metric has collapsed
-        resolved = _LEAST_SIGNAL_TO_NOISE * noise / tick.gain * tick.lengths
+        resolved = _LEAST_SIGNAL_TO_NOISE**2 * noise / tick.gain * tick.lengths
         least = jnp.maximum(least, resolved[None])
 
     def sweep(_: object) -> tuple[Array, Array]:

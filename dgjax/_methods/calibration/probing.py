@@ -135,7 +135,11 @@ def _with_constraints(changes: Array, constraints: Array) -> Array:
     every = jnp.concatenate([changes[:, None], moved], axis=1)
     sizes = _root_mean_square(jnp.where(jnp.isfinite(every), every, 0).T)
     typical = or_one(sizes[0]) * _root_mean_square(moved / or_one(sizes[1:])[None])
-    return _root_mean_square(jnp.stack([changes, typical], axis=1))
+    # A step that is lost beside the worst violation has shown nothing, and must grow.
+    worst = jnp.argmax(constraints[0])
+    blur = jnp.finfo(changes.dtype).eps ** 0.5 * constraints[0, worst]
+    is_lost = jnp.max(abs(moved[:, worst])) < blur
+    return jnp.where(is_lost, 0, _root_mean_square(jnp.stack([changes, typical], axis=1)))
 
 
 def _joint_gain(seen: _Round, fall: Array, sized: Array) -> Array:

@@ -50,6 +50,7 @@ class _Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
     feasible: Any
     duals: Duals
+    separated: Any  # f has vanished, and x runs away
     unmet: Any = np.False_  # the constraints cannot be met from here
 
 
@@ -98,7 +99,15 @@ def _examine(
     precise = (certificate.status(gap) == Status.CONVERGED) | separated
     is_small = found.decrement <= negligible
     return _Finding(
-        certificate, negligible, scale.is_lopsided, is_small, settled, precise, feasible, duals
+        certificate,
+        negligible,
+        scale.is_lopsided,
+        is_small,
+        settled,
+        precise,
+        feasible,
+        duals,
+        separated,
     )
 
 
@@ -232,4 +241,8 @@ def plan(
         state = _carefully(setting, before, state, finding, rows, refused)
     else:
         state = state._replace(exit=_usual_exit(setting, past, before, finding, found))
+    if setting.box is None and not setting.constraints:
+        state = state._replace(
+            exit=first_of((finding.separated, Exit.UNBOUNDED), otherwise=state.exit)
+        )
     return state, again & (state.exit == Exit.STAY)

@@ -29,6 +29,8 @@ from dgjax._numerics.probes import clip, step_inside
 _FIRST_BOOST, _LAST_BOOST = 10.0, 1e5
 # The rows are given up after so many undamped steps without a gain.
 _MOST_TESTS = 3
+# A step is far beyond so many times the extent of x.
+_FAR = 10.0
 
 
 def begin(setting: Setting, start: Sample, floor: Array, sized: bool, key: Array) -> State:
@@ -160,6 +162,9 @@ def plan(setting: Setting, before: State) -> State:
         abs(target - setting.origin) <= 4 * abs(step.move),
     )
     collapsing = (abs(total) < setting.tol * abs(state.progress.mark)) & jnp.any(vanishing)
+    # Rounding grows with x, so a far step that gains less would only stray along a null direction.
+    reach = largest(step.move / linear.extent)
+    broken |= (reach > _FAR) & ~soft & (predicted <= reach * found.noise)
     stage = first_of(
         (broken | (found.damped & (tests >= _MOST_TESTS)), Stage.UNSUITED),
         (soft | folded | resized, Stage.STEP),
