@@ -7,6 +7,7 @@ from jax import Array
 from dgjax._methods import certificate as certifying
 from dgjax._methods.bundle import balance
 from dgjax._methods.bundle.cuts import Cuts
+from dgjax._methods.bundle.sampling import NUDGE_ULPS
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.certificate import Certificate
@@ -33,7 +34,8 @@ def certificate(state: State, tick: Tick) -> Certificate:
     )
     weights = active_set.scatter(state.support, len(gradients))
     found = certifying.from_cuts(tick, gradients, weights, slopes, hidden)
-    measured = jnp.maximum(2 * state.checks.noise, tick.cancellation)
+    # An exact smooth fit ends no higher than a nudge of x would lift it, however many rows it has.
+    measured = jnp.maximum(state.checks.noise / NUDGE_ULPS, tick.cancellation)
     # At a kink the slopes are as steep at x as anywhere, and so need no measurement.
     is_steep = 3 * norm(slopes * tick.extent) > found.variation
     return found._replace(measured=jnp.where((measured > 0) & ~is_steep, measured, jnp.inf))
