@@ -98,6 +98,19 @@ def test_a_black_box_finds_the_slope_of_a_line_over_julian_dates(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "share"), [("f4", 1e-3), ("f8", 1e-7)])
+def test_a_black_box_follows_the_valley_of_two_columns_that_nearly_agree(dtype, share):
+    rng = np.random.default_rng(0)
+    A, noise = rng.normal(size=(12, 24, 3)), rng.normal(size=(12, 24))
+    b = (A.sum(axis=2) + 0.1 * noise).astype(dtype)
+    A[..., 1] = A[..., 0] + share * A[..., 1]
+    A = A.astype(dtype)
+    result = dgjax.minimize_batch(squares, np.zeros((12, 3), dtype), (A, b), method="bundle")
+    least = np.array([np.linalg.lstsq(*data)[1][0] for data in zip(1.0 * A, b, strict=True)])
+    assert not is_false(result, result.fun, least).any() and np.all(result.fun < 1.1 * least)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [1e3, 1e6, 1e9, 1e12])
 @pytest.mark.parametrize(("power", "direction"), [(1, [0, 0.5]), (2, [0.2, 0.4])])
 def test_a_black_box_reaches_a_far_feasible_point(distance, power, direction):
