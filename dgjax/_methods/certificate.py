@@ -52,7 +52,9 @@ class Certificate(NamedTuple):
         if self.measured is None:
             return lost
         share = jnp.maximum(_SMOOTH_ULPS * self.eps, _SMOOTH_SHARE)
-        return lost | (abs(self.value) <= jnp.minimum(share**2 * self.variation, resolved))
+        lost |= abs(self.value) <= jnp.minimum(share**2 * self.variation, resolved)
+        # Where the rounding is far coarser than that, a value is so small only by luck.
+        return lost & (rounding <= _LATITUDE * resolved)
 
     @property
     def size(self) -> Array:

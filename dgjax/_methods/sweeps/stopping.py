@@ -24,6 +24,8 @@ _NOISE_ULPS = 4
 _SHARP = 10.0
 # Beyond this share of the most that the metric can have, its condition hides a direction.
 _SINGULAR = 0.1
+# The damping hides how flat a direction is, once it has this share of the curvature along it.
+_MOST_DAMPED = 0.25
 # Constraints contradict each other if their slopes cancel to this share.
 _CANCELLED = 1e-3
 
@@ -80,7 +82,10 @@ def examine(
     pull = state.damping * restraint * (restraint * move)
     held_back = norm(step.whitening @ pull) * jnp.sqrt(model.size)
     # A heavy damping is itself part of the whitening, and so hides what it holds back.
-    damped = settled & ((held_back > negligible) | (state.damping > damping.light(model)))
+    is_heavy = state.damping * jnp.sum((step.whitening * restraint[None]) ** 2) > _MOST_DAMPED
+    damped = settled & (
+        (held_back > negligible) | (state.damping > damping.light(model)) | is_heavy
+    )
     gap = jnp.maximum(gap + held_back, noise)
 
     promising = predicted > jnp.maximum(setting.tol * size, noise / _NOISE_ULPS**2)
