@@ -98,6 +98,15 @@ def test_a_black_box_finds_the_slope_of_a_line_over_julian_dates(seed):
 
 
 @pytest.mark.slow
+def test_a_value_sunk_in_the_rounding_of_julian_dates_is_no_zero():
+    k = np.arange(30)
+    A = np.c_[2460000 + k / 4, k**0].astype("f4")
+    for noise in np.random.default_rng(0).normal(0, 0.05, (20, 30)):
+        b = (20 + k / 6 + noise).astype("f4")
+        assert not dgjax.minimize(squares, np.zeros(2, "f4"), (A, b), jit=False).success
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "share"), [("f4", 1e-3), ("f8", 1e-7)])
 def test_a_black_box_follows_the_valley_of_two_columns_that_nearly_agree(dtype, share):
     rng = np.random.default_rng(0)

@@ -95,6 +95,8 @@ def from_cuts(
     rounding = noise._replace(absolute=0 * value).level(value, slopes, x)
     rounding += tick.gain * norm(noise.spacing * x / tick.lengths) ** 2
     data = weights @ abs(gradients @ (x - tick.origin))
+    # A gradient's errors inflate that. If x has come all the way from zero, the fall shows better.
+    data = jnp.where(jnp.all(tick.grown), jnp.minimum(data, tick.descent), data)
     rounding, eps = (
         jnp.maximum(rounding, hidden),
         jnp.maximum(noise.relative, jnp.max(noise.spacing)),
