@@ -54,7 +54,7 @@ class Certificate(NamedTuple):
         share = jnp.maximum(_SMOOTH_ULPS * self.eps, _SMOOTH_SHARE)
         lost |= abs(self.value) <= jnp.minimum(share**2 * self.variation, resolved)
         # Where the rounding is far coarser than that, a value is so small only by luck.
-        return lost & (rounding <= _LATITUDE * resolved)
+        return (lost & (rounding <= _LATITUDE * resolved)) | (self.value == 0)
 
     @property
     def size(self) -> Array:

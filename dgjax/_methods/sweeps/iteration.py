@@ -177,6 +177,8 @@ def plan(setting: Setting, before: State) -> State:
         (unmet, Stage.INFEASIBLE),
         (found.precise, Stage.CERTIFIED),
         ((predicted > found.noise) & (tests < _MOST_TESTS), Stage.TRIAL),
+        # In float32, single values of f show no more of that direction than the rows have.
+        (found.singular & (setting.eps > 1e-10) & (not setting.constraints), Stage.IMPRECISE),
         otherwise=Stage.UNSUITED,
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)

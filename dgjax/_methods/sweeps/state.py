@@ -27,6 +27,7 @@ class Stage(enum.IntEnum):
     CERTIFIED = 5
     UNSUITED = 6  # f has kinks, noise or gaps that the rows do not show
     INFEASIBLE = 7
+    IMPRECISE = 8
 
 
 class Setting(NamedTuple):
@@ -147,7 +148,7 @@ class State(NamedTuple):
 
     @property
     def exit(self) -> Array:
-        ends = (Exit.CERTIFIED, Exit.UNSUITED, Exit.INFEASIBLE)
+        ends = (Exit.CERTIFIED, Exit.UNSUITED, Exit.INFEASIBLE, Exit.IMPRECISE)
         return first_of(
             *((self.stage == Stage[end.name], end) for end in ends), otherwise=Exit.STAY
         )

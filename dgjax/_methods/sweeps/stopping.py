@@ -39,6 +39,7 @@ class Finding(NamedTuple):
     promising: Array  # though the noise is only a bound, so that a last step may well gain
     damped: Array  # but that may be the damping's doing
     precise: Array  # the gap is small enough for a success
+    singular: Array  # rounding hides the slope along some direction
 
 
 def _noise(setting: Setting, state: State, model: Model, duals: Duals) -> tuple[Array, Array]:
@@ -100,9 +101,10 @@ def examine(
     flat = jnp.all(abs(jacobian) @ abs(slopes) == 0) & jnp.any(slopes != 0)
     flat |= jnp.all(jacobian == 0)
     hidden = _may_be_a_saddle(setting, state, model, duals, size)
-    hidden |= condition > _SINGULAR * setting.eps**-0.5
+    singular = condition > _SINGULAR * setting.eps**-0.5
+    hidden |= singular
     precise &= ~flat & (~hidden | certificate.is_zero)
-    return Finding(noise, size, negligible, gap, settled, promising, damped, precise)
+    return Finding(noise, size, negligible, gap, settled, promising, damped, precise, singular)
 
 
 def _may_be_a_saddle(
