@@ -35,26 +35,23 @@ class Penalty(NamedTuple):
     spreads: Array  # each constraint's change over the extent of x
     tolerances: Array  # a constraint up to this counts as met
     tie: Array  # merits this close are as good as equal
+    distance: Array  # from x0 to the feasible points by the slopes there, in extents of x
 
     @staticmethod
     def initial(constraints: Array) -> "Penalty":
         ones = jnp.ones_like(constraints)
         boost = jnp.asarray(_FIRST_BOOST, ones.dtype)
-        return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost)
+        return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost, 0 * boost)
 
     def calibrate(self, spread: Array, changes: Array, values: Array, tol: Array) -> "Penalty":
-        """Weigh each constraint so that its units do not matter.
-
-        One that is far from met is weighed by its value at first. If that proves too soft, its
-        slope takes over, since the feasible points may be many times the extent of x away.
-        """
+        """Weigh each constraint so that its units do not matter."""
+        distance = jnp.max(jnp.where(values > 0, values / changes, 0), initial=0.0)
+        distance = jnp.where(jnp.all(self.spreads < jnp.inf), self.distance, distance)
         spreads = jnp.maximum(changes, abs(values))
         spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
         boost = jnp.maximum(self.boost, 1)
-        nearer = jnp.maximum(changes, values * jnp.minimum(_FIRST_BOOST / boost, 1) ** 2)
-        sizes = jnp.where(values > 0, jnp.fmin(nearer, spreads), spreads)
-        weights = boost * divide(spread, sizes, self.weights / self.boost)
-        return Penalty(boost, weights, spreads, tol * spreads, self.tie)
+        weights = boost * divide(spread, spreads, self.weights / self.boost)
+        return Penalty(boost, weights, spreads, tol * spreads, self.tie, distance)
 
     def reweighted(self, factors: Reweighting) -> "Penalty":
         return self._replace(
@@ -62,8 +59,14 @@ class Penalty(NamedTuple):
         )
 
     @property
+    def last_boost(self) -> Array:
+        """A far constraint is weighed by its value, and f may steepen all the way there."""
+        most = float(jnp.finfo(self.boost.dtype).max) ** 0.25
+        return _LAST_BOOST * jnp.clip(self.distance, 1, most)
+
+    @property
     def headroom(self) -> Array:
-        return jnp.maximum(2 * _LAST_BOOST / self.boost, 1)
+        return jnp.maximum(2 * self.last_boost / self.boost, 1)
 
     def stiffen(self, needed: Array) -> "Penalty":
         """By more each time, so that constraints which cannot be met cost few attempts."""
@@ -73,7 +76,7 @@ class Penalty(NamedTuple):
 
     @property
     def exhausted(self) -> Array:
-        return self.boost > _LAST_BOOST
+        return self.boost > self.last_boost
 
     def excess(self, outputs: Outputs) -> Array:
         weights = jnp.broadcast_to(self.weights, outputs.constraints.shape)

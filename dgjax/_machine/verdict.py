@@ -17,8 +17,6 @@ from dgjax._status import Status
 
 # A change in f under this many times the noise is no evidence of anything.
 _NOISE_MARGIN = 10.0
-# An attempt that changes the merit by less than this share has not come nearer to feasibility.
-_STILL = 0.01
 
 
 class _Doubts(NamedTuple):
@@ -71,9 +69,7 @@ def judge(
     runaway = ~feasible & shared.has_strayed
     too_soft = (ended & ~feasible) | runaway
     # At a local minimum of the violation; a feasible point, if one is known, is the way on.
-    # It takes a whole attempt at the greatest weights to show one, since each rescales them.
-    is_still = abs(attempts.start - value) <= _STILL * abs(attempts.start)
-    stranded = too_soft & penalty.exhausted & (is_still | runaway)
+    stranded = too_soft & penalty.exhausted
     roughness = jnp.where(shared.at_barrier, 0, attempts.jump / 2)
     roughness = jnp.maximum(roughness, _NOISE_MARGIN * precision.noise)
     fruitful = attempts.start - value > jnp.maximum(negligible, roughness)

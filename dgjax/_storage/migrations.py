@@ -21,9 +21,14 @@ def from_format_1(arrays: Arrays) -> Arrays:
 
 
 def from_format_3(arrays: Arrays) -> Arrays:
-    """The bundle method has yet to look for a valley."""
-    testing = (name for name in arrays if name.endswith("method/progress/testing"))
-    return arrays | {n.replace("progress/testing", "ground"): 0 * arrays[n] for n in testing}
+    """The bundle method has yet to look for a valley, and no feasible point counts as far."""
+    beside = {"method/progress/testing": "method/ground", "penalty/tie": "penalty/distance"}
+    return arrays | {
+        name.removesuffix(old) + new: np.zeros_like(array)
+        for name, array in arrays.items()
+        for old, new in beside.items()
+        if name.endswith(old)
+    }
 
 
 def from_format_2(arrays: Arrays) -> Arrays:

@@ -6,6 +6,7 @@ say why: another method then takes over from the best point.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dgjax._methods.protocol import first_of
@@ -178,7 +179,10 @@ def plan(setting: Setting, before: State) -> State:
         (found.precise, Stage.CERTIFIED),
         ((predicted > found.noise) & (tests < _MOST_TESTS), Stage.TRIAL),
         # In float32, single values of f show no more of that direction than the rows have.
-        (found.singular & (setting.eps > 1e-10) & (not setting.constraints), Stage.IMPRECISE),
+        (
+            found.singular & (setting.eps > np.finfo(float).eps) & (not setting.constraints),
+            Stage.IMPRECISE,
+        ),
         otherwise=Stage.UNSUITED,
     )
     probe = clip(step_inside(x, held.steps, setting.box), setting.box)
