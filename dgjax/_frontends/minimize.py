@@ -71,7 +71,8 @@ def minimize(
             of a `FiniteMax`'s pieces or a `Composite`'s inner values. It is checked against values.
             With `jit=False`, an uncounted call shows which form it has, unless `method` is named.
         bounds: `(lower, upper)`, each a scalar or a pytree that broadcasts to x0; None is no
-            bound. No query leaves them, and equal bounds fix a variable.
+            bound. Or a `scipy.optimize.Bounds`. No query leaves them, and equal bounds fix a
+            variable.
         constraints: `c(x, *args) <= 0`, elementwise. Queries may violate them.
         equalities: `h(x, *args) == 0`, elementwise.
         scale: How far each variable is likely to move. It is found from f if not given.
@@ -92,7 +93,8 @@ def minimize(
         progress: Show a progress bar. By default long runs do, on a terminal or in a notebook.
         history: Record every tick in `result.history`.
         checkpoint: A file to keep the run's state in.
-        resume: A checkpoint or an earlier result to continue, exactly as if unbroken.
+        resume: A checkpoint or an earlier result to continue, exactly as if unbroken. Raises if
+            `fun` or its data have changed.
     """
     objective = Objective.of(fun, constraints, equalities, has_aux, jac)
     args = options.read_args(args, jit)
