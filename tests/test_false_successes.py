@@ -85,6 +85,13 @@ def test_a_minimum_that_is_not_unique_is_a_success(fun, least):
     assert result.success and result.fun == pytest.approx(least) and abs(result.x).max() < 1e3
 
 
+@pytest.mark.slow
+def test_an_unused_variable_does_not_make_a_float32_fit_imprecise():
+    A = np.random.default_rng(0).normal(size=(30, 3)).astype("f4")
+    fit = dgjax.Composite(lambda x: A[:, :2] @ x[:2] - A[:, 2], lambda r: abs(r).sum())
+    assert dgjax.minimize(fit, np.zeros(3, "f4"), jit=False).success
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_black_box_finds_the_slope_of_a_line_over_julian_dates(seed):
     k = np.arange(30.0)

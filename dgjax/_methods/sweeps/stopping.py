@@ -104,6 +104,8 @@ def examine(
     singular = condition > _SINGULAR * setting.eps**-0.5
     hidden |= singular
     precise &= ~flat & (~hidden | certificate.is_zero)
+    # The bundle method can still show that a variable without any slope has no influence.
+    singular &= jnp.any(jacobian != 0, axis=1).all()
     return Finding(noise, size, negligible, gap, settled, promising, damped, precise, singular)
 
 
