@@ -67,9 +67,8 @@ class State(NamedTuple):
     progress: Progress
     search: Search | None
     audit: Audit | None
-    ground: (
-        Array  # a `Ground`. It is the last, so that an optimizer's stored state reads it as zero.
-    )
+    # A `Ground`. It is the last, so that an optimizer's stored state reads it as zero.
+    ground: Array
 
 
 def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> State:

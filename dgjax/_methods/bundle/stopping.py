@@ -236,7 +236,7 @@ def enclose(
     narrower = _inverse(capped)
     reach = jnp.where(influential, norm(far @ narrower) * jnp.sqrt(level), 0)
     counted = (answer.offsets < jnp.inf) & (of_f | (answer.offsets <= level))
-    idle = jnp.where(influential[:, None], 0, far / safe_norm(far)[:, None])
+    idle = jnp.where(influential[:, None], 0, divide(far, norm(far)[:, None]))
     spanned = (
         valleys.are_spanning(after(narrower[0, 0], answer.vectors), slope_errors, counted, idle)
         | goal.digitless

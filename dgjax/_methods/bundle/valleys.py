@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.protocol import Tick, first_of
-from dgjax._numerics.arrays import divide, largest, safe_norm
+from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.probes import clip
 
 # A gradient counts for less once its error exceeds one part in so many.
@@ -46,7 +46,7 @@ class Ground(enum.IntEnum):
 
 def are_spanning(vectors: Array, errors: Array, counted: Array, known: Array) -> Array:
     """Of the gradients in the metric that are `counted`. The rows of `known` need no gradient."""
-    shares = jnp.where(counted, divide(1, safe_norm(vectors) + _ACCURACY * errors), 0)
+    shares = jnp.where(counted, divide(1, norm(vectors) + _ACCURACY * errors), 0)
     units = jnp.nan_to_num(jnp.concatenate([shares[:, None] * vectors, known]))
     least = jnp.maximum(_CLEARANCE**2 * jnp.sum((shares * errors) ** 2), _SPREAD**2)
     shifted = units.T @ units - least * np.eye(units.shape[1], dtype=units.dtype)

@@ -6,7 +6,6 @@ say why: another method then takes over from the best point.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dgjax._methods.protocol import first_of
@@ -180,7 +179,7 @@ def plan(setting: Setting, before: State) -> State:
         ((predicted > found.noise) & (tests < _MOST_TESTS), Stage.TRIAL),
         # In float32, single values of f show no more of that direction than the rows have.
         (
-            found.singular & (setting.eps > np.finfo(float).eps) & (not setting.constraints),
+            found.singular & setting.is_coarse & (not setting.constraints),
             Stage.IMPRECISE,
         ),
         otherwise=Stage.UNSUITED,

@@ -44,6 +44,11 @@ class Setting(NamedTuple):
     x0: Array
     has_kinks: bool  # the trace shows some in the values
 
+    @property
+    def is_coarse(self) -> bool:
+        """Some variable has fewer digits than float64."""
+        return bool(self.eps > np.finfo(np.float64).eps)
+
     def total(self, sample: "Sample") -> Array:
         """What is minimised: f, or the sum of which f is a rising function."""
         if self.form is None or self.form.link is None:

@@ -84,6 +84,7 @@ def examine(
     held_back = norm(step.whitening @ pull) * jnp.sqrt(model.size)
     # A heavy damping is itself part of the whitening, and so hides what it holds back.
     is_heavy = state.damping * jnp.sum((step.whitening * restraint[None]) ** 2) > _MOST_DAMPED
+    is_heavy &= setting.is_coarse  # in float64, even a slight slope shows in what is held back
     damped = settled & (
         (held_back > negligible) | (state.damping > damping.light(model)) | is_heavy
     )
