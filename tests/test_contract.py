@@ -288,7 +288,7 @@ def test_solvers(case, tmp_path):
     result = solve(case, **budget)
     if case.resume:
         by_rows = case.method in ("auto", "composite", "finite_max") and solve is not multistart
-        most = (2 if case.jac else FIRST_BUDGET_OF_ROWS) if by_rows else FIRST_BUDGET
+        most = 2 if case.jac else FIRST_BUDGET_OF_ROWS if by_rows else FIRST_BUDGET
         first = solve(case, max_evals=most, checkpoint=tmp_path / "run")
         assert np.all(first.nfev <= most) and not np.any(first.success)
         resumed = solve(case, resume=tmp_path / "run", **budget)

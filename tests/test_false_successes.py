@@ -142,3 +142,16 @@ def test_a_black_box_reaches_a_far_feasible_point(power, distance):
     np.testing.assert_allclose(
         result.x / distance, [0, 0.5] if power == 1 else [0.2, 0.4], atol=1e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_round_bowl_of_many_variables_in_float32_is_no_valley(noise):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(128, 32)).astype("f4")
+    b = (A @ rng.normal(size=32) + noise * rng.normal(size=128)).astype("f4")
+    fun = (lambda x: jnp.abs(A @ x - b).sum()) if noise else (lambda x: jnp.abs(x - 1).max())
+    x0 = np.linspace(-1, 0, 32, dtype="f4")
+    results = [dgjax.minimize(fun, x0, method="bundle", seed=seed) for seed in range(8)]
+    assert sum(result.success for result in results) >= 7
+    assert np.median([result.nit for result in results]) < 1000

@@ -35,23 +35,23 @@ class Penalty(NamedTuple):
     spreads: Array  # each constraint's change over the extent of x
     tolerances: Array  # a constraint up to this counts as met
     tie: Array  # merits this close are as good as equal
-    distance: Array  # from x0 to the feasible points by the slopes there, in extents of x
+    distances: Array  # from x0 to each constraint by its slope there, in extents of x
 
     @staticmethod
     def initial(constraints: Array) -> "Penalty":
         ones = jnp.ones_like(constraints)
         boost = jnp.asarray(_FIRST_BOOST, ones.dtype)
-        return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost, 0 * boost)
+        return Penalty(boost, ones, jnp.inf * ones, 0 * ones, 0 * boost, 0 * ones)
 
     def calibrate(self, spread: Array, changes: Array, values: Array, tol: Array) -> "Penalty":
         """Weigh each constraint so that its units do not matter."""
-        distance = jnp.max(jnp.where(values > 0, values / changes, 0), initial=0.0)
-        distance = jnp.where(jnp.all(self.spreads < jnp.inf), self.distance, distance)
+        distances = jnp.where(values > 0, values / changes, 0)
+        distances = jnp.where(jnp.all(self.spreads < jnp.inf), self.distances, distances)
         spreads = jnp.maximum(changes, abs(values))
         spreads = jnp.where(jnp.isfinite(spreads), spreads, 0)
         boost = jnp.maximum(self.boost, 1)
         weights = boost * divide(spread, spreads, self.weights / self.boost)
-        return Penalty(boost, weights, spreads, tol * spreads, self.tie, distance)
+        return Penalty(boost, weights, spreads, tol * spreads, self.tie, distances)
 
     def reweighted(self, factors: Reweighting) -> "Penalty":
         return self._replace(
@@ -62,7 +62,7 @@ class Penalty(NamedTuple):
     def last_boost(self) -> Array:
         """A far constraint is weighed by its value, and f may steepen all the way there."""
         most = float(jnp.finfo(self.boost.dtype).max) ** 0.25
-        return _LAST_BOOST * jnp.clip(self.distance, 1, most)
+        return _LAST_BOOST * jnp.minimum(jnp.max(self.distances, initial=1.0), most)
 
     @property
     def headroom(self) -> Array:

@@ -83,7 +83,8 @@ def _variation(tick: Tick, slopes: Array) -> Array:
     rises, steps, here = tick.secants
     secants, reach = divide(rises, steps), divide(tick.extent, steps)
     sloped = norm(jnp.minimum(slopes, _LATITUDE * secants) * tick.extent)
-    curved = jnp.maximum(secants - _LATITUDE * slopes, 0) @ (tick.extent * reach)
+    # Under a maximum, each variable alone can meet the slope that all of them share at x.
+    curved = jnp.maximum(rises - _LATITUDE * norm(slopes * steps), 0) @ reach**2
     return jnp.maximum(jnp.maximum(sloped, jnp.where(here, curved, 0)), tick.descent)
 
 

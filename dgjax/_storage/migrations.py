@@ -22,7 +22,7 @@ def from_format_1(arrays: Arrays) -> Arrays:
 
 def from_format_3(arrays: Arrays) -> Arrays:
     """The bundle method has yet to look for a valley, and no feasible point counts as far."""
-    beside = {"method/progress/testing": "method/ground", "penalty/tie": "penalty/distance"}
+    beside = {"method/progress/testing": "method/ground", "penalty/spreads": "penalty/distances"}
     return arrays | {
         name.removesuffix(old) + new: np.zeros_like(array)
         for name, array in arrays.items()

@@ -22,7 +22,7 @@ from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER
 # The leaves before the machine's. The first is (2, n).
 WALK_LEAVES = 20
 # The integers begin with this, and then comes the status. Of an older format only that is used.
-_FORMAT = 3
+_FORMAT = 4
 # Of the machine's slots in format 1: its status, and the bases of its sweeps.
 _STATUS, _BASES = 0, 5
 

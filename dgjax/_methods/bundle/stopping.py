@@ -77,7 +77,9 @@ class Goal(NamedTuple):
         """
         digitless = abs(known.value) <= LOST_IN_ROUNDING * noise
         negligible = jnp.maximum(known.tol * size / (_LEVEL + 3 * SIGNIFICANT), resolution)
-        least = jnp.where((ground == Ground.DOUBTED) & ~digitless, _COARSE, SIGNIFICANT) * noise
+        # An f that is little more than that must stay free to fall the rest of its way.
+        coarse = jnp.minimum(_COARSE * noise, abs(known.value) / _LEVEL)
+        least = jnp.maximum(jnp.where(ground == Ground.DOUBTED, coarse, 0), SIGNIFICANT * noise)
         negligible = jnp.maximum(negligible, least)
         horizon = negligible / (
             SIGNIFICANT * jnp.maximum(noise, known.eps * jnp.sqrt(size) * jnp.sqrt(known.variation))

@@ -25,6 +25,9 @@ from dgjax._numerics.probes import clip
 _ACCURACY = 10.0
 # The least singular value of the unit gradients must exceed this, and so many times their errors.
 _SPREAD, _CLEARANCE = 0.3, 6.0
+# Both hold up to so many variables. With more, random unit vectors have a smaller least singular
+# value, and in float32 even a round bowl leaves it no more than the least clearance.
+_FEW, _LEAST_CLEARANCE = 4, 2.0
 # An ellipsoid no wider than this, in the metric, has cuts on all sides.
 _ROUND = 3.0
 # With more rounding than this share of f, a flat direction may hide a slope that the data show.
@@ -48,7 +51,11 @@ def are_spanning(vectors: Array, errors: Array, counted: Array, known: Array) ->
     """Of the gradients in the metric that are `counted`. The rows of `known` need no gradient."""
     shares = jnp.where(counted, divide(1, norm(vectors) + _ACCURACY * errors), 0)
     units = jnp.nan_to_num(jnp.concatenate([shares[:, None] * vectors, known]))
-    least = jnp.maximum(_CLEARANCE**2 * jnp.sum((shares * errors) ** 2), _SPREAD**2)
+    easing = min(_FEW / units.shape[1], 1) ** 0.5
+    clearance, spread = _CLEARANCE, easing * _SPREAD
+    if units.dtype == np.float32:
+        clearance = max(easing * _CLEARANCE, _LEAST_CLEARANCE)
+    least = jnp.maximum(clearance**2 * jnp.sum((shares * errors) ** 2), spread**2)
     shifted = units.T @ units - least * np.eye(units.shape[1], dtype=units.dtype)
     return jnp.isfinite(jnp.linalg.cholesky(shifted)).all()
 
