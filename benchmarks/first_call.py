@@ -12,7 +12,7 @@ import numpy as np
 
 import dgjax
 from benchmarks import timing
-from benchmarks.timing import OBJECTIVES, fits, report, residuals, start, timed, worst_residual
+from benchmarks.timing import OBJECTIVES, fits, report, start, timed, worst_residual
 
 N, M = 10, 200
 REPEATS = 3
@@ -73,21 +73,19 @@ def against_optimistix(name: str, rounds: int = REPEATS) -> tuple[float, float]:
     return ours, theirs
 
 
-def _first_and_next() -> tuple[float, float]:
-    """A Chebyshev fit, and then an L1 fit of the same size."""
-    solve = partial(dgjax.minimize, x0=start(N), args=_data(), method="bundle")
-    first, _ = timed(partial(solve, worst_residual))
-    return first, timed(partial(solve, lambda *given: residuals(*given).sum()))[0]
+def _black_box_seconds() -> float:
+    data = _data()
+    return timed(lambda: dgjax.minimize(worst_residual, start(N), data, method="bundle"))[0]
 
 
-def _one_round() -> tuple[float, ...]:
-    first, other = timing.in_new_process(_first_and_next)
+def _without_and_with_cache() -> tuple[float, float]:
+    first = timing.in_new_process(_black_box_seconds)
     with (
         tempfile.TemporaryDirectory() as cache,
         mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=cache),
     ):
-        _, (cached, _) = (timing.in_new_process(_first_and_next) for _ in range(2))
-    return first, other, cached
+        _, cached = (timing.in_new_process(_black_box_seconds) for _ in range(2))
+    return first, cached
 
 
 def main() -> None:
@@ -98,8 +96,7 @@ def main() -> None:
             f"first call, {name}, against optimistix's {peer}",
             f"{ours / theirs:.1f}x ({ours:.2f} s against {theirs:.2f} s)",
         )
-    first, other, cached = np.median([_one_round() for _ in range(REPEATS)], axis=0)
-    report("a new black box of the same shape", f"{other / first:.2f} of it ({other:.2f} s)")
+    first, cached = np.median([_without_and_with_cache() for _ in range(REPEATS)], axis=0)
     report("a second process with the cache", f"{cached / first:.2f} of it ({cached:.2f} s)")
 
 

@@ -11,11 +11,11 @@ from dgjax._frontends.optimizer import optimizer
 from dgjax._frontends.scipy import scipy_method
 from dgjax._frontends.solver import Solver
 from dgjax._frontends.standard_errors import standard_errors
-from dgjax._methods.bundle.method import Bundle
-from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
-from dgjax._methods.subspace.method import Subspace
+from dgjax._methods.bundle.phase import Bundle
+from dgjax._methods.clarke.phase import CG, MatCSG, Steepest
+from dgjax._methods.subspace.phase import Subspace
+from dgjax._problem.objective import Composite, FiniteMax
 from dgjax._result import Result
-from dgjax._space.objective import Composite, FiniteMax
 from dgjax._status import Status, Step
 
 __all__ = [

@@ -20,34 +20,17 @@ class History(NamedTuple):
     radius: Any
     stationarity: Any
 
+    def padded(self, rows: int, columns: int) -> "History":
+        """That of a batch, with at least so many problems and ticks."""
+        whole = blank_history(np.maximum(self.fun.shape, (rows, columns)), self.fun.dtype)
+        for column, own in zip(whole, self, strict=True):
+            column[: len(own), : own.shape[1]] = own
+        return whole
 
-def blank_history(shape: int | tuple[int, ...], dtype: Any) -> History:
+
+def blank_history(shape: Any, dtype: Any) -> History:
     reals, integers = np.full(shape, np.nan, dtype), np.full(shape, -1, np.int32)
     return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
-
-
-class Info(NamedTuple):
-    """What a state says of its run: the arrays behind a `Result`."""
-
-    status: Any
-    floats: list[Any]  # the float leaves of x
-    fun: Any
-    nfev: Any
-    nit: Any
-    gap: Any
-    stationarity: Any
-    radius: Any
-    violation: Any
-    weights: Any
-    multipliers: Any
-    aux: Any
-    gradients: Any = None  # how many were taken, and whether they failed their checks
-    roughness: NoiseReport | None = None
-    feasible: Any = None  # to within the tolerances
-
-
-# The fields of an `Info` that are no scalars.
-ARRAYS = ("floats", "weights", "multipliers", "aux")
 
 
 class Minimum(NamedTuple):

@@ -59,7 +59,7 @@ def main(picture: Path = Path("ode_fit.png")) -> dict[str, dgjax.Result]:
     guess = {"infection": 0.3, "recovery": 0.1, "first_cases": 10.0}
     for name, loss in LOSSES.items():
         objective = dgjax.Composite(lambda p: infected(p) - counts, loss)
-        fit = fits[name] = dgjax.minimize(objective, guess, jit=False)
+        fit = fits[name] = dgjax.minimize(objective, guess, bounds=(0, None), jit=False)
         found = ", ".join(f"{key} {fit.x[key]:.3f} ({value})" for key, value in TRUTH.items())
         print(f"{name}: {fit.status.name} after {fit.nfev} simulations: {found}")
     draw(counts, fits, picture)

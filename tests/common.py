@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 import dgjax
-from dgjax._loops import compiling
-from dgjax._loops.batch import group
+from dgjax._phase.protocol import Role
+from dgjax._run import compiling
 
 METHODS = ["bundle", "finite_max", "matcsg", "cg", "steepest", "subspace"]
 # "cg" and "steepest" are "matcsg" with fewer terms in the direction.
@@ -53,14 +53,18 @@ def least_pinball(A, b, over=1.0, under=1.0):
     return -linprog(b, A_eq=A.T, b_eq=0 * A[0], bounds=(-under, over)).fun
 
 
+def last_role(result):
+    """That of the phase in which the run has ended; the latest, for a batch."""
+    return Role(np.max(result._snapshot.arrays["best/phase"]))
+
+
 def by_rows(result):
     """Whether the run has ended without the bundle method."""
-    return by_usual_path(result) or result._snapshot.has("careful")
+    return last_role(result) in (Role.ROWS, Role.CAREFUL)
 
 
 def by_usual_path(result):
-    """Whether it has ended in its first phase."""
-    return result._snapshot.has("rows")
+    return last_role(result) == Role.ROWS
 
 
 def cone(x):
@@ -111,9 +115,9 @@ def traced_rounds(monkeypatch):
     programs, call = [], compiling.compiled.__call__
 
     def spy(self, *args):
-        if isinstance(result := call(self, *args), group.Reached):
+        if len(args) == 6:
             programs.append(self.plain.trace(*args))
-        return result
+        return call(self, *args)
 
     monkeypatch.setattr(compiling.compiled, "__call__", spy)
     return programs

@@ -41,7 +41,9 @@ def pytest_configure(config):
     ]:
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
-    gc.set_threshold(100_000)  # tracing makes millions of objects that live on
+    # Tracing makes millions of objects that live on, so young ones are seldom looked at. Full
+    # collections must still come, since only they free the solvers that the caches have dropped.
+    gc.set_threshold(100_000, 4, 1)
 
 
 def pytest_addoption(parser):

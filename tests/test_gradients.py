@@ -13,11 +13,11 @@ from dgjax._frontends import scipy as through_scipy
 from dgjax._frontends.options import method_for
 from dgjax._numerics.autodiff import Autodiff
 from dgjax._numerics.discrete_gradient import beyond_kinks
-from dgjax._space.derivatives import read_jacobian
-from dgjax._space.geometry import read_space
-from dgjax._space.layout import Layout
-from dgjax._space.objective import Objective
-from dgjax._space.tracing import trace
+from dgjax._problem.derivatives import read_jacobian
+from dgjax._problem.geometry import read_space
+from dgjax._problem.layout import Layout
+from dgjax._problem.objective import Objective
+from dgjax._problem.tracing import trace
 from tests.common import START, Recorded, chebyshev_data, chebyshev_optimum, cone, run
 
 A, B = chebyshev_data(0)

@@ -12,18 +12,17 @@ from jax.typing import ArrayLike
 
 from dgjax._frontends.numerics import min_norm_point, sweep_gradients
 from dgjax._frontends.parameters import check_leaves, like_params, read_params, require_length
-from dgjax._loops.compiling import solver_code
-from dgjax._loops.online.traced_loss import TracedLoss, fingerprint
-from dgjax._machine.limits import read_seed
-from dgjax._methods.protocol import require_count
-from dgjax._methods.survey import narrowest
 from dgjax._numerics import random
 from dgjax._numerics.arrays import largest
+from dgjax._numerics.noise import narrowest
 from dgjax._numerics.probes import Probes
-from dgjax._space.layout import Layout
-from dgjax._space.missing import refuse_masked
-from dgjax._space.narrowing import refuse_narrowed
-from dgjax._space.objective import Objective
+from dgjax._problem.layout import Layout
+from dgjax._problem.limits import read_seed, require_count
+from dgjax._problem.missing import refuse_masked
+from dgjax._problem.narrowing import refuse_narrowed
+from dgjax._problem.objective import Objective
+from dgjax._run.compiling import solver_code
+from dgjax._training.traced_loss import TracedLoss, fingerprint
 
 # Up to here "auto" sweeps every coordinate; beyond, a gradient costs what it does at this size.
 _AUTO_SUBSPACE = 256
@@ -165,7 +164,7 @@ def value_and_discrete_grad(
 
         x = jnp.asarray(x)
         loss = TracedLoss.of(scalar, x, chunk_size)
-        flat = gradient(loss, x, float(narrowest(layout.spacing())))
+        flat = gradient(loss, x, narrowest(float(layout.spacing().max())))
         grads = like_params(layout, layout.floats(flat), rest)
         with jax.default_matmul_precision("highest"):
             value = fun(*args, **kwargs)

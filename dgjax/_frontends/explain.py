@@ -9,18 +9,16 @@ import numpy as np
 
 from dgjax._frontends import options
 from dgjax._frontends.parameters import check_leaves
-from dgjax._loops.compiled.phase_program import phases_of
-from dgjax._loops.compiled.preparing import Preparation, Prepared
-from dgjax._loops.compiling import compiled
-from dgjax._methods.protocol import Method
 from dgjax._numerics.terms import Term
-from dgjax._space.geometry import read_space
-from dgjax._space.jax_objective import JaxObjective
-from dgjax._space.layout import is_traced, under_jit
-from dgjax._space.objective import Objective
-from dgjax._space.reading.loss import Obstacle
-from dgjax._space.reading.structure import Structure
-from dgjax._space.tracing import Graph, Source
+from dgjax._phase.attempt import Method
+from dgjax._phase.protocol import Role
+from dgjax._problem.geometry import read_space
+from dgjax._problem.layout import is_traced, under_jit
+from dgjax._problem.objective import Objective
+from dgjax._problem.reading.loss import Obstacle
+from dgjax._problem.tracing import Graph, Source
+from dgjax._run.compiling import compiled
+from dgjax._run.preparing import Preparation, Prepared
 
 _LIBRARIES = {Path(sysconfig.get_path(kind)) for kind in ("purelib", "platlib", "stdlib")}
 _LIBRARIES.add(Path(__file__).parents[1])
@@ -57,16 +55,15 @@ def explain(
     check_leaves("x0", x0)
     layout, space, start = read_space(x0, bounds, scale)
     chosen = options.method_for(objective, method, (layout, space, start), args, jit=True)
-    functions = JaxObjective.of(objective, layout, chosen, args)
-    prepared = Preparation(functions, method, space, start).prepared()
-    return "\n".join(_lines(prepared, functions, method, start))
+    prepared = Preparation(objective, method, chosen, layout, space, args).prepared()
+    return "\n".join(_lines(prepared, method, start))
 
 
-def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> Iterator[str]:
-    program, inputs, obstacle = prepared
-    title, rows = f'method "{program.machine.method.name}"', phases_of(program)
-    if rows and program.key.graphs.reading and not compiled(rows[0].is_convex)(inputs, x0):
-        title, rows = 'method "bundle"', []
+def _lines(prepared: Prepared, asked: Any, x0: Any) -> Iterator[str]:
+    name, program, inputs, functions, obstacle = prepared
+    title, rows = f'method "{name}"', program.setup.has(Role.ROWS)
+    if program.reading and not compiled(program.is_convex)(inputs, x0):
+        title, rows = 'method "bundle"', False
         obstacle = Obstacle("with these data, one of its terms is not convex or has a third bend")
     if not rows:
         yield f"{title}: the loss is taken as a black box"
@@ -74,33 +71,36 @@ def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> 
             graph = functions.traced(inputs.space, inline=True)[0].outputs
             yield "  " + obstacle.reason.format(*(_place(graph, node) for node in obstacle.nodes))
         elif asked == "auto":
-            yield "  none is read with a function as jac, a debugging flag, or a very large x"
+            yield "  none is read with a function as jac, or a very large x"
         return
 
-    source = "exact Jacobians" if rows[0].is_exact else "sweeps"
-    source = (
-        source
-        if rows[0].is_exact or not program.machine.shape.gradients
-        else "the Jacobians of jac"
-    )
+    source = "the Jacobians of jac" if program.setup.gradients else "sweeps"
+    source = "exact Jacobians" if program.is_exact else source
     yield f"{title}: the row method with {source}, on these terms"
-    if (reading := program.key.graphs.reading) is not None:
+    if (reading := program.reading) is not None:
         found, graph = reading.structure, functions.traced(inputs.space, inline=True)[0].outputs
         smooth = "a smooth rest"
     elif (outer := inputs.space.outer) is not None:
-        found, graph, smooth = outer.structure, outer.graph, "a convex rest, by its tangents"
+        found, graph, smooth = (
+            outer.reading.structure,
+            outer.graph,
+            "a convex rest, by its tangents",
+        )
     else:
-        yield f"  the largest of {program.machine.shape.pieces:,} pieces"
+        yield f"  the largest of {program.setup.pieces:,} pieces"
         return
 
     def terms_at(inputs: Any, x0: Any) -> Any:
-        if reading is not None:
-            arguments = inputs.arguments_at(program.key.layout, x0)
-            return reading.reader(inputs.captured, arguments).numbers(reading.of_pieces).terms
-        return inputs.space.outer.form(program.at(inputs, x0).inner).terms
+        if reading is None:
+            reader = inputs.space.outer.reader(*[program.at(inputs, x0).inner] * 2)
+        else:
+            reader = reading.reader(inputs.captured, inputs.arguments_at(program.key.layout, x0))
+        weights = reader.weights(reading is not None and reading.of_pieces)[1]
+        groups = map(reader.group, found.groups, weights[len(found.bends) :])
+        return [fit[0] for fit in (*map(reader.fit, found.bends, weights), *groups)]
 
-    for node, text in _terms(found, graph, compiled(terms_at)(inputs, x0)):
-        yield f"  {text}: {_place(graph, node)}"
+    for part, term in zip(found.terms, compiled(terms_at)(inputs, x0), strict=False):
+        yield f"  {_in_words(part, term)}: {_place(graph, part.result)}"
     for term in found.smooth:
         size = graph.type_of(term.operand).size
         yield f"  a sum of {size:,} smooth terms: {_place(graph, term.result)}"
@@ -112,26 +112,18 @@ def _lines(prepared: Prepared, functions: JaxObjective, asked: Any, x0: Any) -> 
         yield "  and the loss is a rising function of their sum"
 
 
-def _terms(found: Structure, graph: Graph, terms: list[Term]) -> Iterator[tuple[Source, str]]:
-    """The bends' rows come first, in as few `terms` as they have numbers of copies."""
-    joined = len({bend.copies for bend in found.bends})
-    curved, bounded = [], []
-    for term in terms[:joined]:
-        shape = int(term.copies), int(term.size)
-        lower, upper, q = (np.broadcast_to(field, shape) for field in term[2:5])
-        curved += list(np.any((q > 0) & (lower < upper), 0))
-        bounded += list(np.isfinite([lower, upper]).all(1).sum(0))
-    start = 0
-    for bend in found.bends:
-        own = np.s_[start : (start := start + graph.type_of(bend.operand).size)]
-        kind = "kinks" if bend.copies == 1 else "pairs of kinks"
-        if any(curved[own]):
-            kind = "squares" if not bend.switches else "one-sided squares"
-            kind = "Huber terms" if set(bounded[own]) == {2} else kind
-        yield bend.result, f"a sum of {own.stop - own.start:,} {kind}"
-    for group, term in zip(found.groups, terms[joined:], strict=False):
-        top = "the largest" if group.top == 1 else f"the {1 / float(term.upper):.3g} largest"
-        yield group.result, f"{top} of {int(term.size):,} values"
+def _in_words(part: Any, term: Term) -> str:
+    """A `Bend` or a `Group`, with its rows."""
+    shape = int(term.copies), int(term.size)
+    if term.top:
+        top = "the largest" if term.top == 1 else f"the {1 / float(term.upper):.3g} largest"
+        return f"{top} of {shape[1]:,} values"
+    lower, upper, q = (np.broadcast_to(field, shape) for field in term[2:5])
+    kind = "kinks" if part.copies == 1 else "pairs of kinks"
+    if np.any((q > 0) & (lower < upper)):
+        kind = "one-sided squares" if part.switches else "squares"
+        kind = "Huber terms" if np.isfinite([lower, upper]).all() else kind
+    return f"a sum of {shape[1]:,} {kind}"
 
 
 def _place(graph: Graph, node: Source) -> str:

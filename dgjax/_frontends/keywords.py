@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from dgjax._space.objective import Objective
+from dgjax._problem.objective import Objective
 
 
 def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bool]:

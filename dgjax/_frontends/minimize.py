@@ -1,28 +1,17 @@
 """`minimize`."""
 
-import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import Mesh
 
-from dgjax._frontends import options
-from dgjax._frontends.parameters import check_leaves
-from dgjax._loops import compiled_loop, resuming
-from dgjax._loops.compiled.preparing import Preparation
-from dgjax._loops.monitor import Monitor
-from dgjax._loops.python import python_loop
-from dgjax._loops.python.ask_tell import AskTell
-from dgjax._loops.python.steps import in_float64
-from dgjax._loops.sharding import read_mesh
-from dgjax._machine.limits import Stopping, read_seed
-from dgjax._methods.protocol import Method
+from dgjax._derivatives.differentiating import differentiable
+from dgjax._frontends.call import Call
+from dgjax._phase.attempt import Method
+from dgjax._problem.layout import is_traced
 from dgjax._result import Result
-from dgjax._space.geometry import read_space
-from dgjax._space.jax_objective import JaxObjective
-from dgjax._space.layout import is_traced
-from dgjax._space.objective import Objective
+from dgjax._run import in_trace
 
 
 def minimize(
@@ -96,47 +85,14 @@ def minimize(
         resume: A checkpoint or an earlier result to continue, exactly as if unbroken. Raises if
             `fun` or its data have changed.
     """
-    objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args, jit)
-    check_leaves("x0", x0)
-    options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
-    stopping, seed, mesh = (
-        Stopping.of(tol, target, max_evals, max_time).check(),
-        read_seed(seed),
-        read_mesh(mesh),
-    )
-    monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, mesh)
-    in_trace = is_traced((x0, args, bounds, scale, stopping, seed))
-    if jit:
-        layout, space, start = read_space(x0, bounds, scale)
-        chosen = options.method_for(objective, method, (layout, space, start), args, jit)
-        functions = JaxObjective.of(objective, layout, chosen, args)
-        program, inputs, _ = Preparation(
-            functions, method, space, start, monitor.resumed, chunk_size, mesh, in_trace
-        ).prepared()
-        spec = compiled_loop.spec_for(program, functions, space, stopping, inputs[1:3])
-        result = compiled_loop.solve(
-            program, functions.graph, inputs, start, seed, spec, monitor, bool(history)
-        )
-        return options.blaming_nan(result, args, inputs.captured.arrays)
-
-    if in_trace:
-        raise ValueError(
-            "jit=False runs Python code, so it cannot be used under jit, vmap or scan."
-        )
-    with in_float64():
-        layout, space, start = read_space(x0, bounds, scale)
-    chosen = options.method_for(objective, method, (layout, space, start), args, jit)
-    quiet, sloped, checksum = (
-        Monitor.quiet(monitor.resumed),
-        jac is not None,
-        resuming.checksum(args),
-    )
-    ask_tell = functools.partial(AskTell, chosen, layout, space, start, seed, stopping)
-    rest = bool(history), objective.outer, sloped, checksum
-    with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
-        evaluator = evaluator_for(args)
-        if monitor.resumed is not None:
-            resuming.require_unchanged([python_loop.has_changed(ask_tell(quiet, *rest), evaluator)])
-        result = python_loop.solve(ask_tell(monitor, *rest), evaluator)
-    return options.blaming_nan(result, args)
+    call = Call.of(locals())
+    prepared = None if not call.in_trace and call.in_python else call.prepared(shares_points=True)
+    if prepared is None or not (call.in_trace or is_traced(prepared.inputs)):
+        return call.solved(prepared)
+    call.monitor.require_traceable()
+    spec = call.spec(prepared.program.setup, prepared.name, prepared.inputs[1:3])
+    start = call.first[2], call.given.seed, call.monitor.resumed
+    best, result = in_trace.solve(prepared, spec, *start, bool(history))
+    if is_traced(prepared.inputs):
+        result = differentiable(prepared, best, result)
+    return call.blaming_nan(spec.assembled(result), prepared)

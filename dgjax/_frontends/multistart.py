@@ -9,30 +9,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from dgjax._frontends import options
-from dgjax._frontends.parameters import check_leaves
-from dgjax._loops import memory
-from dgjax._loops.compiled.preparing import Preparation
-from dgjax._loops.compiled_loop import spec_for
-from dgjax._loops.monitor import Monitor
-from dgjax._loops.multistart import race
-from dgjax._loops.multistart.compiled_driver import CompiledDriver
-from dgjax._loops.multistart.driver import Driver
-from dgjax._loops.multistart.python_driver import PythonDriver
-from dgjax._loops.multistart.region import Region
-from dgjax._loops.multistart.search import Search
-from dgjax._loops.python.ask_tell import AskTell
-from dgjax._loops.python.steps import in_float64
-from dgjax._loops.sharding import fetch, read_mesh
-from dgjax._machine.limits import Stopping, read_seed
-from dgjax._methods.protocol import Method, require_count
+from dgjax._frontends.call import Call
+from dgjax._phase.attempt import Method
+from dgjax._problem.labels import is_labelled
+from dgjax._problem.layout import Layout, as_array_if_numbers, is_traced
+from dgjax._problem.limits import require_count
+from dgjax._problem.missing import refuse_masked
 from dgjax._result import Result
-from dgjax._space.geometry import read_space
-from dgjax._space.jax_objective import JaxObjective
-from dgjax._space.labels import is_labelled
-from dgjax._space.layout import Layout, as_array_if_numbers, is_traced, under_jit
-from dgjax._space.missing import refuse_masked
-from dgjax._space.objective import Objective
+from dgjax._run import memory
+from dgjax._run.python_runner import in_float64
+from dgjax._run.sharding import fetch
+from dgjax._search import race
+from dgjax._search.region import Region
+from dgjax._search.search import Search
 
 # The default budget, in those of a single run.
 _RUNS_WORTH = 4
@@ -93,47 +82,22 @@ def multistart(
         resume: With the same x0, `seed` and budget, the search continues exactly. Runs that have
             ended stay so under a tighter `tol`.
     """
-    objective = Objective.of(fun, constraints, equalities, has_aux, jac)
-    args = options.read_args(args, jit)
-    check_leaves("x0", x0)
-    options.check_evaluation(objective, jit, vectorized, workers, chunk_size, mesh)
-    schedule, seed = options.read_schedule(schedule, jit), read_seed(seed)
-    whole = Stopping.of(tol, target, max_evals, max_time).check()
-    monitor = Monitor.of(max_time, callback, progress, checkpoint, resume, read_mesh(mesh))
-    if is_traced((x0, args, starts, bounds, scale, whole, seed)) or under_jit():
+    call = Call.of(locals())
+    if call.in_trace or is_traced(starts):
         raise ValueError(_IN_A_TRACE)
-    x0, args = fetch((x0, args)) if jit else (x0, args)
+    layout, space, start = fetch(call.geometry)
     with contextlib.nullcontext() if jit else in_float64():
-        layout, space, start = read_space(x0, bounds, scale)
         starts = _read_starts(starts, layout)
     starts = space.enter(starts) if isinstance(starts, np.ndarray) else starts
-    chosen = options.method_for(objective, method, (layout, space, start), args, jit)
-    each = Stopping(tol, target)
-
-    def search(driver: Driver, read: Any = ()) -> Result:
-        budget = int(whole.limits(len(start), driver.machine.tick_size, layout.dtype).max_evals)
-        budget *= _RUNS_WORTH if max_evals is None else 1
-        region = Region(start, layout, space, int(seed))
-        result = Search(driver, region, monitor, budget, whole.patient, starts, bool(history)).run()
-        return options.blaming_nan(result, args, read)
-
-    if jit:
-        functions = JaxObjective.of(objective, layout, chosen, args)
-        program, inputs, _ = Preparation(
-            functions, method, space, start, monitor.resumed
-        ).prepared()
-        if is_traced(inputs):
-            raise ValueError(_IN_A_TRACE)
-        width = len(starts) + 2 if isinstance(starts, np.ndarray) else (starts or 0) + 1
-        spec, width = spec_for(program, functions, space, each), max(width, race.MOST_STARTS + 1)
-        driver = CompiledDriver(program, inputs, spec, schedule, chunk_size, width)
-        return search(driver, inputs.captured.arrays)
-    quiet, sloped = Monitor.quiet(), jac is not None
-    unstarted = AskTell(
-        chosen, layout, space, start, seed, each, quiet, False, objective.outer, sloped
-    )
-    with options.python_evaluators(objective, vectorized, workers, chunk_size) as evaluator_for:
-        return search(PythonDriver(unstarted, evaluator_for(args)))
+    prepared = None if call.in_python else call.prepared()
+    if prepared is not None and is_traced(prepared.inputs):
+        raise ValueError(_IN_A_TRACE)
+    width = len(starts) + 2 if isinstance(starts, np.ndarray) else (starts or 0) + 1
+    with call.job(prepared, max(width, race.MOST_STARTS + 1), history=False) as job:
+        budget = int(job.spec.limits.max_evals) * (_RUNS_WORTH if max_evals is None else 1)
+        region = Region(start, layout, space, int(call.given.seed))
+        search = Search(job, region, budget, starts, bool(history))
+        return call.blaming_nan(call.monitor.watch(search, search.work), prepared)
 
 
 def _read_starts(starts: Any, layout: Layout) -> int | np.ndarray | None:

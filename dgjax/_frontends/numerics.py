@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dgjax._frontends import options
-from dgjax._loops.compiling import solver_code
-from dgjax._loops.online.traced_loss import TracedLoss
-from dgjax._methods.protocol import require_count
 from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant
 from dgjax._numerics.probes import Probes
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER, min_norm, require_solver
-from dgjax._space.layout import is_traced
+from dgjax._problem.layout import is_traced
+from dgjax._problem.limits import require_count
+from dgjax._run.compiling import solver_code
+from dgjax._training.traced_loss import TracedLoss
 
 # Powers of the machine epsilon: a step that rises above rounding, and an offset far longer.
 _STEP_POWER = 0.6

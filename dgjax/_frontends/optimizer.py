@@ -1,6 +1,7 @@
 """`optimizer`: the solver as an optax transformation."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,22 +14,22 @@ from jax.typing import ArrayLike
 
 from dgjax._frontends.keywords import accepted_keywords
 from dgjax._frontends.parameters import check_leaves, like_params, read_params, require_length
-from dgjax._loops import memory
-from dgjax._loops.compiling import solver_code
-from dgjax._loops.flags import without_flags
-from dgjax._loops.online import stored
-from dgjax._loops.online.online import Online, Settings, State, expecting
-from dgjax._loops.online.traced_loss import TracedLoss
-from dgjax._machine.limits import Stopping, read_seed
-from dgjax._machine.machine import Machine
-from dgjax._methods.bundle.method import Bundle
-from dgjax._methods.protocol import Method, Shape, require_count
+from dgjax._methods import registry
 from dgjax._methods.registry import choose
-from dgjax._methods.subspace.method import Subspace
-from dgjax._space.geometry import read_space
-from dgjax._space.layout import Layout
-from dgjax._space.missing import refuse_masked
-from dgjax._space.space import Space
+from dgjax._methods.subspace.phase import Subspace
+from dgjax._phase.attempt import Method
+from dgjax._phase.protocol import Setup
+from dgjax._problem.geometry import read_space
+from dgjax._problem.layout import Layout
+from dgjax._problem.limits import Stopping, read_seed, require_count
+from dgjax._problem.missing import refuse_masked
+from dgjax._problem.space import Space
+from dgjax._run import memory
+from dgjax._run.compiling import solver_code
+from dgjax._run.flags import without_flags
+from dgjax._training import stored
+from dgjax._training.online import Online, Settings, State, expecting
+from dgjax._training.traced_loss import TracedLoss
 
 if TYPE_CHECKING:
     import optax
@@ -60,15 +61,15 @@ class OptimizerState(_Fields):
 @functools.lru_cache(_CACHED_DRIVERS)
 def _driver(method: str | Method, layout: Layout) -> Online:
     n = layout.size
-    chosen = Subspace() if method == "auto" and n > _LARGEST_DENSE else choose(method, n)
-    # A loss has no pieces to see.
-    runs = Bundle(directions=chosen.directions) if isinstance(chosen, Bundle) else chosen
-    shape = Shape(n, 1, 0, False, layout.dtype)
-    machine = Machine(runs, layout, shape, repeatable=True, smooths=False)
-    memory.require_fit(machine)
+    name, chosen = choose("subspace" if method == "auto" and n > _LARGEST_DENSE else method, n)
+    setup = registry.with_phases(Setup(layout, chosen, n, bounded=False, repeatable=True))
+    memory.require_fit(setup)
     if isinstance(chosen, Subspace):
         return Online(layout, chosen, None)
-    return Online(layout, Subspace(), machine, stored.Room.of(chosen, n, layout.dtype))
+    setup = dataclasses.replace(
+        setup, phases=setup.phases[:-1]
+    )  # The walk stands in for smoothing.
+    return Online(layout, Subspace(), setup, stored.Room.of(setup, name == "finite_max"))
 
 
 def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[State, Array]:
@@ -85,7 +86,7 @@ def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[Sta
     state = jax.tree.unflatten(
         structure, [held if a.size else jnp.zeros_like(a) for a, held in pairs]
     )
-    if online.machine is None:
+    if online.setup is None:
         return state, jnp.array(False)
     machine, outdated = _unpack(online, space, x, rest[:2])
     return state._replace(machine=machine), outdated

@@ -1,26 +1,22 @@
 """Checks shared by the entry points."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from dgjax._loops.batch.group import SCHEDULES
-from dgjax._loops.python import workers as worker_pools
-from dgjax._loops.python.python_loop import Evaluator
-from dgjax._methods.protocol import Method, require_count
-from dgjax._methods.registry import choose
+from dgjax._methods.registry import Choice, choose
+from dgjax._problem.axes import BatchInputs
+from dgjax._problem.derivatives import is_jacobian
+from dgjax._problem.layout import Layout, is_traced
+from dgjax._problem.limits import require_count
+from dgjax._problem.missing import any_all_nan, first_nan, refuse_masked
+from dgjax._problem.narrowing import refuse_narrowed
+from dgjax._problem.objective import AUTODIFF, Objective
+from dgjax._problem.space import Space
 from dgjax._result import Result
-from dgjax._space.axes import BatchInputs
-from dgjax._space.derivatives import is_jacobian
-from dgjax._space.layout import Layout, is_traced
-from dgjax._space.missing import any_all_nan, first_nan, refuse_masked
-from dgjax._space.narrowing import refuse_narrowed
-from dgjax._space.objective import AUTODIFF, Objective
-from dgjax._space.space import Space
+from dgjax._run.tiles import SCHEDULES
 from dgjax._status import Status, as_statuses
 
 
@@ -34,17 +30,18 @@ def read_args(args: Any, jit: bool = True, of_batch: bool = False) -> tuple[Any,
     return args
 
 
-def read_schedule(schedule: Any, jit: bool) -> str | None:
-    if schedule is not None and schedule not in SCHEDULES:
-        raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {schedule!r}.")
-    if schedule == "vmap" and not jit:
+def check_evaluation(objective: Objective, given: Any) -> None:
+    """The `given` options that say how f is evaluated."""
+    jit, vectorized, workers, chunk_size = (
+        given.jit,
+        given.vectorized,
+        given.workers,
+        given.chunk_size,
+    )
+    if given.schedule is not None and given.schedule not in SCHEDULES:
+        raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {given.schedule!r}.")
+    if given.schedule == "vmap" and not jit:
         raise ValueError('schedule="vmap" needs a JAX objective; with jit=False, use workers.')
-    return schedule
-
-
-def check_evaluation(
-    objective: Objective, jit: bool, vectorized: bool, workers: Any, chunk_size: Any, mesh: Any
-) -> None:
     if not jit and objective.jac == AUTODIFF:
         raise ValueError('jac="autodiff" needs a JAX objective; with jit=False, pass a function.')
     if chunk_size is not None:
@@ -60,13 +57,13 @@ def check_evaluation(
         )
     if vectorized and workers is not None:
         raise ValueError("Pass vectorized=True or workers, not both.")
-    if not jit and mesh is not None:
+    if not jit and given.mesh is not None:
         raise ValueError("mesh shards a JAX objective; with jit=False, use workers.")
 
 
 def method_for(
     objective: Objective, method: Any, start: tuple[Layout, Space, Any], args: Any, jit: bool
-) -> Method:
+) -> Choice:
     """What a function `jac` returns decides whether a method may see the objective's parts."""
     (layout, space, x0), suited, jac = start, objective.suited_method, objective.jac
     objective.require_signatures(args)
@@ -107,17 +104,3 @@ def blaming_nan(result: Result, inputs: BatchInputs | tuple[Any, ...], read: Any
     elif found := first_nan(read):
         cause = f"an array that fun reads holds NaN at {found[1]}"
     return dataclasses.replace(result, _nan_in_data=cause)
-
-
-@contextlib.contextmanager
-def python_evaluators(
-    objective: Objective, vectorized: bool, workers: Any, chunk_size: int | None
-) -> Iterator[Callable[[tuple[Any, ...]], Evaluator]]:
-    """Gives the evaluator for any `args`; all of them share one set of workers."""
-    with worker_pools.mapper(workers) as mapper:
-
-        def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
-            call = worker_pools.Call(objective.fun, objective.constraints, args)
-            return Evaluator(objective, call, None if vectorized else mapper(call), chunk_size)
-
-        yield evaluator_for

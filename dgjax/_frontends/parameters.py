@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
 
-from dgjax._space.labels import unlabelled
-from dgjax._space.layout import Layout, holds_only_numbers, is_array, is_float, is_traced
+from dgjax._problem.labels import unlabelled
+from dgjax._problem.layout import Layout, holds_only_numbers, is_array, is_float, is_traced
 
 
 def read_params(name: str, params: Any) -> Any:
@@ -43,7 +43,7 @@ def _refuse_integers(name: str, tree: Any) -> None:
         )
 
 
-def check_leaves(name: str, tree: Any, attributes_only: bool = True) -> None:
+def check_leaves(name: str, tree: Any, attributes_only: bool = True, stacklevel: int = 3) -> None:
     """A model object holds settings, such as a dropout rate, as Python floats among its arrays."""
     _refuse_integers(name, jax.tree.map(unlabelled, tree))
     leaves = jax.tree.leaves_with_path(tree)
@@ -60,7 +60,7 @@ def check_leaves(name: str, tree: Any, attributes_only: bool = True) -> None:
             f"{name} holds Python floats beside its arrays, at {', '.join(floats):.200}, and they "
             "are optimised too. If they are settings, leave them out, as "
             "equinox.partition(model, equinox.is_inexact_array) does. If not, make them arrays.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

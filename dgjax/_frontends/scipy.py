@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgjax._frontends.minimize import minimize
+from dgjax._problem.derivatives import Differentiable
+from dgjax._problem.objective import as_real
 from dgjax._result import Result
-from dgjax._space.derivatives import Differentiable
-from dgjax._space.objective import as_real
 from dgjax._status import Status
 
 _PASSED_ON = (

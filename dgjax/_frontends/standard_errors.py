@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgjax._derivatives import error_bars
+from dgjax._derivatives.error_bars import REFUSAL, Fit
 from dgjax._frontends import options
 from dgjax._frontends.parameters import check_leaves
-from dgjax._loops import error_bars
-from dgjax._loops.error_bars import REFUSAL, Fit
-from dgjax._loops.python.steps import in_float64
+from dgjax._problem.geometry import read_bounds
+from dgjax._problem.layout import Layout, is_traced
+from dgjax._problem.objective import Objective, Outline, concatenate
 from dgjax._result import Result
-from dgjax._space.geometry import read_bounds
-from dgjax._space.layout import Layout, is_traced
-from dgjax._space.objective import Objective, Outline, concatenate
+from dgjax._run.python_runner import in_float64
 
 _COVARIANCES = ("robust", "classical")
 

@@ -1,99 +1,88 @@
-"""Methods by name, and the choice that "auto" makes."""
+"""Methods by name, the choice that "auto" makes, and the phases that a run has."""
 
-from dgjax._methods.bundle.method import (
-    AfterReadMaximum,
-    AfterReadPieces,
-    AfterReadSum,
-    Bundle,
-    CompositeMethod,
-    FiniteMaxMethod,
-    Pointed,
-    PointedFiniteMax,
-)
-from dgjax._methods.clarke.settings import CG, MatCSG, Steepest
-from dgjax._methods.limited.method import LimitedMemory
-from dgjax._methods.protocol import Method
-from dgjax._methods.subspace.method import Subspace
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from dgjax._methods.bundle.phase import Bundle
+from dgjax._methods.calibration.phase import Calibrating
+from dgjax._methods.clarke.phase import CG, MatCSG, Steepest
+from dgjax._methods.descent.phase import Descending
+from dgjax._methods.smoothing.phase import Smoothing
+from dgjax._methods.subspace.phase import Subspace
+from dgjax._methods.survey import Surveying
+from dgjax._phase.attempt import Method
+from dgjax._phase.protocol import Phase, Setup
+from dgjax._phase.start import Start
 
 # A dense state takes 64 MB at n = 1000 and a solve 3 n^2 evaluations; both grow with the square.
-_LARGEST_DENSE = 2000
+LARGEST_DENSE = 2000
 # With gradients, its O(n^2) work in each of some 3n ticks is all that counts.
 _LARGEST_DENSE_WITH_GRADIENTS = 1000
+# From this size a tick of the bundle method costs more than most gradients, and is slow to learn.
+_SMALLEST_WITH_DESCENT = 32
 
+# What runs under each name once f is taken as a black box. Other phases may come first.
 _BY_NAME: dict[str, Method] = {
     "bundle": Bundle(),
-    "finite_max": FiniteMaxMethod(),
-    "composite": CompositeMethod(),
+    "finite_max": Bundle(),
+    "composite": Bundle(),
     "subspace": Subspace(),
-    "limited_memory": LimitedMemory(),
+    "limited_memory": Subspace(),
     "matcsg": MatCSG(),
     "cg": CG(),
     "steepest": Steepest(),
 }
 
 
+class Choice(NamedTuple):
+    name: str
+    method: Method
+
+
+BLACK_BOX = Choice("bundle", Bundle())
+
+
 def choose(
-    method: str | Method,
+    asked: str | Method,
     n: int,
     suited: str = "bundle",
     gradients: bool = False,
     constrained: bool = False,
-) -> Method:
-    """The method for a name or a settings object, where `suited` is made for the objective."""
-    if method == "auto" and gradients:
-        large = n > _LARGEST_DENSE_WITH_GRADIENTS and not constrained
-        method = "limited_memory" if large else suited
-    chosen = _named(method, n, suited)
-    if isinstance(chosen, LimitedMemory):
+) -> Choice:
+    """For a name or a settings object. `suited` names the method made for the objective."""
+    if asked == "auto":
+        asked = "subspace" if n > LARGEST_DENSE and not gradients else suited
+        if gradients and n > _LARGEST_DENSE_WITH_GRADIENTS and not constrained:
+            asked = "limited_memory"
+    if not isinstance(asked, str | Method):
+        raise TypeError(
+            f"method must be a name or a settings object such as dgjax.Bundle(), got {asked!r}."
+        )
+    if isinstance(asked, str) and asked not in _BY_NAME:
+        raise ValueError(f"Unknown method {asked!r}. Choose from {['auto', *_BY_NAME]}.")
+    name, method = (asked, _BY_NAME[asked]) if isinstance(asked, str) else (asked.name, asked)
+    if name == "composite" != suited:
+        raise ValueError(
+            'method="composite" needs a dgjax.Composite(inner, outer) for minimize or '
+            "minimize_batch, or outer= for a Solver."
+        )
+    if name == "limited_memory":
         if constrained or not gradients:
             raise ValueError(
                 'method="limited_memory" needs jac= in minimize or minimize_batch, and takes '
                 "bounds but no other constraints."
             )
-    elif gradients and not chosen._learns_metric:
-        raise ValueError(f'The method {chosen.name!r} uses values alone. Drop jac, or use "auto".')
-    return chosen
+    elif gradients and not method.learns_metric:
+        raise ValueError(f'The method {name!r} uses values alone. Drop jac, or use "auto".')
+    return Choice(name, method)
 
 
-def _named(method: str | Method, n: int, suited: str) -> Method:
-    if isinstance(method, Method):
-        return method
-    if not isinstance(method, str):
-        raise TypeError(
-            f"method must be a name or a settings object such as dgjax.Bundle(), got {method!r}."
-        )
-    if method == "auto" and n > _LARGEST_DENSE:
-        return _BY_NAME["subspace"]
-    if method == "auto":
-        return _BY_NAME[suited]
-    if method not in _BY_NAME:
-        raise ValueError(f"Unknown method {method!r}. Choose from {['auto', *_BY_NAME]}.")
-    if method == "composite" and suited != method:
-        raise ValueError(
-            'method="composite" needs a dgjax.Composite(inner, outer) for minimize or '
-            "minimize_batch, or outer= for a Solver."
-        )
-    return _BY_NAME[method]
-
-
-def can_read(chosen: Method, is_max: bool, was_read: bool) -> bool:
-    """Whether rows from the trace may come before this method."""
-    if chosen == _BY_NAME["finite_max"]:
-        return is_max or was_read
-    return chosen == _BY_NAME["bundle"] and not is_max
-
-
-def after_reading(is_max: bool, one_maximum: bool) -> Method:
-    return AfterReadPieces() if is_max else AfterReadMaximum() if one_maximum else AfterReadSum()
-
-
-def to_differentiate(method: Method, n: int) -> Method:
-    """The method that solves again from a result of `method`, for its derivative."""
-    if isinstance(method, LimitedMemory):
-        return method
-    if n > _LARGEST_DENSE:
-        raise ValueError(
-            f"A solve with {n:,} variables can be differentiated only with jac= and the method "
-            f'"limited_memory"; the limit is otherwise {_LARGEST_DENSE:,}.'
-        )
-    return PointedFiniteMax() if method._sees_pieces else Pointed()
+def with_phases(setup: Setup, rows: Sequence[Phase] = ()) -> Setup:
+    """In the order of their roles. `rows` are those of the row method."""
+    is_calibrated, outputs = setup.method.learns_metric, setup.jacobian_rows
+    prepares = outputs == 1 and setup.n >= _SMALLEST_WITH_DESCENT and not setup.keeps_points
+    descent = [Descending()] * (setup.gradients and (prepares or not is_calibrated))
+    black_box: list[Any] = [*descent, *[Calibrating()] * is_calibrated, Surveying(), setup.method]
+    smoothing = [Smoothing()] * (not setup.keeps_points)
+    return dataclasses.replace(setup, phases=(Start(), *rows, *black_box, *smoothing))

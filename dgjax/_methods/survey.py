@@ -1,15 +1,29 @@
-"""The noise in f, measured along a short line with steps that widen until they rise above it."""
+"""The survey: the noise in f, along a short line whose steps widen until they rise above it.
 
-from typing import Any, NamedTuple
+It also weighs the constraints, and decides whether f is too rough for gradients. If not, the method
+starts from its last batch.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dgjax._numerics import random
-from dgjax._numerics.arrays import power_of_two
-from dgjax._numerics.noise import ROUNDING_LIMIT, Line, line_positions
+from dgjax._methods.subspace.phase import Subspace
+from dgjax._numerics import noise, random
+from dgjax._numerics.arrays import first_of, norm, power_of_two, select
+from dgjax._numerics.noise import REORDERING_ULPS, ROUNDING_LIMIT, Line, line_positions, narrowest
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
+from dgjax._phase.best import Best
+from dgjax._phase.certificate import LOST_IN_ROUNDING
+from dgjax._phase.penalty import Penalty
+from dgjax._phase.protocol import Exit, Problem, Request, Role, Setup, Values
+from dgjax._phase.repeats import with_scatter
+from dgjax._phase.scales import Precision
+from dgjax._phase.tick import Verdict
+from dgjax._phase.verdict import Outcome, judge
+from dgjax._problem.objective import Outputs
 
 # A step is wide enough when it changes f by this many times the noise.
 _SIGNAL_TO_NOISE = 10.0
@@ -18,6 +32,11 @@ _WIDEST = 20.0
 _MOST_FAILURES = 8
 # Noise that asks for wider steps than this leaves no use for gradients.
 _COARSE = 3e-4
+# A smaller `tol` asks more of the value, but not of the constraints.
+_TIGHTEST_FEASIBILITY = 1e-9
+_FEASIBILITY_ULPS = 10
+# Random noise under this share of a calibration's gain leaves the method room for an attempt.
+_SLIGHT = 1e-4
 
 
 class Survey(NamedTuple):
@@ -34,16 +53,6 @@ class Findings(NamedTuple):
     blocked: Array  # f is not finite around x
     noisy: Array  # by more than rounding explains
     coarse: Array  # so much that only wide probes show its slope
-
-
-def narrowest(spacing: Any) -> Any:
-    """Some hundreds of float32 ulps, or millions of float64's: enough for a usable quotient."""
-    return np.max(spacing) ** 0.6
-
-
-def begin(spacing: Any, dtype: Any) -> Survey:
-    width = jnp.asarray(narrowest(spacing), dtype)
-    return Survey(width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
 
 
 def probes_near(
@@ -64,7 +73,7 @@ def probes_near(
     draws = random.uniform(key, shape, x.dtype)
     # Where f is finite on one side of x only, that side is most often an orthant.
     heading = jnp.where(survey.failures % 3 == 1, 1, -1).astype(x.dtype)
-    draws = jnp.where(survey.failures % 3 == 0, draws, heading * jnp.abs(draws))
+    draws = jnp.where(survey.failures % 3 == 0, draws, heading * abs(draws))
     # Far more than a step, so that a kink at x is seldom crossed.
     offset = jnp.where(repeats, 0, jnp.maximum(jnp.sqrt(survey.width), survey.width))
     bases = clip(step_inside(x[None], offset * extent[None] * draws, box), box)
@@ -83,23 +92,144 @@ def assess(
     """
     changed = finite & (seen.signal > 0)
     first = changed & (survey.noise < 0)
-    noise = jnp.where(first, seen.noise, survey.noise)
+    found = jnp.where(first, seen.noise, survey.noise)
     quantised = survey.quantised | (finite & seen.quantised)
     widest = survey.width * jnp.minimum(jnp.max(extent), 1) >= _WIDEST
-    resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * noise) | widest)
+    resolved = changed & ((seen.signal >= _SIGNAL_TO_NOISE * found) | widest)
     wider = jnp.minimum(100 * survey.width, jnp.maximum(jnp.sqrt(survey.width), 4 * survey.width))
     width = jnp.where(finite, jnp.where(resolved, survey.width, wider), survey.width / 2)
     failures = survey.failures + (~finite).astype(jnp.int32)
     exhausted = failures > _MOST_FAILURES
-    level = (noise < 0) & quantised
+    level = (found < 0) & quantised
     flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
-    noisy = noise > ROUNDING_LIMIT * terms
+    noisy = found > ROUNDING_LIMIT * terms
     coarse = changed & noisy & (survey.width >= _COARSE) & (quantised | ~resolved | widest)
     findings = Findings(changed, resolved, flat, blocked, noisy, coarse)
-    return Survey(width, failures, noise, quantised), findings
+    return Survey(width, failures, found, quantised), findings
 
 
 def unit_for(spread: Array, value: Array) -> Array:
     """What values are divided by, so that no square of a slope overflows or underflows."""
-    size = jnp.where((spread > 0) & (spread < jnp.inf), spread, jnp.abs(value))
+    size = jnp.where((spread > 0) & (spread < jnp.inf), spread, abs(value))
     return power_of_two(jnp.where((size > 0) & (size < jnp.inf), size, 1))
+
+
+def reach(problem: Problem, best: Best) -> Array:
+    """What the width of the steps is relative to."""
+    extent = best.extent if best.lengths is None else 10 * best.lengths.each
+    # Steps of a few ulps would be all rounding.
+    ulps = 16 * problem.spacing / narrowest(problem.setup.eps)
+    return jnp.maximum(extent, ulps * abs(best.centre.x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Surveying:
+    role = Role.SURVEY
+
+    def init(self, problem: Problem, best: Best) -> Survey:
+        width = jnp.asarray(narrowest(problem.setup.eps), problem.setup.dtype)
+        return Survey(width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
+
+    def ask(self, problem: Problem, best: Best, state: Survey) -> Request:
+        setup, x, key = problem.setup, best.centre.x, best.key(-1 - best.nit)
+        # A calibration has evaluated x again in any case.
+        again = state.noise > ROUNDING_LIMIT * abs(best.value)
+        again &= best.lengths is None and not setup.repeatable
+        batch, box = setup.method.batch(setup), problem.space.box
+        probes = probes_near(x, reach(problem, best), state, batch, box, key, again)
+        return Request(problem.rounded(probes))
+
+    def tell(
+        self, problem: Problem, best: Best, state: Survey, request: Request, values: Values
+    ) -> tuple[Best, Survey, Array]:
+        setup, before, probes, outputs = problem.setup, best, request.probes, values.outputs
+        if setup.constraints:
+            before = before._replace(penalty=_weighed(problem, before, state, probes, outputs))
+        best = before.after(probes, outputs, problem.space.box)._replace(surveyed=(probes, outputs))
+        if best.lengths is None:
+            best = with_scatter(setup, before, best, probes, outputs)
+
+        merits, level = best.penalty.merit(outputs), jnp.array(False)
+        finite = jnp.all(jnp.isfinite(merits))
+        if setup.constraints:  # Their penalty would hide a plateau of f.
+            of_f = outputs.pieces.max(axis=1)
+            level = jnp.all(of_f == of_f[0])
+            alone = (level | state.quantised) & best.penalty.feasible(best.centre.outputs)
+            merits = jnp.where(alone, of_f, merits)
+        spread, value = noise.total_change(probes, merits) / state.width, best.value
+        unit, sloped = unit_for(spread, value), jnp.zeros_like(spread)
+        if probes.swept:
+            sloped = unit * norm(probes.quotients(merits / unit)[0] * best.centre.x)
+        terms = abs(value) + spread + sloped + best.scales.descent
+        seen = noise.along_line(probes, merits, before.value)
+        state, found = assess(state, seen, finite, reach(problem, best), terms)
+
+        measured = _with_precision(best, state, unit, terms, sloped)
+        measured = measured._replace(attempts=best.attempts._replace(level=level))
+        best, rough = _with_roughness(setup, select(found.resolved, measured, best), state, found)
+        exit = first_of((rough, Exit.ROUGH), (found.resolved, Exit.DONE), otherwise=Exit.STAY)
+        verdict = first_of(
+            (found.flat, Verdict.FLAT), (found.blocked, Verdict.BLOCKED), otherwise=Verdict.CONTINUE
+        )
+        best, exit = judge(problem, best, Outcome(exit, verdict, noise=seen.noise))
+        start = jnp.where(found.resolved, value, best.attempts.start)
+        return best._replace(attempts=best.attempts._replace(start=start)), state, exit
+
+
+def _weighed(
+    problem: Problem, best: Best, own: Survey, probes: Probes, outputs: Outputs
+) -> Penalty:
+    """The constraints, against the slope that f has here."""
+    at_centre = best.centre.outputs.values
+    changes = noise.change_over_extent(probes, outputs.values, at_centre, own.width)
+    spread = jnp.maximum(changes[0], best.scales.descent)
+    if best.lengths is not None:  # At its own minimiser f has no slope.
+        spread = jnp.maximum(spread, best.lengths.gain)
+    tol = jnp.maximum(
+        problem.tol, max(_FEASIBILITY_ULPS * problem.setup.eps, _TIGHTEST_FEASIBILITY)
+    )
+    penalty = best.penalty.calibrate(
+        unit_for(spread, best.centre.fun), changes[1:], at_centre[1:], tol
+    )
+    return select(jnp.all(jnp.isfinite(best.penalty.merit(outputs))), penalty, best.penalty)
+
+
+def _with_precision(best: Best, own: Survey, unit: Array, terms: Array, sloped: Array) -> Best:
+    """`sloped` are the terms that show in the survey's slopes, which may far exceed those at x."""
+    precision = Precision(unit, own.noise, terms, own.noise, own.quantised, own.width)
+    size, ulps = abs(best.value), REORDERING_ULPS * jnp.finfo(terms.dtype).eps
+    # A kink can pass for noise, but seldom for noise as small as the rounding of the terms.
+    near = LOST_IN_ROUNDING ** jnp.where(own.noise <= ulps * terms, 2, 1).astype(size.dtype)
+    cancels = precision.rounding_only & (own.quantised | (size <= near * own.noise))
+    cancels &= own.noise > ulps * (size + sloped)
+    cancellation = jnp.where(cancels, own.noise, 0)
+    return best._replace(precision=precision._replace(cancellation=cancellation))
+
+
+def _with_roughness(setup: Setup, best: Best, own: Survey, found: Findings) -> tuple[Best, Array]:
+    """Also returns whether f must be smoothed. The subspace method needs that only for averages."""
+    roughness, attempts, is_random = best.roughness, best.attempts, best.is_random
+    if not setup.has(Role.SMOOTHING):
+        return best, jnp.array(False)
+    # A kink can pass for noise in one survey, but hardly in two.
+    again = attempts.doubted & (found.noisy | is_random)
+    repeatable = found.coarse | again | attempts.jumped
+    matters = found.coarse | found.resolved
+    if best.lengths is not None:
+        matters = roughness.scatter > _SLIGHT * best.lengths.gain
+    needs_gradients = not isinstance(setup.method, Subspace)
+    smooths = found.changed & (is_random & matters | repeatable & needs_gradients)
+    rough = found.changed & repeatable
+    cleared = found.resolved & ~repeatable & (attempts.jump == 0)
+    renewed = roughness._replace(
+        level=jnp.where(rough, jnp.maximum(own.noise, attempts.jump), 0),
+        stepped=rough & own.quantised & ~best.at_barrier,
+    )
+    roughness = select(rough | cleared, renewed, roughness)
+    precision = best.precision._replace(width=own.width, cancellation=0 * own.width)
+    return best._replace(
+        roughness=roughness,
+        precision=select(smooths, precision, best.precision),
+        # The gradients of a staircase are zero.
+        jac_failed=best.jac_failed | (smooths & roughness.stepped & ~is_random & setup.gradients),
+    ), smooths

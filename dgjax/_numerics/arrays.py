@@ -77,7 +77,7 @@ def divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) 
 
 def largest(values: Array, axis: int | None = None) -> Array:
     """The maximum norm; zero for no values."""
-    return jnp.max(jnp.abs(values), axis=axis, initial=0.0)
+    return jnp.max(abs(values), axis=axis, initial=0.0)
 
 
 def norm(values: Array, axis: int = -1) -> Array:
@@ -114,3 +114,16 @@ def least(values: Array) -> tuple[Array, Array]:
     highest = jnp.inf if jnp.issubdtype(values.dtype, jnp.floating) else jnp.iinfo(values.dtype).max
     indices, none = np.arange(len(values), dtype=np.int32), np.int32(len(values))
     return jax.lax.reduce((values, indices), (np.array(highest, values.dtype), none), lesser, (0,))
+
+
+def first_of(*cases: tuple[ArrayLike, int | Array], otherwise: int | Array) -> Array:
+    """The int32 code of the first case whose condition holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        code = jnp.where(condition, jnp.asarray(value, jnp.int32), code)
+    return code
+
+
+def indexed(tree: Tree, index: Any) -> Tree:
+    """The same index into every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -17,8 +17,8 @@ _LEAST_SPACINGS = 2
 
 def sweep_ends(bases: Array, steps: Array, spacing: ArrayLike) -> Array:
     """`bases + steps`, with each step long enough to change its coordinate."""
-    least = _LEAST_SPACINGS * spacing * jnp.abs(bases)
-    return bases + jnp.copysign(jnp.maximum(jnp.abs(steps), least), steps)
+    least = _LEAST_SPACINGS * spacing * abs(bases)
+    return bases + jnp.copysign(jnp.maximum(abs(steps), least), steps)
 
 
 def with_secant(quotients: Array, offsets: Array, rises: Array) -> Array:
@@ -27,7 +27,7 @@ def with_secant(quotients: Array, offsets: Array, rises: Array) -> Array:
     `offsets` lead from the origins to the bases, and f changes by `rises` along them. An offset
     that was rounded to zero leaves its quotients as they are.
     """
-    leading = jnp.argmax(jnp.abs(offsets), axis=1, keepdims=True)
+    leading = jnp.argmax(abs(offsets), axis=1, keepdims=True)
     is_leading = jnp.arange(offsets.shape[1], dtype=leading.dtype)[None] == leading
     explained = jnp.sum(jnp.where(is_leading, 0, quotients * offsets), axis=1)
     return jnp.where(

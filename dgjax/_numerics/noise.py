@@ -29,7 +29,12 @@ class Noise(NamedTuple):
     def level(self, value: Array, slopes: Array, x: Array) -> Array:
         """The error to expect in `value` at `x`, where the gradient has about the size `slopes`."""
         in_x = norm(jnp.maximum(self.spacing, self.relative) * slopes * x)
-        return self.absolute + self.relative * jnp.abs(value) + in_x
+        return self.absolute + self.relative * abs(value) + in_x
+
+
+def narrowest(eps: float) -> float:
+    """The shortest step with a usable quotient, relative to x: hundreds of ulps in float32."""
+    return eps**0.6
 
 
 class Line(NamedTuple):
@@ -79,7 +84,7 @@ def change_over_extent(probes: Probes, values: Array, far_values: Array, width: 
     """
     change, (line, residual) = total_change(probes, values), _off_parabola(probes, values)
     noise = (residual > _LEAST_RESIDUAL * change) & (
-        jnp.abs(line[0] - far_values) < change / width**0.2
+        abs(line[0] - far_values) < change / width**0.2
     )
     return change / jnp.where(noise, jnp.maximum(width, _TYPICAL_NOISE), width)
 
@@ -91,8 +96,8 @@ def along_line(probes: Probes, values: Array, far_value: Array | None = None) ->
     exposes them: a real slope would make it differ by far more than one step does.
     """
     line, residual = _off_parabola(probes, values)
-    steps = jnp.abs(changes(probes, values))
-    gaps = jnp.abs(line[:, None] - line[None])
+    steps = abs(changes(probes, values))
+    gaps = abs(line[:, None] - line[None])
     quantised = jnp.sum(gaps == 0) > len(line)
     jumps = jnp.concatenate([gaps.ravel(), steps])
     quantum = jnp.min(jnp.where(jumps > 0, jumps, largest(jumps)))
@@ -100,6 +105,6 @@ def along_line(probes: Probes, values: Array, far_value: Array | None = None) ->
     noise = jnp.maximum(residual, jnp.where(quantised, quantum / 2, 0))
     if far_value is not None:
         noise = jnp.where(
-            jnp.abs(line[0] - far_value) < 2 * signal, jnp.maximum(noise, signal / 4), noise
+            abs(line[0] - far_value) < 2 * signal, jnp.maximum(noise, signal / 4), noise
         )
     return Line(noise, signal, quantised)

@@ -26,27 +26,28 @@ def step_inside(base: Array, step: Array, box: Box | None) -> Array:
     if box is None:
         return base + step
     forward, backward = clip(base + step, box), clip(base - step, box)
-    keep = (forward == base + step) | (jnp.abs(forward - base) >= jnp.abs(backward - base))
+    keep = (forward == base + step) | (abs(forward - base) >= abs(backward - base))
     return jnp.where(keep, forward, backward)
 
 
 class Skipped(NamedTuple):
     """Which of a tick's points are not evaluated. Their outputs count as +inf."""
 
-    sweeps: Array
+    sweeps: Array | None  # None if no base is ever evaluated
     trials: Array  # (t,)
-    steps: Array | None = None  # all of a sweep but its base; None without given gradients
-    gradients: Array | None = None  # at the bases
+    steps: Array | bool = False  # all of a sweep but its base
 
     @staticmethod
     def nothing(trials: int) -> "Skipped":
         return Skipped(jnp.array(False), jnp.zeros(trials, bool))
 
+    @property
+    def all_steps(self) -> Array:
+        return jnp.logical_or(self.steps, self.sweeps is not None and self.sweeps)
+
     def mask(self, sweeps: int, n: int) -> Array:
-        swept = jnp.broadcast_to(self.sweeps, (sweeps, n + 1))
-        if self.steps is not None:
-            swept |= self.steps & (np.arange(n + 1) > 0)[None]
-        return jnp.concatenate([swept.ravel(), self.trials])
+        swept = jnp.where(np.arange(n + 1) > 0, self.all_steps, self.sweeps is None or self.sweeps)
+        return jnp.concatenate([jnp.tile(swept, sweeps), self.trials])
 
 
 class Probes(NamedTuple):

@@ -67,7 +67,7 @@ class Kinks(NamedTuple):
         sizes = largest(matrix, axis=1)
         scale = jnp.where(sizes > _FLAT * eps * (1 + largest(hessian)), sizes**-0.5, 0)
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(scale[:, None] * matrix * scale[None]))
-        inverses = jnp.where(jnp.abs(values) > _FLAT * eps, 1 / values, 0)
+        inverses = jnp.where(abs(values) > _FLAT * eps, 1 / values, 0)
         unexplained = largest(jnp.where(scale > 0, 0, self.right @ residual)) + 0 * sizes.sum()
         # Without curvature the gradients are exact, and so must cancel to their rounding.
         allowed = jnp.clip(largest(hessian), _FLAT * eps**_COMPLIANCE, 1) * eps ** (1 - _COMPLIANCE)

@@ -10,6 +10,7 @@ In a group the multipliers also have a fixed sum: with (0, inf) that is a maximu
 (0, 1 / k) the mean of the k largest.
 """
 
+import enum
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -85,42 +86,10 @@ class Term(NamedTuple):
         return jnp.where(u == 0, 0, u * (rows - q * u / 2))
 
 
-class Form(NamedTuple):
-    """A function of a vector v: a rising `link` of a total.
-
-    That is the sum of the `terms` of its `operands(v)`, a convex `rest(v)`, and an `offset`.
-    """
-
-    terms: list[Term]
-    operands: Callable[[Array], Array]  # affine; those of all the terms in a row
-    rest: Callable[[Array], Array] | None = None
-    convex: Any = np.True_  # as far as the terms show
-    offset: Any = 0.0
-    link: Callable[[Array], Array] | None = None
-
-    def is_empty(self, values: Array) -> Any:
-        """Whether every row is masked, and there is nothing else."""
-        if self.rest is not None or not self.terms:
-            return np.False_
-        rows = Rows.of(self.terms, jnp.zeros_like(self.operands(values)))
-        return jnp.all((rows.lower == 0) & (rows.upper == 0))
-
-    def costs(self, values: Array) -> Array:
-        """Numbers whose sum is the total, less the offset."""
-        own = costs(self.terms, self.operands(values))
-        return own if self.rest is None else jnp.concatenate([own, self.rest(values)[None]])
-
-
 def split(terms: Sequence[Term], operands: Array) -> list[Array]:
     """Each term's part of the last axis."""
     ends = np.cumsum([0, *(term.size for term in terms)])
     return [operands[..., start:end] for start, end in itertools.pairwise(ends)]
-
-
-def costs(terms: Sequence[Term], operands: Array) -> Array:
-    """Kept apart, so that a huge row does not drown the change in the others."""
-    parts = [term.costs(part) for term, part in zip(terms, split(terms, operands), strict=True)]
-    return jnp.concatenate(parts) if parts else operands
 
 
 class Rows(NamedTuple):
@@ -152,10 +121,6 @@ class Rows(NamedTuple):
         ends = np.cumsum([0, *(term.copies * term.size for term in self.terms)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
-    @property
-    def groups(self) -> list[int]:
-        return [index for index, term in enumerate(self.terms) if term.top]
-
     def repeat(self, per_operand: Array) -> Array:
         """An operand's entry for each of its rows."""
         parts = zip(self.terms, split(self.terms, per_operand), strict=True)
@@ -170,7 +135,60 @@ class Rows(NamedTuple):
         """The transpose of `repeat`."""
         return jnp.concatenate([self.of_term(i, per_row) for i in range(len(self.terms))])
 
-    def by_term(self, numbers: dict[int, Any]) -> Array:
-        """One number for all the rows of each of these terms, and zero for any other."""
-        dtype = self.values.dtype
-        return jnp.concatenate([t.each(numbers.get(i, 0), dtype) for i, t in enumerate(self.terms)])
+
+class Kind(enum.IntEnum):
+    """Of a smooth term."""
+
+    LINEAR = 0
+    SQUARE = 1
+    CURVED = 2  # any function of each entry, such as a log-likelihood
+    ROBUST = 3  # one of a residual, which may flatten far from zero
+    COUPLED = 4  # any function of all the entries, such as a softmax
+    CONVEX = 5  # the same, which may have kinks and is known only by its tangents
+
+
+class Smooth(NamedTuple):
+    costs: Callable[[Array], Array]  # of the operands: numbers whose sum is the term
+    kind: Kind
+    size: int  # of the operands
+
+
+class Loss(NamedTuple):
+    """f is a rising `link` of a total, which is the sum of these terms and the `offset`."""
+
+    kinked: list[Term]
+    smooth: list[Smooth]
+    offset: Array
+    link: Callable[[Array], Array] | None = None
+    is_convex: Any = np.True_  # the kinked terms are, with these data
+    is_empty: Any = np.False_  # every row is masked
+    rows: int = 0  # of the smooth terms
+
+    def has(self, *kinds: Kind) -> bool:
+        return any(term.kind in kinds for term in self.smooth)
+
+    def value(self, total: Array) -> Array:
+        return total if self.link is None else self.link(total)
+
+    def rate(self, total: Array) -> Array:
+        """The slope of f in the total."""
+        if self.link is None:
+            return jnp.ones_like(total)
+        return jax.jvp(self.link, (total,), (jnp.ones_like(total),))[1]
+
+
+class Operands(NamedTuple):
+    """An array for each term. Any constraints come as one more after the kinked terms."""
+
+    kinked: list[Array]
+    smooth: list[Array]
+
+
+class Sample(NamedTuple):
+    x: Array
+    total: Array
+    operands: Operands
+    jacobians: Operands  # each has a row for each variable
+    # The Hessian of the operands' sum with these weights.
+    curvature: Callable[[Operands], Array]
+    error: Any = 0.0  # the relative one of the Jacobians, beyond rounding

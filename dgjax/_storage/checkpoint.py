@@ -1,7 +1,7 @@
 """The file that holds a snapshot.
 
 It is a NumPy `.npz` archive without pickles: a JSON `header`, and one array for each leaf
-of the state, under its path. The file is replaced atomically.
+of the snapshot, under its path. The file is replaced atomically.
 """
 
 import json
@@ -29,7 +29,7 @@ def _storable(leaf: Any) -> np.ndarray:
 
 
 def save(path: Path, snapshot: Snapshot) -> None:
-    header = {"magic": _MAGIC, "format": FORMAT, "signature": json.loads(snapshot.signature)}
+    header = {"magic": _MAGIC, "format": FORMAT, "signature": snapshot.described}
     arrays: Any = {k: _storable(v) for k, v in snapshot.arrays.items()}
     partial = path.with_name(path.name + ".partial")
     try:
@@ -50,12 +50,10 @@ def load(path: Path) -> Snapshot:
                 version = int(header["format"]) if header["magic"] == _MAGIC else -1
                 known = 1 <= version <= FORMAT
                 arrays = {name: archive[name] for name in archive.files if known}
-                if version == 1:
-                    arrays = migrations.from_format_1(arrays)
-                if version in (1, 2):
-                    arrays = migrations.from_format_2(arrays)
-                if version == 3:
-                    arrays = migrations.from_format_3(arrays)
+            arrays.pop("header", None)
+            signature = header["signature"] if known else {}
+            if known and version < FORMAT:
+                arrays, signature = migrations.upgraded(arrays, signature, version)
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged, or not a dgjax checkpoint ({error})."
@@ -65,8 +63,7 @@ def load(path: Path) -> Snapshot:
             f"{path} has checkpoint format {version}, and this release reads 1 to {FORMAT}. "
             "Upgrade dgjax."
         )
-    del arrays["header"]
-    return Snapshot(arrays, json.dumps(header["signature"]))
+    return Snapshot(arrays, json.dumps(signature))
 
 
 def read_paths(checkpoint: Any, resume: Any) -> tuple[Path | None, Snapshot | None]:

@@ -87,8 +87,7 @@ def test_the_result_does_not_depend_on_the_grouping():
 def test_limits_per_problem_then_resuming(tmp_path):
     budgets, path = np.array([1, 20, 20, 9999, 20, 20, 9999]), tmp_path / "batch"
     targets = np.where(np.arange(7) == 6, 1.0, -np.inf)
-    tol = np.where(budgets == 1, 1e-8, 1e-7)  # The first is cut off with its step already solved.
-    partial = solve(max_evals=budgets, target=targets, tol=tol, checkpoint=path, history=True)
+    partial = solve(max_evals=budgets, target=targets, tol=1e-8, checkpoint=path, history=True)
     assert np.all(partial.nfev <= budgets)
     assert partial.status[[0, 3, 6]].tolist() == [
         Status.MAX_EVALS,

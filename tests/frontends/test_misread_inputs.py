@@ -11,7 +11,7 @@ import scipy.optimize
 
 import dgjax
 from dgjax import Status
-from dgjax._loops.batch import wave
+from dgjax._run.compiled_runner import CompiledRunner
 from tests.common import QUICK, by_rows, chebyshev_data, worst_residual
 
 GAPPY = np.ma.masked_equal([1.0, 2.0, -999.0, 3.0], -999.0)
@@ -172,14 +172,14 @@ def test_a_slope_at_a_constant_point_under_jit():
 
 @pytest.mark.slow
 def test_the_default_device_is_honoured_on_every_thread(monkeypatch):
-    device, used, advanced = jax.devices("cpu")[-1], set(), wave.Wave.advanced
+    device, used, advanced = jax.devices("cpu")[-1], set(), CompiledRunner.advanced
 
     def spy(*given):
         after = advanced(*given)
-        used.update(after.reached.standing.devices())
+        used.update(after.parts["ROWS"]["float64"].devices())
         return after
 
-    monkeypatch.setattr(wave.Wave, "advanced", spy)
+    monkeypatch.setattr(CompiledRunner, "advanced", spy)
     A, b = map(np.array, zip(*map(chebyshev_data, range(40)), strict=True))
     with jax.default_device(device):
         fits = dgjax.minimize_batch(worst_residual, np.zeros(3), (A, b), in_axes=(None, 0, 0))

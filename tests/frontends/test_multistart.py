@@ -8,10 +8,9 @@ import pytest
 
 import dgjax
 from dgjax import Status
-from dgjax._loops.multistart import hops
-from dgjax._loops.multistart.region import Region
-from dgjax._loops.multistart.runs import Origin, Runs
-from dgjax._space.geometry import read_space
+from dgjax._problem.geometry import read_space
+from dgjax._search import hops
+from dgjax._search.region import Region
 from tests.common import CENTRE, START, Recorded, assert_same_run, cone, mesh_of, no_compilation
 
 BOX = (-3.0, 3.0)
@@ -123,25 +122,6 @@ def test_hops_find_what_no_start_does():
     assert result.status == Status.TARGET_REACHED
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_scan_tells_the_next_dip_from_its_own(seed):
-    """Dips are a twentieth of the region apart, and differ by a twentieth of their depth."""
-    layout, space, start = read_space(START, None, None)
-    ripples = lambda x: np.sum((2.5 * x) ** 2 + 10 - 10 * np.cos(5 * np.pi * x), axis=-1)
-    runs = Runs.planned(np.array([[0.398, 0, -0.398]]), 0, Origin.FRESH, 1)
-    counted = Recorded(ripples)
-    hopped = hops.propose(Region(start, layout, space, seed), runs, 1, Origin.SCAN, counted)
-    np.testing.assert_allclose(hopped, np.zeros((1, 3)), atol=0.02)
-    assert np.size(counted.values) == hops.screening_cost(Origin.SCAN, 3)
-
-
-def test_finding_the_best_minimum_again_is_no_progress():
-    runs = Runs.planned(np.zeros((3, 1)), 0, Origin.FRESH, 1)
-    own = runs.standing
-    own.nfev[:], own.feasible[:], own.gap[:], own.fun[:] = 1, True, 1e-8, [2, 1 + 1e-9, 1]
-    assert (runs.best, runs.pioneer) == (2, 1)
-
-
 def test_an_interrupted_screening_is_counted():
     _, whole = search(cone, starts=1, max_evals=4000)
     moved = np.sum(np.diff(whole.queries, axis=0) != 0, axis=1)
@@ -240,7 +220,7 @@ def test_a_failure_loses_nothing(error, tmp_path):
 def test_checkpoints_of_other_calls_are_refused():
     single = dgjax.minimize(wells, START, jit=False, max_evals=30)
     many, _ = search(max_evals=30)
-    with pytest.raises(ValueError, match="not from multistart"):
+    with pytest.raises(ValueError, match="multistart = False"):
         search(resume=single)
     with pytest.raises(ValueError, match="another problem"):
         dgjax.minimize(wells, START, jit=False, resume=many)

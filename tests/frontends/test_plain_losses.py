@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import dgjax
 from benchmarks import random_losses, spellings
-from dgjax._loops import memory
-from dgjax._space.reading import loss as reader
+from dgjax._problem.reading import loss as reader
+from dgjax._run import memory
 from tests.common import (
     START,
     assert_same_run,
@@ -136,10 +136,14 @@ def test_under_jit_vmap_and_grad():
     assert nfev.max() <= 6 * SWEEP
 
 
-def test_a_run_resumes_in_the_method_that_began_it():
-    for first, then in (("auto", "auto"), ("auto", "bundle"), ("bundle", "auto")):
-        resumed = solve(method=then, resume=solve(method=first, max_evals=SWEEP + 4))
-        assert_same_run(resumed, solve(method=first))
+def test_a_run_resumes_in_another_method_from_its_best_point():
+    least = least_pinball(A, B, 0.5, 0.5)
+    for first, then in (("auto", "bundle"), ("bundle", "auto")):
+        begun = solve(method=first, max_evals=SWEEP + 4)
+        resumed = solve(method=then, resume=begun)
+        assert resumed.success and resumed.nfev > begun.nfev
+        assert resumed.fun == pytest.approx(least, rel=1e-6)
+    assert_same_run(solve(resume=solve(max_evals=SWEEP + 4)), solve())
 
 
 def test_gradients_of_the_rows_come_from_autodiff():

@@ -1,9 +1,9 @@
 import jax.numpy as jnp
 import pytest
 
-from dgjax._machine.penalty import Penalty, Point, update_leaders
 from dgjax._numerics.probes import Probes
-from dgjax._space.objective import Outputs
+from dgjax._phase.penalty import Penalty, Point, update_leaders
+from dgjax._problem.objective import Outputs
 
 
 def point(value, constraint):

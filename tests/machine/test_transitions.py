@@ -1,4 +1,4 @@
-"""The table of transitions, and the verdicts that lead to a status."""
+"""What a verdict leads to, and when a run restarts."""
 
 import jax
 import jax.numpy as jnp
@@ -7,51 +7,44 @@ import pytest
 
 import dgjax
 from dgjax import Status
-from dgjax._machine import transitions, verdict
-from dgjax._machine.machine import Machine
-from dgjax._machine.phases.protocol import Outcome
-from dgjax._machine.transitions import Exit, Phase
-from dgjax._methods.protocol import Shape, Verdict
-from dgjax._space.geometry import read_space
-from dgjax._space.objective import Outputs
-from dgjax._space.reading.dependence import is_continuous
-from dgjax._space.tracing import trace
+from dgjax._methods.registry import with_phases
+from dgjax._phase import verdict
+from dgjax._phase.penalty import Point
+from dgjax._phase.protocol import Exit, Problem, Role, Setup
+from dgjax._phase.start import charted, unevaluated
+from dgjax._phase.tick import Verdict
+from dgjax._phase.verdict import Outcome
+from dgjax._problem.geometry import read_space
+from dgjax._problem.limits import Limits
+from dgjax._problem.objective import Outputs
+from dgjax._problem.reading.dependence import is_continuous
+from dgjax._problem.tracing import trace
 from tests.common import START, run
-
-
-@pytest.mark.parametrize(
-    ("phase", "exit", "absent", "expected"),
-    [
-        (Phase.ROWS, Exit.DONE, set(), Phase.DESCENT),
-        (Phase.ROWS, Exit.DONE, {Phase.DESCENT, Phase.CALIBRATION}, Phase.SURVEY),
-        (Phase.SURVEY, Exit.STAY, set(), Phase.SURVEY),
-        (Phase.SURVEY, Exit.ROUGH, set(), Phase.SMOOTHING),
-        (Phase.METHOD, Exit.RESTART, {Phase.DESCENT}, Phase.CALIBRATION),
-        (Phase.SMOOTHING, Exit.DONE, {Phase.CALIBRATION}, Phase.SURVEY),
-    ],
-)
-def test_a_run_passes_over_the_phases_that_it_does_without(phase, exit, absent, expected):
-    assert transitions.next_phase(jnp.int32(phase), jnp.int32(exit), absent) == expected
 
 
 @pytest.fixture(scope="module")
 def judged():
     """An attempt that has fallen from `start` to 1, in a run that has fallen by 1."""
     layout, space, x = read_space(START, None, None)
-    machine = Machine(dgjax.Bundle(), layout, Shape(3, 1, 0, False, x.dtype))
-    one = jnp.ones(1)
-    shared = machine.first_shared(space, jnp.asarray(x), Outputs(one, one[:0], None), 0, None)
+    setup, one = with_phases(Setup(layout, dgjax.Bundle(), 3, bounded=False)), jnp.ones(1)
+    problem, outputs = (
+        Problem(setup, space, Limits(1e-8, -np.inf, 1000)),
+        Outputs(one, one[:0], None),
+    )
+    best = unevaluated(setup, outputs)._replace(
+        point=Point(x, outputs), x0=x, phase=np.int32(Role.METHOD)
+    )
+    best = charted(problem, jax.tree.map(jnp.asarray, best))
 
     @jax.jit
     def judge(said, start, fruitless, noise, jump):
-        held = shared._replace(
-            scales=shared.scales._replace(fall=one[0], descent=one[0]),
-            precision=shared.precision._replace(noise=noise),
-            attempts=shared.attempts._replace(start=start, fruitless=fruitless),
+        held = best._replace(
+            scales=best.scales._replace(fall=one[0], descent=one[0]),
+            precision=best.precision._replace(noise=noise),
+            attempts=best.attempts._replace(start=start, fruitless=fruitless),
         )
-        outcome = Outcome.of(Exit.STAY, x.dtype)._replace(verdict=said, gap=1e-9, jump=jump)
-        after, exit = verdict.judge(held, outcome, jnp.array(1e-8), watches_noise=True)
-        return after.status, exit, after.gap
+        after, exit = verdict.judge(problem, held, Outcome(Exit.STAY, said, 1e-9, jump))
+        return exit, after.certified_gap
 
     def with_defaults(said, start=2.0, fruitless=0, noise=1e-16, jump=0.0):
         return judge(np.int32(said), start, np.int32(fruitless), noise, jump)
@@ -60,21 +53,21 @@ def judged():
 
 
 @pytest.mark.parametrize(
-    ("said", "given", "status"),
+    ("said", "given", "expected"),
     [
         (Verdict.CERTIFIED, {}, Status.CONVERGED),
-        (Verdict.CERTIFIED, {"noise": 1e-3}, Status.RUNNING),
-        (Verdict.CERTIFIED, {"jump": 1e-3}, Status.RUNNING),
-        (Verdict.LIMITED, {}, Status.RUNNING),
+        (Verdict.CERTIFIED, {"noise": 1e-3}, Exit.RESTART),
+        (Verdict.CERTIFIED, {"jump": 1e-3}, Exit.RESTART),
+        (Verdict.LIMITED, {}, Exit.RESTART),
         (Verdict.LIMITED, {"start": 1.0}, Status.IMPRECISE),
-        (Verdict.STUCK, {"start": 1.0, "fruitless": 1}, Status.RUNNING),
+        (Verdict.STUCK, {"start": 1.0, "fruitless": 1}, Exit.RESTART),
         (Verdict.STUCK, {"start": 1.0, "fruitless": 2}, Status.STALLED),
-        (Verdict.STUCK, {"fruitless": 2}, Status.RUNNING),
+        (Verdict.STUCK, {"fruitless": 2}, Exit.RESTART),
     ],
 )
-def test_what_a_verdict_leads_to(judged, said, given, status):
-    found, exit, gap = judged(said, **given)
-    assert (found, exit) == (status, Exit.RESTART)
+def test_what_a_verdict_leads_to(judged, said, given, expected):
+    exit, gap = judged(said, **given)
+    assert exit == expected
     rough = {"noise", "jump"} & set(given)
     assert gap == (np.inf if rough else pytest.approx(1e-9, rel=1e-3))
 

@@ -15,9 +15,9 @@ from dgjax._methods.bundle.state import Plan
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.bundle.valleys import Ground
 from dgjax._methods.calibration import pooling, probing
-from dgjax._methods.certificate import Certificate
 from dgjax._numerics.probes import Box, Probes
 from dgjax._numerics.qp.active_set import Support, empty_support
+from dgjax._phase.certificate import Certificate
 
 seeds = st.integers(0, 2**31)
 N = 4

@@ -8,7 +8,8 @@ import pytest
 
 import dgjax
 from dgjax import Status
-from tests.common import assert_same_run, by_rows, chebyshev_data, least_pinball
+from dgjax._phase.protocol import Role
+from tests.common import assert_same_run, by_rows, chebyshev_data, last_role, least_pinball
 
 pytestmark = pytest.mark.slow
 TIMES = np.linspace(0, 4, 30)
@@ -80,7 +81,7 @@ def test_a_run_resumes_within_the_careful_phase(tmp_path):
     args = saturation, np.zeros(3), (3 - 2 * np.exp(-TIMES),)
     whole = dgjax.minimize(*args)
     cut = dgjax.minimize(*args, max_evals=whole.nfev - 3, checkpoint=tmp_path / "run")
-    assert cut.status == Status.MAX_EVALS and cut._snapshot.has("careful")
+    assert cut.status == Status.MAX_EVALS and last_role(cut) == Role.CAREFUL
     assert_same_run(dgjax.minimize(*args, resume=tmp_path / "run"), whole)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dgjax import Status
-from dgjax._methods.certificate import Certificate
+from dgjax._phase.certificate import Certificate
 
 # A float32 fit to data of size 100.
 FIT = Certificate(1.0, variation=100.0, rounding=1e-5, data=100.0, fall=0.0, tol=1e-5, eps=1.2e-7)

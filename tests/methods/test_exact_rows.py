@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgjax
-from dgjax._machine.machine import Machine
 from tests.common import (
     by_rows,
     by_usual_path,
@@ -111,7 +110,7 @@ def test_pieces_that_tie_by_rounding_at_the_start_are_no_minimum():
 
 
 def test_under_a_trace_an_affine_fit_holds_no_black_box_method(monkeypatch):
-    monkeypatch.setattr(Machine, "begin", None)  # which a hand-over would call
+    monkeypatch.setattr(dgjax.Bundle, "step", None)
     A, b = chebyshev_data(0, 2, 11)
     traced = jax.make_jaxpr(lambda b: dgjax.minimize(worst_residual, np.zeros(2), (A, b)).x)(b)
     assert traced.out_avals[0].shape == (2,)

@@ -7,7 +7,7 @@ import pytest
 
 import dgjax
 from dgjax import Status
-from dgjax._methods.limited.quasi_newton import Metric
+from dgjax._methods.descent.quasi_newton import Metric
 from tests.common import assert_same_run, run
 
 N = 40

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
-from dgjax._machine.phases.estimate import Estimate
-from dgjax._methods.protocol import Readings
+from dgjax._methods.smoothing.estimate import Estimate
 from dgjax._methods.smoothing.protocol import Observation
 from dgjax._methods.smoothing.stencil import Stencil
 from dgjax._methods.smoothing.step import project
 from dgjax._numerics.probes import Box
-from dgjax._space.objective import Outputs
+from dgjax._phase.tick import Readings
+from dgjax._problem.objective import Outputs
 
 STENCIL = Stencil(3, 0)
 compiled_project = jax.jit(project)

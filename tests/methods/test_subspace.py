@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 import dgjax
 from dgjax import Status, Subspace
-from dgjax._methods.protocol import Shape
 from dgjax._methods.registry import choose
 from dgjax._methods.subspace import walk as walking
 from dgjax._methods.subspace.metric import Metric
+from dgjax._phase.protocol import Setup
+from dgjax._problem.layout import Layout
 
 N = 20
 CENTRE = np.cos(3.0 * np.arange(N))
@@ -81,9 +82,9 @@ def test_bounds_and_constraints_in_strict_float32():
 def test_ticks_do_not_grow_with_n_and_memory_is_linear():
     method, floats = Subspace(directions=10, rank=4), {}
     for n in (10**3, 10**6):
-        shape = Shape(n, 1, 0, False, np.dtype(np.float32))
-        assert method._batch(shape) == (0, 12)
-        state = jax.eval_shape(lambda shape=shape: method._init(shape))
+        setup = Setup(Layout.of(np.zeros(n, np.float32))[0], method, n, bounded=False)
+        assert setup.tick_size == 12
+        state = jax.eval_shape(lambda setup=setup: method.blank(setup))
         floats[n] = sum(leaf.size for leaf in jax.tree.leaves(state))
     assert all(count < 8 * n for n, count in floats.items())
 

@@ -47,7 +47,7 @@ def test_every_format_has_its_files():
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method(method, folder):
     path, recorded = folder / f"{method}.npz", Recorded(cone)
-    stored = runs.by_method(method, recorded, max_evals=60, resume=path)
+    stored = runs.by_method(method, recorded, max_evals=1, resume=path)
     assert stored.status == Status.MAX_EVALS
     np.testing.assert_array_equal(recorded.queries, [stored.x])  # the check that f is unchanged
     assert len(stored.history.fun) == stored.nit

@@ -7,10 +7,11 @@ import optax
 import pytest
 
 from benchmarks import spellings
-from dgjax._space.objective import Outline, Outputs
-from dgjax._space.outer import TracedOuter
-from dgjax._space.reading import loss
-from dgjax._space.tracing import trace
+from dgjax._problem.objective import Outline, Outputs
+from dgjax._problem.outer import TracedOuter
+from dgjax._problem.reading import loss
+from dgjax._problem.reading.terms import Terms
+from dgjax._problem.tracing import trace
 
 SIZE = 12
 WEIGHTS = np.arange(SIZE) % 3 / 2
@@ -65,24 +66,27 @@ POINTS = np.random.default_rng(0).normal(size=(30, SIZE)) * np.logspace(-2, 2, 3
 
 
 def as_loss(fun, x):
-    """The form, and the values that it takes; or the obstacle."""
+    """The terms, and their operands in one vector; or the obstacle."""
     graph, captured = trace(lambda x: Outputs(fun(x)[None], x[:0], None), x, inline=True)
     reading = loss.read(graph, captured.scalars, 1, False)
     if isinstance(reading, loss.Obstacle):
         return reading
-    values = reading.outputs(captured, x).inner
-    return reading.outer(captured, x).form(values), values
+    terms = Terms(reading, True)
+    return terms.loss(reading.reader(captured, [x])), terms.outputs(captured, [x]).inner
 
 
 def as_outer(fun, x):
-    return TracedOuter.of(fun, Outline.of(x), x.dtype, True).form(x), x
+    outer = TracedOuter.of(fun, Outline.of(x), x.dtype, True)
+    return outer.loss(x), outer.operands(x, x)
 
 
 def assert_describes(read, fun, points):
     def both(x):
-        form, values = read(fun, x)
-        total = form.costs(values).sum() + form.offset
-        return total if form.link is None else form.link(total), fun(x), form.convex
+        found, operands = read(fun, x)
+        terms = found.kinked + found.smooth
+        parts = jnp.split(operands, np.cumsum([term.size for term in terms])[:-1])
+        total = sum(term.costs(part).sum() for term, part in zip(terms, parts, strict=True))
+        return found.value(total + found.offset), fun(x), found.is_convex
 
     described, true, convex = jax.jit(jax.vmap(both))(points)
     np.testing.assert_allclose(described, true, rtol=1e-11, atol=1e-12)
@@ -108,7 +112,7 @@ def test_every_spelling_is_read(name):
 
 @pytest.mark.parametrize("name", NOT_CONVEX)
 def test_a_term_that_is_not_convex_is_noticed(name):
-    assert not jax.jit(lambda x: as_loss(NOT_CONVEX[name], x)[0].convex)(POINTS[0])
+    assert not jax.jit(lambda x: as_loss(NOT_CONVEX[name], x)[0].is_convex)(POINTS[0])
 
 
 @pytest.mark.parametrize("name", KINKED_REST)
@@ -118,5 +122,5 @@ def test_a_kink_that_is_no_row_stands_in_the_way(name):
 
 @pytest.mark.slow
 def test_a_huber_loss_of_a_known_width_takes_one_row_for_each_entry():
-    form, _ = as_loss(lambda r: optax.huber_loss(r, delta=0.7).sum(), POINTS[0])
-    assert [(term.size, term.copies) for term in form.terms] == [(SIZE, 1)]
+    found, _ = as_loss(lambda r: optax.huber_loss(r, delta=0.7).sum(), POINTS[0])
+    assert [(term.size, term.copies) for term in found.kinked] == [(SIZE, 1)]

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import dgjax
-from dgjax._loops.compiled import borrowing
-from dgjax._space.tracing import trace
+from dgjax._problem.tracing import trace
 from tests.common import (
     QUICK,
     START,
@@ -127,9 +126,7 @@ def test_the_optimizer_sees_a_buffer_that_is_refilled():
         assert state.value == 15
 
 
-def test_new_data_compiles_nothing(monkeypatch):
-    monkeypatch.setattr(borrowing, "_MOST_SECONDS_LOST", -1)  # whatever other tests have compiled
-
+def test_new_data_compiles_nothing():
     def solve(k):
         A, b = chebyshev_data(k)
         fun = lambda x, b, count: (1.0 + k) * worst_residual(x, A, b) + count

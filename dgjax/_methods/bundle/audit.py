@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import MOST_FAULTS, Tick
 from dgjax._numerics.arrays import norm
 from dgjax._numerics.discrete_gradient import beyond_kinks
+from dgjax._phase.tick import MOST_FAULTS, Tick
 
 # A gradient disagrees with a sweep if it misses by this share of a step's change.
 _LARGEST_MISS = 0.01

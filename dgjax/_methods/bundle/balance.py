@@ -11,8 +11,8 @@ from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.stopping import Goal
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._methods.protocol import Tick, WeightedCuts
 from dgjax._numerics.arrays import when
+from dgjax._phase.tick import Tick, WeightedCuts
 
 # Both the metric that the stopping test has left, and the errors that it saw, are widened by this.
 _WIDENING = 100.0
@@ -53,8 +53,7 @@ def weighted_cuts(tick: Tick, cuts: Cuts, answer: Answer) -> WeightedCuts:
     owners = cuts.owners
     if tick.pieces is not None and cuts.pieces is not None:
         owners = jnp.where(owners > 0, owners + tick.pieces.total - 1, cuts.pieces)
-    slots = len(WeightedCuts.of_one(tick.best_x).weights)
-    rows = jnp.argsort(-answer.weights)[:slots]
+    rows = jnp.argsort(-answer.weights)[: len(tick.best_x) + 4]
     weights = answer.weights[rows]
     rows = jnp.where(weights > 0, rows, rows[0])
     reaction = jnp.broadcast_to(answer.reaction, tick.best_x.shape)

@@ -8,10 +8,10 @@ from jax import Array
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.memory import Moves
 from dgjax._methods.bundle.metric import Change
-from dgjax._methods.protocol import Shape
 from dgjax._numerics.arrays import norm, when
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Basis, Quadratic, Support
+from dgjax._phase.protocol import Setup
 
 # Below this size a rebuild costs less than the extra code takes to compile.
 _SMALLEST = 32
@@ -31,12 +31,12 @@ class Carried(NamedTuple):
         return self._replace(ticks_left=jnp.where(condition, 0, self.ticks_left))
 
 
-def blank(shape: Shape, cuts: Cuts, support: Support) -> Carried | None:
+def blank(setup: Setup, cuts: Cuts, support: Support) -> Carried | None:
     """Only without bounds or constraints do the rows stay from one tick to the next."""
-    if shape.n < _SMALLEST or shape.constraints or shape.bounded:
+    if setup.n < _SMALLEST or setup.constraints or setup.bounded:
         return None
     slots = len(support.rows)
-    factor = jnp.zeros((slots, slots), shape.dtype)
+    factor = jnp.zeros((slots, slots), setup.dtype)
     return Carried(cuts.gradients, factor, jnp.zeros(slots, bool), factor[0, 0], jnp.int32(0))
 
 
@@ -65,7 +65,7 @@ def resume(
     """The QP, a basis to start from, and the ticks until its rebuild."""
     kept = Quadratic(carried.rows, errors, jnp.ones_like(errors))
     vectors = active_set.gather(carried.rows, support)
-    drift = jnp.abs(jnp.log(support.weights @ norm(vectors) / carried.lift))
+    drift = abs(jnp.log(support.weights @ norm(vectors) / carried.lift))
     usable = (
         active_set.is_feasible(kept, support)
         & (carried.ticks_left > 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Shape
+from dgjax._phase.protocol import Setup
 
 
 class Cuts(NamedTuple):
@@ -43,8 +43,8 @@ class Cuts(NamedTuple):
         return self._replace(values=jnp.where(dropped, -jnp.inf, self.values))
 
 
-def empty(shape: Shape, rows: int, keeps_pieces: bool, keeps_points: bool) -> Cuts:
-    zeros = jnp.zeros(rows, shape.dtype)
-    gradients, owners = jnp.zeros((rows, shape.n), shape.dtype), jnp.zeros(rows, jnp.int32)
-    kept = gradients if keeps_points else None, owners if keeps_pieces else None
+def empty(setup: Setup, rows: int) -> Cuts:
+    zeros = jnp.zeros(rows, setup.dtype)
+    gradients, owners = jnp.zeros((rows, setup.n), setup.dtype), jnp.zeros(rows, jnp.int32)
+    kept = gradients if setup.keeps_points else None, owners if setup.weighs else None
     return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros, *kept)

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
-from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide
+from dgjax._phase.tick import Tick
 
 # A difference counts as evidence from this many times its error, and is allowed for as many times.
 SIGNIFICANT = 3.0
@@ -76,7 +76,7 @@ def assess(
     )
     least = jnp.maximum(cuts.least_errors, SIGNIFICANT * unexplained)
     locality = jnp.maximum(by_height[kinds] * high, by_distance[kinds] * far)
-    lowered = jnp.maximum(jnp.abs(linearisation), jnp.maximum(least, locality))
+    lowered = jnp.maximum(abs(linearisation), jnp.maximum(least, locality))
     # Lowered by its whole height, a cut would not rule out the step that it came from.
     unseen = divide(high, _BEND**2 * jnp.maximum(size, noise / tick.tol**0.5))
     strict = jnp.maximum(lowered, jnp.minimum(unseen, jnp.sqrt(high) / 2)) + inexactness

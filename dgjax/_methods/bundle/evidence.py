@@ -4,22 +4,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods import certificate as certifying
 from dgjax._methods.bundle import balance
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.sampling import NUDGE_ULPS
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._methods.certificate import Certificate
-from dgjax._methods.protocol import Aggregate, Tick
 from dgjax._numerics.arrays import norm
 from dgjax._numerics.qp import active_set
+from dgjax._phase import certificate as certifying
+from dgjax._phase.certificate import Certificate
+from dgjax._phase.tick import Aggregate, Tick
 
 
 def noise(state: State, tick: Tick) -> Array:
     """Around x = 0 and f = 0 there is no rounding at all, but no run should go on for ever."""
     eps = jnp.finfo(tick.gain.dtype).eps
-    x = jnp.maximum(jnp.abs(tick.best_x), eps * jnp.minimum(tick.lengths, tick.extent))
+    x = jnp.maximum(abs(tick.best_x), eps * jnp.minimum(tick.lengths, tick.extent))
     modelled = tick.noise.level(tick.best.value, state.plan.slopes, x)
     measured = jnp.maximum(state.checks.noise, tick.cancellation)
     return jnp.maximum(jnp.maximum(modelled, measured), eps**2 * tick.gain)

@@ -26,10 +26,10 @@ from dgjax._methods.bundle.state import Model, Plan, State
 from dgjax._methods.bundle.stopping import Goal, Progress
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.bundle.valleys import Ground
-from dgjax._methods.certificate import Certificate
-from dgjax._methods.protocol import Report, Tick, Verdict, first_of
-from dgjax._numerics.arrays import largest, norm, select, when
+from dgjax._numerics.arrays import first_of, largest, norm, select, when
 from dgjax._numerics.probes import Probes, Skipped
+from dgjax._phase.certificate import Certificate
+from dgjax._phase.tick import Report, Tick, Verdict
 from dgjax._status import Step
 
 
@@ -131,14 +131,16 @@ def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
     aggregate = evidence.aggregate(tick, cuts, shown)
     state = state if factors is None else weighting.applied(state, factors)
     retested = state.progress.testing > 1
-    report = Report(probes, step, verdict, aggregate, gap, skipped, factors, retested)
+    report = Report(probes, step, verdict, aggregate, gap, skipped, False, factors, retested)
     report = report._replace(negligible=SIGNIFICANT * goal.negligible, jump=state.checks.jump)
     if (audit := state.audit) is None:
         return state, report
     # Errors too small for any check may be what stopped the attempt, so values get the next.
     retired = audit.retired | ((verdict > Verdict.CERTIFIED) & ~tick.first)
     state = state._replace(audit=audit._replace(retired=retired))
-    return state, report._replace(distrusts=audit.distrusts)
+    assert skipped is not None and skipped.sweeps is not None
+    slopes = ~jnp.logical_or(skipped.sweeps, audit.retired)
+    return state, report._replace(distrusts=audit.distrusts, slopes=slopes)
 
 
 class _Tested(NamedTuple):
@@ -212,7 +214,7 @@ def _place(
     skipped = search and search_step.skipped(search, sample, Slots.at(tick))
     if (audit := state.audit) is not None:
         skipped = skipped or Skipped.nothing(Slots.at(tick).trials)
-        skipped = skipped._replace(steps=~audit.sweeps, gradients=skipped.sweeps | audit.retired)
+        skipped = skipped._replace(steps=~audit.sweeps)
     return state._replace(plan=plan, sample=sample, search=search), probes, skipped
 
 

@@ -18,9 +18,9 @@ from dgjax._methods.bundle.reading import Checks, Reading
 from dgjax._methods.bundle.sampling import LADDER, Sample
 from dgjax._methods.bundle.smoothness import OBJECTIVE, Smoothness
 from dgjax._methods.bundle.state import State
-from dgjax._methods.protocol import Readings, Tick, first_of
-from dgjax._numerics.arrays import divide, norm, select
+from dgjax._numerics.arrays import divide, first_of, norm, select
 from dgjax._numerics.qp import active_set
+from dgjax._phase.tick import Readings, Tick
 from dgjax._status import Step
 
 
@@ -30,7 +30,7 @@ def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
     slopes = probes.quotients(tick.readings.value)[0]
     return Sample(
         moves=(probes.bases - tick.best_x[None]) / axes[None],
-        length=jnp.mean(jnp.abs(probes.ends[0] - probes.bases[0]) / axes),
+        length=jnp.mean(abs(probes.ends[0] - probes.bases[0]) / axes),
         signal=jnp.zeros_like(tick.gain),
         noise=tick.noise.level(tick.best.value, slopes, tick.best_x),
         order=None if order is None else jnp.arange(len(order), dtype=order.dtype),
@@ -107,7 +107,7 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
     )
     moved = jnp.where(first, 0, jnp.minimum(share, max(LADDER)) * sample.moves[0])
     # Noise falls with f, where that is made of terms which vanish together.
-    fading = jnp.minimum(jnp.abs(divide(tick.best.value, plan.value, 1.0)), 1)
+    fading = jnp.minimum(abs(divide(tick.best.value, plan.value, 1.0)), 1)
     checks = Checks(
         jnp.where(first, 0, fading * state.checks.noise),
         jnp.where(first, 1, state.checks.crossings),
@@ -138,7 +138,7 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
     carried = state.carried and carrying.follow(
         state.carried, state.support, change, moves, cuts.gradients[len(ages) :] @ root
     )
-    first_slopes = jnp.abs(seen.cuts.gradients[0, 0])
+    first_slopes = abs(seen.cuts.gradients[0, 0])
     step = first_of(
         (~seen.finite, Step.SHRINK), (outcome.serious, Step.SERIOUS), otherwise=Step.NULL
     )

@@ -13,8 +13,9 @@ from jax import Array
 
 from dgjax._methods.bundle.sampling import TRUST_RADIUS, Aim
 from dgjax._methods.bundle.smoothness import CONSTRAINTS, OBJECTIVE, Smoothness
-from dgjax._methods.protocol import Readings, Shape
 from dgjax._numerics.arrays import divide, select
+from dgjax._phase.protocol import Setup
+from dgjax._phase.tick import Readings
 
 MOST_TRIALS = 8
 # A trial that brings this share of its prediction will do.
@@ -94,12 +95,12 @@ class Search(NamedTuple):
         )
 
 
-def blank(shape: Shape) -> Search:
-    outputs, no = jnp.zeros(1 + shape.constraints, shape.dtype), jnp.array(False)
+def blank(setup: Setup) -> Search:
+    outputs, no = jnp.zeros(1 + setup.constraints, setup.dtype), jnp.array(False)
     zero, plain = outputs[0], Proposal.plain(outputs)
-    trial = Trial.of(Aim(jnp.zeros(shape.n, shape.dtype), zero, zero), zero, zero, no)
+    trial = Trial.of(Aim(jnp.zeros(setup.n, setup.dtype), zero, zero), zero, zero, no)
     return Search(
-        no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(shape)
+        no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(setup)
     )
 
 

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.bundle import axes as axes_of
-from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, norm, safe_norm, when
 from dgjax._numerics.probes import Probes, clip, step_inside
+from dgjax._phase.tick import Tick
 
 # Multiples of the step that are tried.
 LADDER = 1.0, 0.3, 3.0
@@ -118,13 +118,13 @@ def next_probes(
         assert axes.in_metric is not None
         held = axes.by_axis(at_bound)
         inward = jnp.where(axes.by_axis(below < above), 1, -1) * jnp.sign(axes.diagonal)
-        draws = jnp.where(held[None], jnp.abs(draws) * inward[None], draws) @ axes.in_metric
+        draws = jnp.where(held[None], abs(draws) * inward[None], draws) @ axes.in_metric
         flips = jnp.where(held[None], 1, flips)
     moves = aim.step[None] + (offsets / norm(draws))[:, None] * draws
     bases = clip(x[None] + moves @ root.T, tick.box)
 
     ulps = NUDGE_ULPS * jnp.maximum(tick.noise.spacing, tick.noise.relative)
-    least = 2 * jnp.broadcast_to(ulps, (n,))[None] * jnp.abs(bases)
+    least = 2 * jnp.broadcast_to(ulps, (n,))[None] * abs(bases)
     if tick.pieces is not None:  # whose weights need slopes, also where the metric has collapsed
         resolved = _LEAST_SIGNAL_TO_NOISE**2 * noise / tick.gain * tick.lengths
         least = jnp.maximum(least, resolved[None])
@@ -144,7 +144,7 @@ def next_probes(
     in_doubt = fineness > _SAFE_FINENESS
     checks_noise = in_doubt & (idle % 2 == 1)
     trials = list(x[None] + jnp.asarray(LADDER, dtype)[:, None] * way[None])
-    nudge = ulps * jnp.maximum(jnp.abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
+    nudge = ulps * jnp.maximum(abs(x), jnp.minimum(tick.lengths / 10, tick.extent)) * flips[0]
     trials[-1] = jnp.where(checks_noise, step_inside(x, nudge, tick.box), trials[-1])
     slot, mirrored = Slots.at(tick)
     in_doubt |= slot == len(trials)
@@ -160,7 +160,7 @@ def _steps_along(
     axes: axes_of.Axes, bases: Array, lengths: Array, least: Array, tick: Tick
 ) -> Array:
     """(sweeps, n, n). Each step moves its own variable by at least `least`, and inside the box."""
-    own = jnp.maximum(jnp.abs(lengths * axes.diagonal[None]), axes.by_axis(least))
+    own = jnp.maximum(abs(lengths * axes.diagonal[None]), axes.by_axis(least))
     own *= jnp.sign(lengths)
     if tick.box is not None:
         starts = axes.by_axis(bases)

@@ -13,9 +13,9 @@ from dgjax._methods.bundle.line_search import Search, Trial
 from dgjax._methods.bundle.sampling import LADDER, Aim, Sample, Slots
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import Answer
-from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import largest, select, when
 from dgjax._numerics.probes import Skipped
+from dgjax._phase.tick import Tick
 from dgjax._status import Step
 
 

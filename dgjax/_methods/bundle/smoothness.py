@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.bundle.cuts import Cuts
-from dgjax._methods.protocol import Shape
+from dgjax._phase.protocol import Setup
 
 OBJECTIVE, CONSTRAINTS = 0, 1
 # A kink is forgotten after four sweeps that show none.
@@ -22,8 +22,8 @@ class Smoothness(NamedTuple):
     base: Array  # of the last sweep
 
     @staticmethod
-    def blank(shape: Shape) -> "Smoothness":
-        return Smoothness(jnp.zeros(2, shape.dtype), jnp.zeros(shape.n, shape.dtype))
+    def blank(setup: Setup) -> "Smoothness":
+        return Smoothness(jnp.zeros(2, setup.dtype), jnp.zeros(setup.n, setup.dtype))
 
     @property
     def by_kind(self) -> Array:
@@ -42,12 +42,12 @@ class Smoothness(NamedTuple):
     ) -> "Smoothness":
         """Between two sweeps, a smooth output changes as the mean of their gradients says."""
         before, after = (cuts.gradients @ (base - self.base) for cuts in (old, new))
-        unexplained = jnp.abs(new.values - old.values - (before + after) / 2)
+        unexplained = abs(new.values - old.values - (before + after) / 2)
 
         def by_kind(per_output: Array) -> Array:
             weighted = jnp.where(jnp.isfinite(unexplained), shares * per_output, 0)
             return jnp.stack([weighted[0], jnp.sum(weighted[1:])])
 
-        seen = by_kind(unexplained) / (by_kind(jnp.abs(after - before) / 2) + negligible)
+        seen = by_kind(unexplained) / (by_kind(abs(after - before) / 2) + negligible)
         mean = (self.roughness + jnp.fmin(seen, 1)) / 2
         return Smoothness(jnp.maximum(mean, _MEMORY * self.roughness), base)

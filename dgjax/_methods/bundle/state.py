@@ -16,10 +16,11 @@ from dgjax._methods.bundle.line_search import Search
 from dgjax._methods.bundle.reading import Checks
 from dgjax._methods.bundle.sampling import Sample
 from dgjax._methods.bundle.stopping import Progress
-from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Support
+from dgjax._phase.protocol import Setup
+from dgjax._phase.tick import Tick
 
 # A move is long if it changes some variable by more than this share of its size.
 _LONG = 0.1
@@ -67,29 +68,28 @@ class State(NamedTuple):
     progress: Progress
     search: Search | None
     audit: Audit | None
-    # A `Ground`. It is the last, so that an optimizer's stored state reads it as zero.
-    ground: Array
+    ground: Array  # a `Ground`
 
 
-def blank(shape: Shape, sweeps: int, keeps_pieces: bool, keeps_points: bool) -> State:
+def blank(setup: Setup, sweeps: int) -> State:
     # A vertex needs n + 1 cuts, and as many again keep the near misses.
-    n, memory, outputs = shape.n, 2 * shape.n + 7 + sweeps, 1 + shape.constraints
-    cuts = cutting.empty(shape, memory + sweeps * outputs, keeps_pieces, keeps_points)
-    support = active_set.empty_support(*subproblem.size(shape, len(cuts.values)), shape.dtype)
-    zero, vector, no = jnp.zeros((), shape.dtype), jnp.zeros(n, shape.dtype), jnp.array(False)
-    per_output = jnp.zeros(outputs, shape.dtype)
-    kinds = jnp.zeros(2 if shape.constraints else 1, shape.dtype)
-    order = jnp.arange(n, dtype=jnp.int32) if shape.bounded else None
+    n, memory, outputs = setup.n, 2 * setup.n + 7 + sweeps, 1 + setup.constraints
+    cuts = cutting.empty(setup, memory + sweeps * outputs)
+    support = active_set.empty_support(*subproblem.size(setup, len(cuts.values)), setup.dtype)
+    zero, vector, no = jnp.zeros((), setup.dtype), jnp.zeros(n, setup.dtype), jnp.array(False)
+    per_output = jnp.zeros(outputs, setup.dtype)
+    kinds = jnp.zeros(2 if setup.constraints else 1, setup.dtype)
+    order = jnp.arange(n, dtype=jnp.int32) if setup.bounded else None
     return State(
-        model=Model(cuts, jnp.zeros((n, n), shape.dtype), Nonconvexity(kinds, kinds)),
+        model=Model(cuts, jnp.zeros((n, n), setup.dtype), Nonconvexity(kinds, kinds)),
         ages=jnp.zeros(memory, jnp.int32),
         support=support,
-        carried=carrying.blank(shape, cuts, support),
+        carried=carrying.blank(setup, cuts, support),
         plan=Plan(vector, zero, per_output, vector, zero, no, vector, per_output, vector),
-        sample=Sample(jnp.zeros((sweeps, n), shape.dtype), zero, zero, zero, order, no, no),
+        sample=Sample(jnp.zeros((sweeps, n), setup.dtype), zero, zero, zero, order, no, no),
         checks=Checks(zero, zero + 1, zero),
         progress=Progress(zero, jnp.int32(0), jnp.int32(0), zero),
-        search=line_search.blank(shape) if outputs > 1 else None,
-        audit=Audit.first(shape.dtype) if shape.gradients else None,
+        search=line_search.blank(setup) if outputs > 1 else None,
+        audit=Audit.first(setup.dtype) if setup.gradients else None,
         ground=jnp.int32(0),
     )

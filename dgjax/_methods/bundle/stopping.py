@@ -31,11 +31,11 @@ from dgjax._methods.bundle.errors import SIGNIFICANT
 from dgjax._methods.bundle.metric import MOST_RESHAPING
 from dgjax._methods.bundle.subproblem import Answer
 from dgjax._methods.bundle.valleys import Ground, Sighting
-from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
-from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide, largest, norm, safe_norm
 from dgjax._numerics.lapack import after
 from dgjax._numerics.probes import clip
+from dgjax._phase.certificate import LOST_IN_ROUNDING, Certificate
+from dgjax._phase.tick import Tick
 
 # The level, in negligible decreases.
 _LEVEL = 30.0

@@ -16,10 +16,11 @@ from jax import Array
 from dgjax._methods.bundle import carried as carrying
 from dgjax._methods.bundle.carried import Carried
 from dgjax._methods.bundle.cuts import Cuts
-from dgjax._methods.protocol import Shape, Tick
 from dgjax._numerics.arrays import divide, norm, safe_norm
 from dgjax._numerics.qp import active_set
 from dgjax._numerics.qp.active_set import Quadratic, Support
+from dgjax._phase.protocol import Setup
+from dgjax._phase.tick import Tick
 
 # The price of a rise in the penalty. A hard limit would let degenerate constraints block the step.
 ELASTIC_PRICE = 10.0
@@ -56,10 +57,10 @@ class Answer(NamedTuple):
         return self.support.weights @ active_set.gather(per_row, self.support)
 
 
-def size(shape: Shape, cuts: int) -> tuple[int, int]:
+def size(setup: Setup, cuts: int) -> tuple[int, int]:
     """Rows and columns of the QP."""
-    rows, columns = _ELASTIC_ROWS.shape if shape.constraints else (0, 0)
-    return cuts + rows + 2 * shape.n * (shape.bounded or shape.constraints > 0), shape.n + columns
+    rows, columns = _ELASTIC_ROWS.shape if setup.constraints else (0, 0)
+    return cuts + rows + 2 * setup.n * (setup.bounded or setup.constraints > 0), setup.n + columns
 
 
 def enough_pivots(n: int) -> int:
@@ -125,7 +126,7 @@ def _cut_weights(tick: Tick, cuts: Cuts, support: Support) -> Array:
     lengths = jnp.where(is_constraint, norm(rows), 0)
     units = divide(rows, lengths[:, None])
     cosines, forces = units @ units.T, active.weights * lengths
-    parallel = jnp.abs(cosines) > 1 - 100 * jnp.finfo(rows.dtype).eps
+    parallel = abs(cosines) > 1 - 100 * jnp.finfo(rows.dtype).eps
     along, against = (
         jnp.where(parallel & side, 1, 0 * cosines) @ forces for side in (cosines > 0, cosines < 0)
     )

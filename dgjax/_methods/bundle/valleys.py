@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.protocol import Tick, first_of
-from dgjax._numerics.arrays import divide, largest, norm
+from dgjax._numerics.arrays import divide, first_of, largest, norm
 from dgjax._numerics.probes import clip
+from dgjax._phase.tick import Tick
 
 # A gradient counts for less once its error exceeds one part in so many.
 _ACCURACY = 10.0

@@ -13,8 +13,8 @@ from jax import Array
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.state import State
 from dgjax._methods.bundle.subproblem import ELASTIC_PRICE, Answer
-from dgjax._methods.protocol import Readings, Reweighting, Tick
 from dgjax._numerics.arrays import divide, norm
+from dgjax._phase.tick import Readings, Reweighting, Tick
 
 _MARGIN = 2.0
 # In one sweep, all weights together fall by at most this, and each one by as much again.
@@ -42,7 +42,7 @@ def from_multipliers(tick: Tick, state: State, answer: Answer) -> Reweighting:
 
     # A constraint that has become steeper than the active ones is brought back into line.
     slopes = norm(cuts.gradients[-len(constraints) :] * tick.sizes[None])
-    slopes = jnp.maximum(slopes, jnp.where(jnp.isfinite(constraints), jnp.abs(constraints), 0))
+    slopes = jnp.maximum(slopes, jnp.where(jnp.isfinite(constraints), abs(constraints), 0))
     balance = divide(divide(shares @ slopes, total, jnp.inf), slopes, 1.0)
     # Not once the weights are nearly at their limit: if the constraints cannot all be met, that
     # would move the least merit for ever.

@@ -22,6 +22,7 @@ from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, safe_norm, select
 from dgjax._numerics.probes import Box, Probes, clip, step_inside
 from dgjax._numerics.widening import wider
+from dgjax._phase.scales import Lengths
 
 # Relative to the variable, as in Nelder and Mead's simplex. Longer ones jump into other basins.
 FIRST_STEP = 0.05
@@ -33,21 +34,6 @@ _MOST_RESCALING, _MOST_EXTRAPOLATION = 1e3, 50.0
 _PARTS, _MOST_ROUNDS = 4, 7
 # The gain is at least so many ulps of f, and this share of f if that has shown no bend.
 _LEAST_ULPS, _LEAST_LINEAR_GAIN = 3000.0, 1e-4
-
-
-class Lengths(NamedTuple):
-    """What a calibration has found."""
-
-    each: Array  # changes f by about the
-    gain: Array  # which is zero before the first calibration
-    rises: Array  # the size of the change in f over the latest
-    steps: Array
-    fall: Array  # to the lowest probe
-
-    @staticmethod
-    def unknown(x: Array) -> "Lengths":
-        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return Lengths(zeros, zero, zeros, zeros, zero)
 
 
 class Calibration(NamedTuple):
@@ -114,13 +100,13 @@ class _Round(NamedTuple):
 
     @property
     def responds(self) -> Array:
-        return self.response > 10 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value)
+        return self.response > 10 * jnp.finfo(self.value.dtype).eps * abs(self.value)
 
 
 def _read(calibration: Calibration, swept: Array, constraints: Array) -> _Round:
     """`swept` holds f at x, then at each variable's probe; so do the `constraints`."""
     value, changes = swept[0], swept[1:] - swept[0]
-    seen = jnp.abs(jnp.stack([changes, calibration.last_changes]))
+    seen = abs(jnp.stack([changes, calibration.last_changes]))
     if constraints.shape[1]:
         changes = _with_constraints(changes, constraints)
         seen = changes[None]
@@ -197,7 +183,7 @@ def advance(
     values, constraints = (probed.split(rows)[0][0] for rows in (values, constraints))
     seen, steps = _read(calibration, values, constraints), probed.ends[0] - probed.bases[0]
     constrained, last = constraints.shape[1] > 0, calibration.last_steps
-    first, taken = jnp.all(last == 0), jnp.abs(steps)
+    first, taken = jnp.all(last == 0), abs(steps)
     best_fall = jnp.maximum(calibration.best_fall, seen.fall)
     guess = _joint_gain(seen, fall, calibration.sizes > 0)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
@@ -214,15 +200,15 @@ def advance(
     most = jnp.maximum(most, jnp.where(seen.responds, pace, 0))
     far = (rescaling < least) | (rescaling > most)
     rescaling = jnp.clip(rescaling, least, most)
-    due = jnp.maximum(taken * rescaling, 8 * spacing * jnp.abs(calibration.x))
+    due = jnp.maximum(taken * rescaling, 8 * spacing * abs(calibration.x))
 
     size = jnp.maximum(calibration.sizes, 1)
     searched = _searched(calibration, seen, taken, size)
     searching = ~jnp.isnan(searched)
     due = jnp.where(searching, 0 if lowest is None else searched, due)
     idle = (due == 0) | (steps == 0)
-    held_by_bounds = (rescaling > 1) & (taken < jnp.abs(calibration.steps) / 3)
-    near = jnp.abs(jnp.log(due / taken)) < jnp.log(_MOST_EXTRAPOLATION)
+    held_by_bounds = (rescaling > 1) & (taken < abs(calibration.steps) / 3)
+    near = abs(jnp.log(due / taken)) < jnp.log(_MOST_EXTRAPOLATION)
     near |= constrained & seen.responds & (rescaling > 1)
     unsettled = ~(near | idle | held_by_bounds)
     due = jnp.where(idle, 0, jnp.where(held_by_bounds, taken, due))
@@ -259,15 +245,15 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     """The length l, in units of the latest step; changes are in units of the gain."""
     last_slope = last_change / last_step
     bend = (change - last_slope) / (1 - last_step)
-    slope = jnp.where(jnp.abs(last_step) > 1, change - bend, last_slope - bend * last_step)
-    slope = _SLOPE_WEIGHT * jnp.abs(slope)
-    length = 2 / (slope + jnp.sqrt(slope**2 + 4 * jnp.abs(bend)))
+    slope = jnp.where(abs(last_step) > 1, change - bend, last_slope - bend * last_step)
+    slope = _SLOPE_WEIGHT * abs(slope)
+    length = 2 / (slope + jnp.sqrt(slope**2 + 4 * abs(bend)))
     # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
     probes, changes = (
-        jnp.abs(jnp.stack([1 + 0 * last_step, last_step])),
+        abs(jnp.stack([1 + 0 * last_step, last_step])),
         jnp.stack([change, last_change]),
     )
-    harmless = jnp.max(probes / jnp.maximum(jnp.abs(changes), 1), axis=0)
+    harmless = jnp.max(probes / jnp.maximum(abs(changes), 1), axis=0)
     return jnp.fmax(length, harmless)
 
 

@@ -68,7 +68,7 @@ def conjugate_parameters(v: Array, steps: Array, changes: Array) -> tuple[Array,
     (a, b), (c, d) = changes @ terms(steps[0]).T
     first, second = (changes - steps) @ v
     determinant = a * d - b * c
-    beta = jnp.where(jnp.abs(a) < jnp.finfo(v.dtype).eps, jnp.nan, first / a)
+    beta = jnp.where(abs(a) < jnp.finfo(v.dtype).eps, jnp.nan, first / a)
     matrix = jnp.stack([d * first - b * second, a * second - c * first]) / determinant
     return jnp.stack([beta, jnp.zeros_like(beta)]), matrix, determinant
 
@@ -77,18 +77,18 @@ def is_stable(parameters: Array, n: int) -> Array:
     """Whether B is positive semidefinite, well conditioned and of moderate size."""
     beta, theta = parameters
     # The extremes of the eigenvalues, beta + 2 theta cos(j pi / (n + 1)).
-    spread = 2 * math.cos(math.pi / (n + 1)) * jnp.abs(theta)
+    spread = 2 * math.cos(math.pi / (n + 1)) * abs(theta)
     return (
         (beta - spread >= -_NEGLIGIBLE)
-        & (beta + spread <= _LARGEST_CONDITION * jnp.abs(beta - spread))
-        & jnp.all(jnp.abs(parameters) <= _LARGEST_PARAMETER)
+        & (beta + spread <= _LARGEST_CONDITION * abs(beta - spread))
+        & jnp.all(abs(parameters) <= _LARGEST_PARAMETER)
     )
 
 
 def choose_parameters(v: Array, steps: Array, changes: Array, usable_steps: Array) -> Array:
     """The matrix solution if it is sound, else Dai and Liao's scalar, else zeros."""
     scalar, matrix, determinant = conjugate_parameters(v, steps, changes)
-    sound = (usable_steps > 1) & (jnp.abs(determinant) >= _NEGLIGIBLE) & is_stable(matrix, len(v))
+    sound = (usable_steps > 1) & (abs(determinant) >= _NEGLIGIBLE) & is_stable(matrix, len(v))
     known = (usable_steps > 0) & jnp.isfinite(scalar[0])
     return jnp.where(known, jnp.where(sound, matrix, scalar), 0)
 
@@ -104,7 +104,7 @@ def diagonal_scaling(memory: Memory) -> Array:
     """Each variable's median distance from the best point to the two before it (section 7.2)."""
     last, before = memory.steps
     oldest = jnp.where(memory.held > 1, last + before, last)
-    median = (jnp.abs(last) + jnp.abs(oldest)) / 2
+    median = (abs(last) + abs(oldest)) / 2
     return jnp.where(memory.held > 0, jnp.clip(median, *_SCALING_RANGE), 1)
 
 

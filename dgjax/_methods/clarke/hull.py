@@ -39,7 +39,7 @@ class Hull(NamedTuple):
     @property
     def slopes(self) -> Array:
         """The typical size of each component."""
-        return self.weights @ jnp.abs(self.gradients)
+        return self.weights @ abs(self.gradients)
 
 
 def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) -> Array:

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods import certificate as certifying
-from dgjax._methods.certificate import Certificate
 from dgjax._methods.clarke import direction, hull, line_search, sampling, schedule
 from dgjax._methods.clarke.direction import Memory
 from dgjax._methods.clarke.hull import Hull
@@ -18,10 +16,13 @@ from dgjax._methods.clarke.line_search import Exit, Search
 from dgjax._methods.clarke.sampling import Samples
 from dgjax._methods.clarke.scales import Scales, measure
 from dgjax._methods.clarke.schedule import Evidence, Stage
-from dgjax._methods.protocol import Aggregate, Report, Shape, Tick, Verdict, first_of
 from dgjax._numerics import random
-from dgjax._numerics.arrays import largest, norm, select, when
+from dgjax._numerics.arrays import first_of, largest, norm, select, when
 from dgjax._numerics.noise import along_line
+from dgjax._phase import certificate as certifying
+from dgjax._phase.certificate import Certificate
+from dgjax._phase.protocol import Setup
+from dgjax._phase.tick import Aggregate, Report, Tick, Verdict
 from dgjax._status import Step
 
 # An error may be this many times its usual size.
@@ -60,8 +61,8 @@ class Events(NamedTuple):
     moves: Array  # x goes to the best point seen, and the bundle starts again
 
 
-def blank(shape: Shape, directions: int, solver: str) -> State:
-    n, dtype = shape.n, shape.dtype
+def blank(setup: Setup, directions: int, solver: str) -> State:
+    n, dtype = setup.n, setup.dtype
     zero, vector = jnp.zeros((), dtype), jnp.zeros(n, dtype)
     return State(
         x=vector,
@@ -169,7 +170,7 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
     bundle = hull.add(state.hull, gradients, away + samples.reach, wanted & samples.finite)
     bundle, v = hull.solve(bundle, solver)
     filled = jnp.any(bundle.live)
-    slopes = jnp.where(tick.first, jnp.abs(samples.gradients[0]), state.slopes)
+    slopes = jnp.where(tick.first, abs(samples.gradients[0]), state.slopes)
     error = measure(state.slopes, state.least_noise, tick).error(state.stage.tolerance)
     certain = largest(samples.quotients, axis=0) - _NOISE_MARGIN * error * jnp.maximum(
         norm(slopes), largest(samples.quotients)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._methods.clarke.scales import Scales
-from dgjax._methods.protocol import first_of
+from dgjax._numerics.arrays import first_of
 
 # The values in the authors' MATLAB release.
 _ARMIJO_SLOPE = 1e-4  # mu_1
@@ -72,7 +72,7 @@ def advance(search: Search, rises: Array, new_slope: Array, scales: Scales) -> t
     at the short step, or NaN if there is none.
     """
     short, long, stride = search.steps
-    level = jnp.abs(search.slope) < _NEGLIGIBLE_SLOPE * scales.slope
+    level = abs(search.slope) < _NEGLIGIBLE_SLOPE * scales.slope
     rate = jnp.where(
         level, scales.slope * search.steps / scales.length, -_ARMIJO_SLOPE * search.slope
     )

@@ -11,11 +11,11 @@ from jax import Array
 
 from dgjax._methods.clarke.line_search import LONG_TRIALS, Search
 from dgjax._methods.clarke.scales import Scales
-from dgjax._methods.protocol import Tick
 from dgjax._numerics import random
 from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant
 from dgjax._numerics.probes import Probes
+from dgjax._phase.tick import Tick
 
 # lambda as a share of the radius, as in the authors' MATLAB release.
 _OFFSET = 0.1

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.protocol import Tick
 from dgjax._numerics.arrays import divide, norm
+from dgjax._phase.tick import Tick
 
 
 class Scales(NamedTuple):
@@ -28,7 +28,7 @@ def measure(slopes: Array, least_noise: Array, tick: Tick) -> Scales:
     """The scales at the best point, where a gradient's components have about the size `slopes`."""
     length, slope = jnp.max(tick.extent), norm(slopes)
     # Around x = 0 and f = 0 there is no rounding at all, and the radius would shrink for ever.
-    size = jnp.abs(tick.best_x) + jnp.finfo(length.dtype).eps * tick.extent
+    size = abs(tick.best_x) + jnp.finfo(length.dtype).eps * tick.extent
     # Terms that cancel inside f show in neither f nor its slope, but are as large as its fall.
     hidden = jnp.minimum(tick.noise.relative, tick.tol) * tick.descent
     noise = jnp.maximum(tick.noise.level(tick.best.value, slopes, size) + hidden, least_noise)

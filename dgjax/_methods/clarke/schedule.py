@@ -13,8 +13,8 @@ from jax import Array
 
 from dgjax._methods.clarke.hull import FLATTEST_VALLEY
 from dgjax._methods.clarke.scales import Scales
-from dgjax._methods.protocol import Tick, Verdict, first_of
-from dgjax._numerics.arrays import select
+from dgjax._numerics.arrays import first_of, select
+from dgjax._phase.tick import Tick, Verdict
 
 # The values in the authors' MATLAB release.
 _FIRST_TOLERANCE = 0.1

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.certificate import Certificate
 from dgjax._methods.rows import judging, model, step
 from dgjax._methods.rows.duals import Duals
-from dgjax._methods.rows.setting import Sample, Setting
+from dgjax._methods.rows.setting import Setting
 from dgjax._numerics.arrays import safe_norm
+from dgjax._numerics.terms import Sample
+from dgjax._phase.certificate import Certificate
 from dgjax._status import Status
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dgjax._methods.certificate import LOST_IN_ROUNDING, Certificate
 from dgjax._methods.rows import model as models
 from dgjax._methods.rows.model import NOISE_ULPS, Model
 from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.step import Rows
 from dgjax._numerics import outliers
 from dgjax._numerics.arrays import safe_norm
+from dgjax._phase.certificate import LOST_IN_ROUNDING, Certificate
 
 
 class Scale(NamedTuple):

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from dgjax._methods.rows import whitening
-from dgjax._methods.rows.setting import Kind, Operands, Sample, Setting, Smooth
+from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.whitening import Frame
 from dgjax._numerics import outliers
 from dgjax._numerics.arrays import divide, largest, safe_norm
 from dgjax._numerics.interior_point import Block
 from dgjax._numerics.normal_equations import gram
-from dgjax._numerics.terms import Term
+from dgjax._numerics.terms import Kind, Operands, Sample, Smooth, Term
 
 NOISE_ULPS = 4
 # A row within so many rounding errors of its kink or its minimum is as good as on it.
@@ -36,6 +36,8 @@ class Care(NamedTuple):
     pulled: list[Array]  # the outliers among the kinked terms' operands, which were pulled in
     errors: Array  # the rounding of the smooth terms, over eps
     is_drowned: Array  # see `judging.Scale`
+    convex: tuple[Array, Array] | None  # the operands of a term of that kind, and their Jacobian
+    error: Array  # the relative one of the Jacobians, beyond rounding
 
 
 class Model(NamedTuple):
@@ -84,6 +86,9 @@ def blank(setting: Setting, x: Array) -> Model:
     )
     zero, vector, matrix, flags = zeros(()), zeros(n), zeros((n, n)), jnp.zeros(n, bool)
     rows = list(map(zeros, sizes)), [zeros((n, size)) for size in sizes]
+    convex = None
+    if setting.loss.has(Kind.CONVEX):
+        convex = zeros(size := setting.loss.smooth[-1].size), zeros((n, size))
     care = Care(
         Frame(matrix, matrix, flags),
         matrix,
@@ -91,6 +96,8 @@ def blank(setting: Setting, x: Array) -> Model:
         [jnp.zeros(size, bool) for size in sizes],
         zero,
         flags[0],
+        convex,
+        zero,
     )
     natural = zeros(setting.constraints) if setting.constraints else None
     scales = zero, vector, vector, zero, zero, zero
@@ -121,6 +128,10 @@ def derivatives(term: Smooth, operands: Array, caution: Array | float) -> Deriva
 
     Far from zero its own curvature vanishes, and would promise far too long a step.
     """
+    if term.kind == Kind.CONVEX:  # The slopes of a norm are NaN at zero, where zero will do.
+        slopes = jax.grad(lambda v: term.costs(v).sum())(operands)
+        slopes = jnp.where(jnp.isnan(slopes), 0, slopes)
+        return Derivatives(term.costs(operands), slopes, 0 * slopes, lambda j: 0 * (j @ j.T))
     if term.kind == Kind.COUPLED:
         slopes, push = jax.linearize(jax.grad(lambda v: term.costs(v).sum()), operands)
         probe = push(jnp.cos(np.arange(len(operands), dtype=operands.dtype) ** 2))
@@ -214,6 +225,8 @@ def build(
     slopes = sum((abs(j) @ w for j, w in zip(kinked, weights, strict=False)), nothing[0])
     if loss.has(Kind.LINEAR) and (setting.has_blocks or not loss.has(*list(Kind)[1:])):
         slopes += abs(gradient)
+    if loss.has(Kind.CONVEX):
+        slopes += abs(smooth[-1]).sum(1) * abs(each[-1].slopes).mean()
     size = sum((spread(own, own.rows) for own in blocks), smooth_spread)
     of_smooth = sum((own.costs.sum() for own in each), zero)
     if not loss.kinked and not setting.careful:  # which spares computing every cost twice
@@ -272,13 +285,15 @@ def _with_care(
     count = sum(jnp.sum(own > 0, dtype=root.dtype) for own in weights)
     roots = [own * (jnp.sqrt(count) / root) for own in weights]
     roots += [jnp.hypot(jnp.sqrt(abs(own.weights)), own.slopes / root) for own in each]
+    if is_convex := setting.loss.has(Kind.CONVEX):  # Any of its operands may come to count.
+        roots[-1] = jnp.full_like(roots[-1], roots[-1].mean() * len(roots[-1]) ** 0.5)
     idle = jnp.where(model.idle, root / setting.extent(model.x), 0)
     nothing = curvature = jnp.zeros_like(model.hessian)
     if not setting.affine:
         curvature = sample.curvature(Operands(multipliers, [own.slopes for own in each]))
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
     rows = jnp.concatenate(kinked + smooth, 1), jnp.concatenate(roots)
-    frame = whitening.frame(*rows, idle, curvature if setting.has_blocks else nothing)
+    frame = whitening.frame(*rows, idle, curvature if setting.has_blocks else nothing, sample.error)
     pairs = [(own, frame.jacobian(jacobian)) for own, jacobian in zip(each, smooth, strict=True)]
     is_bent = jnp.diagonal(curvature) != 0
     curvature = frame.directions @ curvature @ frame.directions.T
@@ -298,11 +313,14 @@ def _with_care(
         is_drowned |= outliers.dwarf_most(
             curvatures * moved * moved, misses(setting, operands, moved)
         )
+    convex = (sample.operands.smooth[-1], pairs[-1][1]) if is_convex else None
     return model._replace(
         data=data,
         gradient=sum((jacobian @ own.slopes for own, jacobian in pairs), nothing[0]),
         hessian=sum((own.hessian(jacobian) for own, jacobian in pairs), nothing),
-        care=Care(frame, curvature, is_bent, pulled, errors, is_drowned),
+        care=Care(
+            frame, curvature, is_bent, pulled, errors, is_drowned, convex, 0 * root + sample.error
+        ),
     )
 
 
@@ -313,7 +331,7 @@ def kinked_total(setting: Setting, operands: list[Array]) -> Array:
 
 def fall(setting: Setting, centre: Model, sample: Sample, tried: Model) -> Array:
     """Of the total. The careful form goes by its terms, where no constant or outlier rounds it."""
-    if centre.care is None:
+    if centre.care is None or (setting.swept and setting.weighs):
         return centre.total - tried.total
     move = tried.x - centre.x
     parts = zip(

@@ -6,20 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.certificate import LARGEST_GAP, Certificate
-from dgjax._methods.protocol import Exit, first_of
 from dgjax._methods.rows import judging, saddles, step
 from dgjax._methods.rows.duals import Duals
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.setting import Kind, Setting
+from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.state import State, Trial
 from dgjax._methods.rows.step import Rows, Step
-from dgjax._numerics.arrays import select
+from dgjax._numerics.arrays import first_of, select
 from dgjax._numerics.interior_point import Block
+from dgjax._numerics.terms import Kind
+from dgjax._phase.certificate import LARGEST_GAP, Certificate
+from dgjax._phase.protocol import Exit
 from dgjax._status import Status
 
 # The usual form passes a problem on after so many subproblems, and the careful one after so many.
 USUAL_ROUNDS, _CAREFUL_ROUNDS = 60, 1990
+# No phase of the row method takes more ticks. A history under `jit` must be sized beforehand.
+MOST_TICKS = 2000
 # The careful form also gives up after so many trials without progress.
 _PATIENCE = 100
 # So many times may a step find nothing to gain, and yet leave a gap.
@@ -78,7 +81,7 @@ def _examine(
     certificate = judging.certificate(setting, centre, centre.x, scale, past.fall, found.inflation)
     negligible, gap = (
         jnp.maximum(setting.tol * certificate.size, noise),
-        jnp.maximum(found.gap, noise),
+        jnp.maximum(found.gap + found.doubt, noise),
     )
     separated = _is_separated(setting, past, centre, found, noise)
     gap = jnp.where(separated, jnp.maximum(abs(total), noise), gap)
@@ -93,11 +96,19 @@ def _examine(
 
     exhausted = state.tests >= _MOST_TESTS
     settled = found.gap <= jnp.maximum(negligible, (refused | exhausted) * _NEAR_NOISE * noise)
+    is_small = found.decrement <= negligible
+    if setting.swept:  # One more step dispels most of the doubt.
+        is_small &= (found.doubt <= negligible) | (state.trial.predicted <= negligible)
+        settled &= is_small | (found.decrement > negligible)
+        # On a flat face, the errors in the slopes promise a gain that no trial finds.
+        assert centre.care is not None
+        settled |= refused & (
+            found.gap <= centre.care.error * centre.variation(abs(found.target - centre.x))
+        )
     if setting.careful and setting.is_exact:  # then only rounding can have kept it from the minimum
         settled |= (refused | exhausted) & (found.gap < jnp.inf)
     settled = (settled | separated) & feasible & (centre.caution == 0)
     precise = (certificate.status(gap) == Status.CONVERGED) | separated
-    is_small = found.decrement <= negligible
     return _Finding(
         certificate,
         negligible,
@@ -143,7 +154,7 @@ def _usual_exit(
     is_singular = ~is_regular & (setting.is_exact | jnp.isfinite(found.inflation))
     is_spent = (state.tests > _MOST_TESTS // 2) | (state.rounds + 1 >= USUAL_ROUNDS)
     return first_of(
-        (finding.settled & is_plain & is_regular, Exit.CERTIFIED),
+        (finding.settled & is_plain & is_regular, Exit.CONVERGED),
         (finding.settled | finding.unmet | is_singular | is_spent, Exit.DOUBT),
         otherwise=Exit.STAY,
     )
@@ -162,17 +173,18 @@ def _carefully(
     assert care is not None and centre.care is not None
     if rows is not None:
         multipliers = list(map(Block.per_operand, rows.problem.blocks, rows.solution.multipliers))
-        care = care._replace(
-            multipliers=multipliers[: len(care.multipliers)], held=saddles.held_rows(rows)
-        )
+        care = care._replace(multipliers=multipliers[: len(care.multipliers)])
+        care = care if setting.swept else care._replace(held=saddles.held_rows(rows))
     ends = finding.settled & ((care.confirmed & care.curved) | setting.affine)
     care = care._replace(curved=care.curved | finding.is_small | finding.settled)
     stays = jnp.where(
         finding.is_small, refused & (finding.settled | ~care.confirmed), finding.settled
     )
+    if setting.swept:  # A second sweep must be of the same point.
+        stays |= finding.is_small & ~care.confirmed
     trial = select(stays, trial._replace(x=x, predicted=0 * trial.negligible), trial)
     on_plateau: Any = np.False_
-    if not setting.is_exact:
+    if not (setting.is_exact or setting.swept):
         target, predicted = saddles.escape(setting, centre, rows, care.escape)
         escapes = ends & (predicted > 10 * finding.negligible)
         away = trial._replace(x=target, predicted=predicted, length=state.length(target - x))
@@ -190,9 +202,9 @@ def _carefully(
     is_spent |= (before.rounds >= _CAREFUL_ROUNDS) | (care.since > _PATIENCE)
     exit = first_of(
         ((setting.loss.rate(centre.total) < 0) | (ends & on_plateau), Exit.UNSUITED),
-        (ends & finding.precise, Exit.CERTIFIED),
+        (ends & finding.precise, Exit.CONVERGED),
         (ends, Exit.IMPRECISE),
-        (finding.unmet, Exit.INFEASIBLE if setting.affine else Exit.UNSUITED),
+        (finding.unmet, Exit.INFEASIBLE),
         (is_spent, Exit.UNSUITED),
         otherwise=Exit.STAY,
     )
@@ -209,7 +221,8 @@ def plan(
         found.predicted,
         before.length(found.target - x),
         finding.negligible,
-        jnp.array(False),
+        jnp.int32(0),
+        before.trial.before,
     )
     # A model that is not convex gives no step, and a trial of the centre then raises the damping.
     broken = ~jnp.isfinite(trial.predicted + trial.length)
@@ -226,7 +239,8 @@ def plan(
         duals=finding.duals,
     )
     again = finding.is_small & ~finding.settled & (before.damping > 0)
-    if before.care is not None and not setting.affine:  # The curvature is taken afresh first.
+    # The curvature is taken afresh first.
+    if before.care is not None and not (setting.affine or setting.swept):
         again &= before.care.confirmed
     if setting.loss.has(Kind.ROBUST):
         near = found.decrement <= 1e-2 * finding.certificate.size

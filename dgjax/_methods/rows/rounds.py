@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._methods.protocol import Exit, first_of
-from dgjax._methods.rows import model, planning, saddles, step
+from dgjax._methods.rows import model, planning, saddles, step, tangents
 from dgjax._methods.rows.model import Model
 from dgjax._methods.rows.planning import Past
-from dgjax._methods.rows.setting import Sample, Setting
+from dgjax._methods.rows.secant import stretch
+from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.state import Care, State
 from dgjax._methods.rows.step import Rows, Step
-from dgjax._numerics.arrays import repeat, select
+from dgjax._numerics.arrays import first_of, repeat, select
+from dgjax._numerics.terms import Kind, Sample
+from dgjax._phase.protocol import Exit
 
 # Reduction ratios: under the first a trial is refused, and over the second the damping falls.
 _POOR, _GOOD = 0.1, 0.7
+# A sweep is spent only on a trial with this one.
+_POOR_FOR_A_SWEEP = 0.25
 # A step beyond the size of x needs this one.
 _BOLD = 0.9
 # A variable that has kept less than this share of its scale has run onto a plateau.
@@ -30,10 +34,13 @@ _EVAPORATED = 1e-4
 _LEAST_INFLUENCE = 0.1
 # Trials count as progress once they have together gained this share of f.
 _SLOW = 1e-4
+# A trial costs far less than a sweep, so one is then corrected up to so many times.
+_MOST_CORRECTIONS = 4
 
 
-class _Judged(NamedTuple):
+class Judged(NamedTuple):
     state: State
+    tried: Model
     accepted: Array
     corrects: Array  # the next step is from the trial's model
 
@@ -59,7 +66,9 @@ def _scales(setting: Setting, before: Array, tried: Model) -> Array:
     return jnp.maximum(scales, least * least)
 
 
-def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Judged:
+def judge(setting: Setting, state: State, sample: Sample) -> Judged:
+    """The trial, by its `sample`."""
+    tried = model.build(setting, sample, state.caution, state.care and state.care.multipliers)
     centre, trial, first = state.centre, state.trial, state.rounds == 0
     gain = model.fall(setting, centre, sample, tried)
     if state.weights is not None:
@@ -69,12 +78,14 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
         gain / trial.predicted,
         jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns)),
     )
+    poor = _POOR_FOR_A_SWEEP if setting.swept else _POOR
     # Values cannot judge a step that rounding hides, beyond that it does no harm.
     harmless = (trial.predicted <= trial.negligible) & (gain >= -trial.negligible)
     accepted = sound & (
-        first | ((ratio > _POOR) & (gain > 0) & _may_leap(setting, centre, tried, ratio)) | harmless
+        first | ((ratio > poor) & (gain > 0) & _may_leap(setting, centre, tried, ratio)) | harmless
     )
-    corrects = sound & ~accepted & ~trial.is_correction & setting.corrects
+    improves = (gain > trial.before) & (trial.corrections < _MOST_CORRECTIONS * setting.swept)
+    corrects = sound & ~accepted & ((trial.corrections == 0) | improves) & setting.corrects
     care = state.care and _after_trial(setting, state, state.care, tried, gain, accepted)
 
     eased = state.damping * jnp.where(ratio > _GOOD, jnp.clip(abs(1 - ratio), 1e-3, 0.1), 1)
@@ -86,9 +97,10 @@ def _judge(setting: Setting, state: State, sample: Sample, tried: Model) -> _Jud
         damping=state.damping if setting.is_exact else jnp.where(first, state.damping, damping),
         scales=jnp.where(accepted, _scales(setting, state.scales, tried), state.scales),
         tests=jnp.where(accepted & (gain > 10 * trial.negligible), 0, state.tests),
+        trial=trial._replace(before=gain),
         care=care,
     )
-    return _Judged(judged, accepted, corrects)
+    return Judged(judged, tried, accepted, corrects)
 
 
 def _after_trial(
@@ -119,7 +131,9 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
     )
     if base.care is not None and (care := state.care) is not None and not setting.is_exact:
         curvature = care.curved * base.care.curvature
-        hessian = saddles.convexified(base, curvature, blocks, care.held)
+        hessian += curvature
+        if not setting.swept:  # whose curvature is never negative
+            hessian = saddles.convexified(base, curvature, blocks, care.held)
     # Uneven, so that a start which treats two variables alike does not lead to a saddle.
     uneven = np.linspace(0.7, 1.3, len(base.x), dtype=base.x.dtype)
     restraint = state.damping * state.scales * uneven
@@ -131,40 +145,46 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
             escaping = state.care.escape != saddles.FIRST_SHARE
             pull = jnp.where(escaping, 0, base.care.frame.directions @ pull)
         base = base._replace(gradient=base.gradient + pull)
-    if setting.has_blocks:
-        return step.by_rows(setting, base, blocks, hessian, restraint, state.weights)
-    return step.newton(setting, base, hessian, restraint, state.held), None
+    if setting.loss.has(Kind.CONVEX):
+        found, rows = tangents.by_rows(setting, base, blocks, hessian, restraint, state.weights)
+    elif setting.has_blocks:
+        rows = step.solve_rows(setting, base, blocks, hessian, restraint)
+        found = step.of_solution(setting, base, rows, hessian, state.weights)
+    else:
+        found, rows = step.newton(setting, base, hessian, restraint, state.held), None
+    if setting.swept and base.care is not None:
+        y = (found.target - base.x) @ base.care.frame.inverse
+        found = found._replace(doubt=stretch(setting.eps) * (y @ curvature @ y) / 2)
+    return found, rows
 
 
 def _corrected(state: State, tried: Model, found: Step) -> tuple[State, Array]:
     """A correction nearly as long as the step is none, and the damping rises in its place."""
     sound = state.length(found.target - tried.x) <= state.trial.length / 2
-    trial = state.trial._replace(x=found.target, is_correction=jnp.array(True))
+    trial = state.trial._replace(x=found.target, corrections=state.trial.corrections + 1)
     state = state._replace(rounds=state.rounds + 1)
     return select(
         sound, state._replace(trial=trial), state._replace(damping=state.raised())
     ), ~sound
 
 
-def tell(setting: Setting, past: Past, state: State, sample: Sample) -> tuple[State, Array]:
-    """The state after the trial's `sample`, and whether that has become the centre."""
-    multipliers = None if state.care is None else state.care.multipliers
-    tried = model.build(setting, sample, state.caution, multipliers)
-    state, accepted, corrects = _judge(setting, state, sample, tried)
-    centre, stays = state.centre, state.exit == Exit.STAY
+def planned(setting: Setting, past: Past, judged: Judged, due: Any = True) -> State:
+    """With the next trial, if that is `due` and the rounds go on."""
+    state, tried, accepted, corrects = judged
+    centre, stays = state.centre, (state.exit == Exit.STAY) & due
     if not (setting.corrects or setting.constraints):
-        planned = planning.plan(setting, past, state, *_step(setting, state, centre), ~accepted)[0]
-        return planned._replace(exit=jnp.where(stays, planned.exit, state.exit)), accepted
+        found = planning.plan(setting, past, state, *_step(setting, state, centre), ~accepted)[0]
+        return found._replace(exit=jnp.where(stays, found.exit, state.exit))
 
     def solve(loop: tuple[State, Array, Array], due: Array) -> tuple[State, Array, Array]:
         held, corrects = loop[0]._replace(centre=centre), loop[1]
         found, rows = _step(setting, held, select(corrects, tried, centre))
-        planned = planning.plan(setting, past, held, found, rows, ~accepted)
-        held, again = select(corrects, _corrected(held, tried, found), planned)
+        following = planning.plan(setting, past, held, found, rows, ~accepted)
+        held, again = select(corrects, _corrected(held, tried, found), following)
         return select(due, (_without_model(held), jnp.array(False), again), loop)
 
-    planned = repeat(lambda loop: loop[2], solve, (_without_model(state), corrects, stays))[0]
-    return planned._replace(centre=centre), accepted
+    state = repeat(lambda loop: loop[2], solve, (_without_model(state), corrects, stays))[0]
+    return state._replace(centre=centre)
 
 
 def _without_model(state: State) -> State:

@@ -1,68 +1,13 @@
 """What the row method knows of a loss, and what one evaluation tells it."""
 
-import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dgjax._numerics.probes import Box
-from dgjax._numerics.terms import Term
-
-
-class Kind(enum.IntEnum):
-    """Of a smooth term."""
-
-    LINEAR = 0
-    SQUARE = 1
-    CURVED = 2  # any function of each entry, such as a log-likelihood
-    ROBUST = 3  # one of a residual, which may flatten far from zero
-    COUPLED = 4  # any function of all the entries, such as a softmax
-
-
-class Smooth(NamedTuple):
-    costs: Callable[[Array], Array]  # of the operands: numbers whose sum is the term
-    kind: Kind
-
-
-class Loss(NamedTuple):
-    """f is a rising `link` of a total, which is the sum of these terms and the `offset`."""
-
-    kinked: list[Term]
-    smooth: list[Smooth]
-    offset: Array
-    link: Callable[[Array], Array] | None
-    is_convex: Any  # the kinked terms are, with these data
-    is_empty: Any  # every row is masked
-    rows: int  # of the smooth terms
-
-    def has(self, *kinds: Kind) -> bool:
-        return any(term.kind in kinds for term in self.smooth)
-
-    def rate(self, total: Array) -> Array:
-        """The slope of f in the total."""
-        if self.link is None:
-            return jnp.ones_like(total)
-        return jax.jvp(self.link, (total,), (jnp.ones_like(total),))[1]
-
-
-class Operands(NamedTuple):
-    """An array for each term. Any constraints come as one more after the kinked terms."""
-
-    kinked: list[Array]
-    smooth: list[Array]
-
-
-class Sample(NamedTuple):
-    x: Array
-    total: Array
-    operands: Operands
-    jacobians: Operands  # each has a row for each variable
-    # The Hessian of the operands' sum with these weights.
-    curvature: Callable[[Operands], Array]
+from dgjax._numerics.terms import Kind, Loss, Operands
 
 
 class Setting(NamedTuple):
@@ -78,12 +23,14 @@ class Setting(NamedTuple):
     affine: bool  # all operands are, and the constraints
     careful: bool
     weighs: bool  # the one kinked term is the maximum of pieces, whose weights are reported
+    slack: Any  # the share of its gain that a step may forgo, since the model is not exact
+    swept: bool = False  # Jacobians are differences, and the operands' curvature is learnt
 
     @property
     def has_blocks(self) -> bool:
         """Whether a step takes the interior-point method. The usual form has its own for bounds."""
         bounded = self.box is not None and self.careful
-        return bool(self.loss.kinked or self.constraints or bounded)
+        return bool(self.loss.kinked or self.constraints or bounded or self.loss.has(Kind.CONVEX))
 
     @property
     def is_exact(self) -> bool:
@@ -101,6 +48,13 @@ class Setting(NamedTuple):
 
     def violations(self, constraints: Array) -> Array:
         return jnp.where(self.is_equality, abs(constraints), jnp.maximum(constraints, 0))
+
+    def split(self, values: Array) -> Operands:
+        """From all the operands and then the constraints, along the last axis."""
+        count = len(self.loss.kinked)
+        sizes = [term.size for term in self.loss.kinked] + [term.size for term in self.loss.smooth]
+        *parts, constraints = jnp.split(values, np.cumsum(sizes), axis=-1)
+        return Operands(parts[:count] + [constraints] * bool(self.constraints), parts[count:])
 
     def extent(self, x: Array) -> Array:
         return jnp.maximum(abs(x), self.floor)

@@ -1,17 +1,17 @@
 """What the rounds carry from one trial to the next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dgjax._methods.protocol import Exit
 from dgjax._methods.rows import model, saddles
 from dgjax._methods.rows.duals import Duals
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.setting import Kind, Setting
+from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.step import FIRST_BOOST
+from dgjax._numerics.terms import Kind
+from dgjax._phase.protocol import Exit
 
 FIRST_DAMPING = 1e-3
 
@@ -21,7 +21,8 @@ class Trial(NamedTuple):
     predicted: Array  # the fall from the centre
     length: Array  # of the step before any correction, squared, in the metric of the damping
     negligible: Array  # a change in f that `tol` allows or rounding explains
-    is_correction: Array
+    corrections: Array  # that it has had
+    before: Array  # the gain before the last of them
 
 
 class Care(NamedTuple):
@@ -44,20 +45,23 @@ class State(NamedTuple):
     scales: Array  # the squares of Moré's: the most that each variable has lately changed f
     caution: Array  # see `model.derivatives`
     boost: Array  # the subproblem's penalty, in natural multipliers
-    weights: Array | None  # the merit's; see `step.by_rows`
+    weights: Array | None  # the merit's; see `step.of_solution`
     held: Array | None  # see `step.newton`
     rounds: Array  # the subproblems so far
     tests: Array  # those that have found nothing to gain, since the last real gain
     duals: Duals
     care: Care | None
 
-    def reopened(self, tighter: Any, xp: Any) -> "State":
-        """Its next trial, which is still to be made, is a step towards the new `tol`."""
-        again = tighter & (self.exit == Exit.CERTIFIED)
-        return self._replace(exit=xp.where(again, np.int32(Exit.STAY), self.exit))
-
     def length(self, move: Array) -> Array:
         return (self.scales * move * move).sum()
+
+    def multipliers(self, setting: Setting, values: Array) -> Array:
+        """The slope of the Lagrangian in each of the operands and constraints, at these values."""
+        assert self.care is not None
+        kinked, count = self.care.multipliers, len(setting.loss.kinked)
+        pairs = zip(setting.loss.smooth, setting.split(values).smooth, strict=True)
+        smooth = [model.derivatives(*pair, 0.0).slopes for pair in pairs]
+        return jnp.concatenate([*kinked[:count], *smooth, *kinked[count:]])
 
     def raised(self) -> Array:
         """The damping after a poor trial. No step is longer than sqrt(predicted / damping)."""
@@ -97,7 +101,7 @@ def first(setting: Setting, x: Array) -> State:
     return State(
         exit=jnp.int32(Exit.STAY),
         centre=centre,
-        trial=Trial(x, zero, zero, zero, no),
+        trial=Trial(x, zero, zero, zero, count, zero),
         damping=zero + _first_damping(setting),
         scales=jnp.zeros_like(x),
         caution=zero + setting.loss.has(Kind.ROBUST),

@@ -14,12 +14,12 @@ from jax import Array
 
 from dgjax._methods.rows import model as models
 from dgjax._methods.rows.model import Model
-from dgjax._methods.rows.setting import Kind, Setting
+from dgjax._methods.rows.setting import Setting
 from dgjax._numerics import interior_point
 from dgjax._numerics.interior_point import Block, Normal, Problem, Solution
 from dgjax._numerics.normal_equations import inverse, products, times
 from dgjax._numerics.probes import clip
-from dgjax._numerics.terms import Term
+from dgjax._numerics.terms import Kind, Term
 
 # At first, a constraint's multiplier may reach so many times its natural one.
 FIRST_BOOST = 30.0
@@ -37,6 +37,7 @@ class Step(NamedTuple):
     inflation: Array  # the sum of the variance inflation factors; large where a pivot is small
     held: Array | None = None  # the variables that Newton's step leaves on their bounds
     weights: Array | None = None  # of the constraints' violations in the merit
+    doubt: Any = 0.0  # what more it might gain, if a curvature that was learnt is far too large
 
 
 class Rows(NamedTuple):
@@ -78,7 +79,7 @@ def _move(model: Model, y: Array) -> Array:
     return y if model.care is None else y @ model.care.frame.directions
 
 
-def _with_damping(model: Model, hessian: Array, restraint: Array) -> Array:
+def with_damping(model: Model, hessian: Array, restraint: Array) -> Array:
     """The careful form also keeps the step finite where the model has no minimum."""
     if model.care is None:
         return hessian + jnp.diag(restraint)
@@ -96,7 +97,7 @@ def newton(
 
     A variable on a bound stays there if its gradient points outward, or if the last step `held` it.
     """
-    x, gradient, damped = model.x, model.gradient, _with_damping(model, hessian, restraint)
+    x, gradient, damped = model.x, model.gradient, with_damping(model, hessian, restraint)
     free, outward = jnp.diagonal(damped) != 0, jnp.zeros_like(x)
     if setting.box is not None:
         outward = 1.0 * (x >= setting.box.upper) - (x <= setting.box.lower)
@@ -113,8 +114,8 @@ def newton(
     share = (
         inverted
         * (
-            _with_damping(model, 0 * hessian, restraint)
-            - _with_damping(model, 0 * hessian, 0 * restraint)
+            with_damping(model, 0 * hessian, restraint)
+            - with_damping(model, 0 * hessian, 0 * restraint)
         )
     ).sum()
     certain = share < 0.5
@@ -172,11 +173,11 @@ def solve_rows(
     own: list[Block],
     hessian: Array,
     restraint: Array | None = None,
-    slack: Any = None,
+    exact: bool = False,
 ) -> Rows:
-    """`slack(value)` is a gap that may be left, even if `tol` does not allow it."""
+    """A damped model is only an approximation, and need not be solved unless it must be `exact`."""
     straight = not setting.loss.has(*list(Kind)[1:])
-    damped = hessian if restraint is None else _with_damping(model, hessian, restraint)
+    damped = hessian if restraint is None else with_damping(model, hessian, restraint)
     is_linear = straight and restraint is None
     own = [block._replace(products=products(block.jacobian)) for block in own]
     refines = setting.careful or model.x.dtype == np.float32
@@ -184,7 +185,7 @@ def solve_rows(
     first = Normal.of(own, problem.first_weights, damped)
     inverted = metric = inverse(first.matrix)
     if restraint is not None:
-        metric = inverse(first.matrix - damped + _with_damping(model, hessian, 0 * restraint))
+        metric = inverse(first.matrix - damped + with_damping(model, hessian, 0 * restraint))
     variation = jnp.maximum(model.size, model.variation(abs(model.x)))
 
     def accuracy(value: Array) -> Array:
@@ -192,7 +193,10 @@ def solve_rows(
         goal = jnp.maximum(
             setting.tol * jnp.minimum(total, variation), setting.eps * model.size / 8
         )
-        return goal / 2 if slack is None else jnp.maximum(goal / 4, slack(value))
+        if restraint is None:
+            return goal / 2
+        merit = models.kinked_total(setting, model.operands)
+        return goal / 40 if exact else jnp.maximum(goal / 4, setting.slack * (merit - value))
 
     solution = interior_point.solve(problem, first, inverted, accuracy)
     values = [block.rows + block.moved(solution.y) for block in own]
@@ -220,35 +224,28 @@ def target_of(setting: Setting, model: Model, rows: Rows) -> Array:
     return jnp.where(onto, bound, target)
 
 
-def by_rows(
-    setting: Setting,
-    model: Model,
-    own: list[Block],
-    hessian: Array,
-    restraint: Array,
-    weights: Array | None,
-) -> tuple[Step, Rows]:
+def of_solution(
+    setting: Setting, model: Model, rows: Rows, hessian: Array, weights: Array | None
+) -> Step:
     """The damped step of a model with kinks, constraints or bounds.
 
     The merit's `weights` follow the multipliers, by Powell's rule. Those of the subproblem are far
     heavier, and as a merit they would refuse any step along a curved constraint but the shortest.
     """
     merit, place = models.kinked_total(setting, model.operands), len(setting.loss.kinked)
-    # A model that is only an approximation deserves no exact solution.
-    slack = lambda value: (0 if setting.affine else 1e-3) * (merit - value)  # noqa: E731
-    rows = solve_rows(setting, model, own, hessian, restraint, slack)
     y, gradient = rows.solution.y, model.gradient + rows.gradient()
     bent = times(hessian, y)
     predicted = merit - rows.lagrangian() - (y * (model.gradient + bent / 2)).sum()
     if weights is not None and model.natural is not None:
-        needed, heaviest = 2 * abs(rows.solution.multipliers[place][0]), own[place].term.upper
+        needed = 2 * abs(rows.solution.multipliers[place][0])
+        heaviest = rows.problem.blocks[place].term.upper
         weights = jnp.clip(
             jnp.maximum(needed, (weights + needed) / 2), model.natural / 10, heaviest
         )
         predicted += weights @ setting.violations(model.operands[-1])
     gap = abs(predicted) + rows.imbalance(gradient + bent, model.size)
     target = target_of(setting, model, rows)
-    return Step(target, predicted, predicted, gap, gradient, rows.inflation, None, weights), rows
+    return Step(target, predicted, predicted, gap, gradient, rows.inflation, None, weights)
 
 
 def stationarity(model: Model, gradient: Array) -> Array:

@@ -4,7 +4,7 @@ The product J J' loses twice the digits that J does. Uncentred or nearly colline
 few heavy rows, leave it none. In these directions it is the identity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def _triangle(matrix: Array) -> Array:
     return jnp.linalg.qr(jnp.pad(matrix, ((0, 0), (0, missing))).T, mode="r")
 
 
-def _principal(jacobian: Array) -> Frame:
+def _principal(jacobian: Array, error: Any) -> Frame:
     """The singular vectors, once neither a variable's unit nor a row's has any say."""
     units = _unit(largest(jacobian, 1))
     scaled = jacobian / units[:, None]
@@ -45,19 +45,22 @@ def _principal(jacobian: Array) -> Frame:
     vectors = jnp.linalg.svd(_triangle(scaled))[2]
     # A small singular value has the rounding of the largest. This second pass has only its own.
     heights = abs(jnp.diagonal(_triangle(vectors @ scaled)))
-    rounding = jnp.finfo(scaled.dtype).eps * jnp.maximum(norm(abs(vectors) @ abs(scaled)), 1)
+    rounding = (jnp.finfo(scaled.dtype).eps + error) * jnp.maximum(
+        norm(abs(vectors) @ abs(scaled)), 1
+    )
     units *= lengths
     return Frame(vectors / units[None], units[:, None] * vectors.T, heights > rounding)
 
 
 @in_turn_on_cpu
-def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array) -> Frame:
+def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array, error: Any) -> Frame:
     """For the rows times these `roots`. A variable that changes none has the scale `idle`.
 
+    `error` is the relative one of the Jacobian, beyond rounding.
     At a minimum of smooth pieces their gradients cancel. The direction that they then hardly see
     must not be stretched beyond its `curvature`, which would drown that of all others.
     """
-    principal = _principal(jnp.where(roots[None] > 0, jacobian, 0))
+    principal = _principal(jnp.where(roots[None] > 0, jacobian, 0), error)
     directions, weighted = principal.directions, jacobian * roots[None]
     lengths = safe_norm(abs(directions) @ abs(weighted))
     lengths = jnp.maximum(lengths, largest(directions * idle[None], 1))

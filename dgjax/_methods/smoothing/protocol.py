@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from dgjax._methods.protocol import Readings
 from dgjax._numerics.probes import Box
+from dgjax._phase.tick import Readings
 
 
 class Observation(NamedTuple):

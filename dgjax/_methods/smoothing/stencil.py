@@ -133,7 +133,7 @@ def _read(state: State, seen: Observation) -> tuple[Array, Array]:
     readings, n = seen.readings, len(state.x)
     outputs = readings.outputs
     heights, failed = outputs[1:] - outputs[:1], ~(readings.value[1:] < jnp.inf)
-    usual = jnp.nanmedian(jnp.minimum(*jnp.abs(heights[:, 0]).reshape(2, n))) + seen.noise
+    usual = jnp.nanmedian(jnp.minimum(*abs(heights[:, 0]).reshape(2, n))) + seen.noise
     failed |= (heights[:, 0] > _BARRIER * usual) & (usual > 0)
     heights = jnp.where(jnp.isfinite(heights) & ~failed[:, None], heights, 0)
     barrier = 2 * largest(heights[:, 0]) + state.level + seen.noise

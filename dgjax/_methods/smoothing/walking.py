@@ -6,8 +6,8 @@ from jax import Array
 
 from dgjax._methods.smoothing.protocol import Observation, Smoother
 from dgjax._methods.subspace import walk as walking
-from dgjax._methods.subspace.method import Subspace
 from dgjax._methods.subspace.metric import Metric
+from dgjax._methods.subspace.phase import Subspace
 from dgjax._methods.subspace.walk import Walk, root_mean_square
 from dgjax._numerics.probes import clip
 

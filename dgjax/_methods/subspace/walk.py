@@ -119,7 +119,7 @@ def _next_radius(walk: Walk, value: Array, seen: _Contrast) -> Array:
 def _adapt_window(walk: Walk, verdict: Array, longest: ArrayLike) -> Walk:
     trend = walk.trend + (verdict - walk.trend) / walk.window
     streak = jnp.where(verdict > 0, walk.streak + 1, 0)
-    window = walk.window + jnp.where(jnp.abs(trend) > _FAR_OFF, -_WINDOW_DECAY, _WINDOW_GROWTH)
+    window = walk.window + jnp.where(abs(trend) > _FAR_OFF, -_WINDOW_DECAY, _WINDOW_GROWTH)
     window = jnp.where(streak > _LONG_STREAK, _STREAK_DECAY * window, window)
     window = jnp.clip(window, _SHORTEST_WINDOW, longest)
     return walk._replace(window=window, trend=trend, streak=streak)

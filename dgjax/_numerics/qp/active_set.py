@@ -149,7 +149,7 @@ def _price(
     level, size = (_dot(support.weights, gather(v, support)) for v in (slopes, lengths))
     slopes -= level * problem.mass
     margin, row = least(slopes + jnp.finfo(point.dtype).eps * size * lengths)
-    return _Prices(slopes, jnp.where(-margin > tol * jnp.abs(level), row, -1))
+    return _Prices(slopes, jnp.where(-margin > tol * abs(level), row, -1))
 
 
 def _descend(
@@ -188,7 +188,7 @@ def _exchange(problem: Quadratic, basis: Basis, leaving: Array, entering: Array)
     emptied, filled = places == leaving, enters & (places == slot)
 
     column = take(factor, leaving, axis=1)
-    _, row = least(jnp.where(leaves, -jnp.abs(column), live.astype(column.dtype)))
+    _, row = least(jnp.where(leaves, -abs(column), live.astype(column.dtype)))
     column /= take(column, row)
     length, changed = norm(column), places == row
     mirror = column + jnp.where(changed, length, 0)

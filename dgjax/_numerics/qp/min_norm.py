@@ -65,9 +65,7 @@ def _continue(
     support = basis.support._replace(weights=active_set.gather(weights, basis.support))
     basis = basis._replace(support=support, lift=basis.lift / shortest)
     intact = jnp.all(basis.vectors == active_set.gather(problem.vectors, support))
-    intact &= active_set.is_feasible(problem, support) & (
-        jnp.abs(jnp.log(basis.lift)) < _MOST_DRIFT
-    )
+    intact &= active_set.is_feasible(problem, support) & (abs(jnp.log(basis.lift)) < _MOST_DRIFT)
     intact &= jnp.sum(support.weights > 0) == jnp.sum(weights > 0)
     row = jnp.argmax(jnp.where(problem.offsets == 0, problem.mass, 0))
     basis = when(~intact, lambda _: active_set.single(problem, row, len(support.rows)), basis)

@@ -7,7 +7,7 @@ import pytest
 from dgjax._methods.clarke import hull, schedule
 from dgjax._methods.clarke.scales import Scales
 from dgjax._methods.clarke.schedule import Evidence
-from dgjax._methods.protocol import Verdict
+from dgjax._phase.tick import Verdict
 
 SCALES = Scales(length=1.0, slope=2.0, noise=1e-16, resolution=1e-16)
 # The final delta is 1e-8 and the gap to leave is 1e-10.

@@ -1,0 +1,1 @@
+"""Derivatives at a solution: of the solve itself, and its standard errors."""

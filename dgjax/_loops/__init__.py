@@ -1,1 +1,0 @@
-"""Host code: the loops that run the machine, and what watches a run."""

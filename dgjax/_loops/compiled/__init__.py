@@ -1,1 +1,0 @@
-"""One JAX objective, compiled together with the machine."""

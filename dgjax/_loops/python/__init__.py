@@ -1,1 +1,0 @@
-"""Objectives that are evaluated outside JAX, one tick per dispatch."""

@@ -1,1 +1,0 @@
-"""The state machine. Everything here is pure, and runs inside a trace."""

@@ -1,1 +1,0 @@
-"""The phases of a black box. Each has a pure `init` and `step` over a state of its own."""

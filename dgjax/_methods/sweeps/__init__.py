@@ -1,1 +1,0 @@
-"""The row method: Levenberg-Marquardt steps on convex terms of a smooth vector function."""
