@@ -11,12 +11,12 @@ from dgjax._methods.bundle.audit import Comparison
 from dgjax._methods.bundle.cuts import Cuts
 from dgjax._methods.bundle.errors import MEMORY, SIGNIFICANT
 from dgjax._methods.bundle.sampling import LADDER, NUDGE_ULPS, Sample, Slots
-from dgjax._methods.protocol import Tick
-from dgjax._numerics.arrays import norm, when
+from dgjax._numerics.arrays import largest, norm, when
+from dgjax._phase.tick import Tick
 
 # A sweep that mispredicts its check by this share of a step's change has crossed a kink.
 _LARGEST_MISPREDICTION = 0.05
-# A given gradient that passes its check is taken to have this share of a sweep's error.
+# A given gradient that passes its check is taken to have at most this share of a sweep's error.
 _GIVEN = 0.2
 # Each crossing shortens the steps and widens the offset; a quarter of the sweeps may cross.
 _ON_CROSSING, _MOST_CROSSINGS = 2.0, 100.0
@@ -85,7 +85,7 @@ def read(
     swept = probes.split(tick.readings.outputs)[0]
 
     def mean_size(per_output: Array) -> Array:
-        return shares @ jnp.where(jnp.isfinite(per_output), jnp.abs(per_output), 0)
+        return shares @ jnp.where(jnp.isfinite(per_output), abs(per_output), 0)
 
     gradients, longest, comparison = _gradients(tick, sample, slot, mean_size)
     valid = (
@@ -115,7 +115,11 @@ def read(
     if tick.given is not None and comparison is not None:
         credible &= ~tick.given.alone | jnp.all(valid[0] | ~jnp.isfinite(swept[0, 0]))
         crossed |= ~comparison.at_fault & ~comparison.agrees
-        own = jnp.maximum(mispredicted - SIGNIFICANT * sample.noise, _GIVEN * sample.noise)
+        # Its rounding equals that of f only over the whole size of x. To assume more would make
+        # the stopping test drop exact cuts, since their errors grow with each change of metric.
+        share = largest((probes.trials[slot] - probes.bases[0]) / tick.sizes)
+        rounding = jnp.minimum(share, _GIVEN) * sample.noise
+        own = jnp.maximum(mispredicted - SIGNIFICANT * sample.noise, rounding)
         error = jnp.where(comparison.at_fault, error, own)
     crossings = checks.crossings * jnp.where(crossed, _ON_CROSSING, _ON_CROSSING ** (-1 / 3))
 
