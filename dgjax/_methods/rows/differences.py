@@ -179,7 +179,8 @@ def learnt(
         (apart, Linearity.SHOWN),
         otherwise=known.linearity,
     )
-    curvature = jnp.where(apart & ~linear, curvature, known.curvature)
+    # Slopes that stay the same over a move refute whatever curvature was learnt before.
+    curvature = jnp.where(apart, curvature * ~linear, known.curvature)
     return Knowledge(new, curvature, linearity, again & linear, known.kinked)
 
 

@@ -73,6 +73,8 @@ def _first_damping(setting: Setting) -> float:
     """Kinks alone get one so light that a nearly linear fit arrives at its vertex."""
     if setting.is_exact:
         return 0
+    if setting.swept and all(term.kind == Kind.LINEAR for term in setting.loss.smooth):
+        return setting.eps ** (1 / 2)  # which saves a linear fit a whole sweep
     return FIRST_DAMPING if setting.loss.smooth else min(setting.eps ** (1 / 3), FIRST_DAMPING)
 
 
