@@ -9,6 +9,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from dgjax._problem.labels import Labels, is_labelled, unlabelled
 from dgjax._problem.missing import refuse_masked
@@ -27,7 +28,10 @@ def is_traced(tree: Any) -> bool:
 
 def under_jit() -> bool:
     """Whether operations are being staged, as in `jit` or `scan`, even those on known values."""
-    return is_traced(jax.device_put(False))
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():  # The first test only spares a plain call the second's transfer.
+        is_transformed = state != get_opaque_trace_state()
+    return is_transformed and is_traced(jax.device_put(False))
 
 
 def namespace(*trees: Any) -> Any:

@@ -142,7 +142,10 @@ def as_real(name: str, value: Any, xp: Any) -> Any:
 def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
     """All numbers of a pytree as one vector."""
     leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
-    parts = [xp.asarray(as_real(name, leaf, xp), dtype).reshape(-1) for leaf in leaves]
+    parts = [as_real(name, leaf, xp) for leaf in leaves]
+    if xp is jnp and len(parts) == 1 and parts[0].dtype == dtype and not parts[0].weak_type:
+        return jax.lax.reshape(parts[0], (parts[0].size,))  # the usual case, which traces quickest
+    parts = [xp.asarray(part, dtype).reshape(-1) for part in parts]
     return parts[0] if len(parts) == 1 and xp is jnp else xp.concatenate(parts)
 
 
@@ -340,7 +343,8 @@ class Objective:
         else:
             pieces = read_scalar(value, xp, dtype)
         if self.constraints is None:
-            return Outputs(pieces, xp.zeros(0, dtype), aux)
+            # Every call traces this, and `iota` does so in half the time of `zeros`.
+            return Outputs(pieces, jax.lax.iota(dtype, 0) if xp is jnp else pieces[:0], aux)
         flat = Constraints.flattened(constraints, xp, dtype)
         return Outputs(pieces, Constraints.rows(flat[0], flat[1], xp), aux)
 

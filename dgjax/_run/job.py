@@ -120,9 +120,8 @@ class Job:
             has_any = self._is_batch and any(own is not None for own in each)
             result = dataclasses.replace(result, aux=each if has_any else each[0])
         if not self._is_batch:
-            changed = {
-                name: jax.tree.map(lambda v: v.item(), getattr(result, name)) for name in _SCALARS
-            }
+            scalars = {name: getattr(result, name) for name in _SCALARS}
+            changed = jax.tree.map(lambda scalar: scalar.item(), scalars)
             changed["status"] = Status(status[problem])
             changed["history"] = history and indexed(history, (0, history.nfev[0] >= 0))
             if self.spec.kind["jit"]:

@@ -1,7 +1,6 @@
 """A pytree as a few vectors. A dispatch pays for every array, and so does the host in a batch."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ def _groups(leaves: list[Any]) -> dict[str, list[int]]:
     """The small leaves by dtype, and each other one alone."""
     groups: dict[str, list[int]] = {}
     for index, leaf in enumerate(leaves):
-        name = _name(leaf.dtype if math.prod(leaf.shape) <= _SMALL else index)
+        name = _name(leaf.dtype if leaf.size <= _SMALL else index)
         groups.setdefault(name, []).append(index)
     return groups
 
@@ -40,12 +39,11 @@ def unpack(like: Any, packed: Packed) -> Any:
     leaves, structure = jax.tree.flatten(like)
     for name, group in _groups(leaves).items():
         vector, start = packed.get(name, np.zeros(0)), 0
-        if vector.shape[-1] != sum(math.prod(leaves[index].shape) for index in group):
+        if vector.shape[-1] != sum(leaves[index].size for index in group):
             raise ValueError(
                 "resume: the checkpoint is from another problem; its arrays have other shapes."
             )
         for index in group:
-            shape = leaves[index].shape
-            part = vector[..., start : (start := start + math.prod(shape))]
-            leaves[index] = part.reshape(vector.shape[:-1] + shape)
+            part = vector[..., start : (start := start + leaves[index].size)]
+            leaves[index] = part.reshape(vector.shape[:-1] + leaves[index].shape)
     return jax.tree.unflatten(structure, leaves)

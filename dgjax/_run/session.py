@@ -85,10 +85,8 @@ class Session:
 
     def _by_stage(self, group: Group, chosen: np.ndarray) -> list[Group]:
         """The chosen problems on the host, each with the states that its stage has."""
-        if not chosen.any():
-            return []
         stages, groups = self._stage_of[self.best.phase[group.problems]], []
-        for index in np.unique(stages[chosen]):
+        for index in np.bincount(stages[chosen]).nonzero()[0]:
             stage, rows = self.runner.stages[index], chosen & (stages == index)
             names = {LANDSCAPE, *(phase.role.name for phase in stage)} - {Role.START.name}
             parts = {name: part for name, part in group.parts.items() if name in names}

@@ -83,7 +83,7 @@ def fetch(tree: Any) -> Any:
     """Whole NumPy arrays, on every process."""
 
     def whole(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or is_traced(leaf):
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
