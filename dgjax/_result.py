@@ -29,7 +29,8 @@ class History(NamedTuple):
 
 
 def blank_history(shape: Any, dtype: Any) -> History:
-    reals, integers = np.full(shape, np.nan, dtype), np.full(shape, -1, np.int32)
+    reals = np.full(shape, np.nan, dtype)
+    integers = np.full(shape, -1, np.int32)
     return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
 
 

@@ -95,7 +95,8 @@ def data_profile(costs: Mapping[str, ArrayLike], sizes: ArrayLike, ax: Axes | No
         sizes: Each problem's number of variables n. A sweep is n + 1 evaluations.
         ax: The axes to draw on; a new figure by default.
     """
-    table, n = _cost_table(costs), np.asarray(sizes)
+    table = _cost_table(costs)
+    n = np.asarray(sizes)
     if n.shape != table.shape[1:] or not (n >= 1).all():
         raise ValueError(f"sizes must hold a positive n for each of the {table.shape[1]} problems.")
     return _profile(list(costs), table / (n + 1), "sweeps (n + 1 evaluations)", ax)

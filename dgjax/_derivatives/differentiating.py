@@ -55,7 +55,8 @@ def differentiable(prepared: Prepared, best: Best, result: Result) -> Result:
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> Any:
-        (inputs, solved, results), leaves = primals, jax.tree.leaves(tangents[0])
+        inputs, solved, results = primals
+        leaves = jax.tree.leaves(tangents[0])
         perturbed = tuple(not isinstance(leaf, SymbolicZero) for leaf in leaves)
         program = _program(prepared, inputs, solved.x)
         compute = jax.jit(solver_code(functools.partial(_tangents, program, perturbed)))
@@ -102,11 +103,9 @@ def _as_tangent(primal: Array, tangent: Array) -> Any:
 
 def _program(prepared: Prepared, inputs: Inputs, x: Array) -> Program:
     """The bundle method keeps the points of its cuts. "limited_memory" has none, and needs none."""
-    key, graph, is_limited = (
-        prepared.program.key,
-        prepared.functions.graph,
-        prepared.name == "limited_memory",
-    )
+    key = prepared.program.key
+    graph = prepared.functions.graph
+    is_limited = prepared.name == "limited_memory"
     assert graph is not None
     if len(x) > LARGEST_DENSE and not is_limited:
         raise ValueError(

@@ -84,8 +84,10 @@ class _Key:
 def _estimate(key: _Key, inputs: Inputs, x: Array, box: Box, errors: Array) -> tuple[Array, Array]:
     """Also returns which of the `_FAULTS` the data show."""
     layout, reading = key.layout, key.reading
-    fit, arguments = Fit(layout, x, [], box, key.is_classical), inputs.arguments_at(layout, x)
-    reader, nodes = reading.reader(inputs.captured, arguments), reading.structure.operands
+    fit = Fit(layout, x, [], box, key.is_classical)
+    arguments = inputs.arguments_at(layout, x)
+    reader = reading.reader(inputs.captured, arguments)
+    nodes = reading.structure.operands
 
     def variables_at(point: Array) -> dict[Source, Array]:
         return {("argument", index): leaf for index, leaf in enumerate(layout.floats(point))}
@@ -101,13 +103,15 @@ def _estimate(key: _Key, inputs: Inputs, x: Array, box: Box, errors: Array) -> t
 
     given_at = variables_at
     if "while" in reading.graph.primitives:  # whose derivative need not be that of its limit
-        raw, given_at = reader.at(nodes, {}), linear_at
+        raw = reader.at(nodes, {})
+        given_at = linear_at
         slopes, errors = fit.differences(jax.vmap(raw_at), raw_at(x))
     errors = jnp.where(errors < 1, jnp.maximum(errors, layout.spacing()), 1)
     scores = Scores(reading, key.sample, reader, given_at, x, fit.free)
     arrays = jax.tree.leaves((inputs.args, inputs.captured.arrays))
     integers = [v for v in arrays if jnp.issubdtype(jax.typeof(v).dtype, jnp.integer)]
-    found, fits = scores.standard_errors(errors), jnp.array(True)
+    found = scores.standard_errors(errors)
+    fits = jnp.array(True)
     if key.is_classical:
         terms = regression(reader, [own.term for own in scores.fits])
         values, jacobian = scores.operands
@@ -141,7 +145,8 @@ def _over_fits(key: _Key, size: int, batched: Any, *given: Any) -> Any:
     flags = tuple(jax.tree.leaves(batched))
     own = list(itertools.compress(jax.tree.leaves(given), flags))
     run = functools.partial(_compiled(key, flags), with_own(given, flags, [0] * len(own)))
-    cores, x64 = min(cpu_count(), size // _LEAST_SHARE), x64_enabled()
+    cores = min(cpu_count(), size // _LEAST_SHARE)
+    x64 = x64_enabled()
     if cores < 2 or is_traced(given) or under_jit() or not on_cpu():
         return run(own), (True, True)
 
@@ -160,7 +165,9 @@ def _over_fits(key: _Key, size: int, batched: Any, *given: Any) -> Any:
 
 def of_loss(objective: Objective, args: Any, fit: Fit, must_read: bool) -> Any:
     """Along the flat x. None if the loss cannot be read, and need not be."""
-    layout, n, variables = fit.layout, fit.layout.size, len(fit.layout.shapes)
+    layout = fit.layout
+    n = fit.layout.size
+    variables = len(fit.layout.shapes)
     objective = objective if objective.outer is None else objective.composed
     functions = JaxObjective.of(objective, layout, args)
     graphs, inputs = functions.traced(Space(None, None, None, fit.rest), inline=True)

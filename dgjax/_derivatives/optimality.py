@@ -110,14 +110,20 @@ class _Rows:
 
 
 def from_cuts(program: Program, state: Best, tangent: Tangent) -> tuple[Array, Array]:
-    rows, inputs = _Rows.of(program, state), tangent.inputs
-    x, zero, gain, is_piece = rows.x, jnp.zeros_like(rows.x), rows.cuts.gain, rows.is_piece
+    rows = _Rows.of(program, state)
+    inputs = tangent.inputs
+    x = rows.x
+    zero = jnp.zeros_like(rows.x)
+    gain = rows.cuts.gain
+    is_piece = rows.is_piece
     free, pushed = tangent.at_bounds(x, rows.cuts.reaction)
-    lengths, level = jnp.where(free, rows.cuts.lengths, 0), is_piece * state.point.fun / gain
+    lengths = jnp.where(free, rows.cuts.lengths, 0)
+    level = is_piece * state.point.fun / gain
     values = rows.continued(zero, inputs)
     gradients = rows.autodiff.of(lambda shift: rows.continued(shift, inputs), zero)
     exact = rows.corrected(values, gradients, inputs) - level
-    gradients, given = gradients * lengths[None], jnp.pad(rows.cuts.weights, (0, len(rows.active)))
+    gradients = gradients * lengths[None]
+    given = jnp.pad(rows.cuts.weights, (0, len(rows.active)))
 
     def balanced(weights: Array) -> tuple[Kinks, Array]:
         weights /= jnp.sum(is_piece * weights)
@@ -150,7 +156,8 @@ def from_cuts(program: Program, state: Best, tangent: Tangent) -> tuple[Array, A
     modelled = weights @ (exact + gradients @ step) + step @ hessian @ step / 2
     right &= harm - modelled <= _ROUNDINGS * rounding + _HARMLESS
 
-    rises, tilt = tangent.of(rows.continued, zero, pushed), tangent.of(slopes, zero, pushed)
+    rises = tangent.of(rows.continued, zero, pushed)
+    tilt = tangent.of(slopes, zero, pushed)
     return pushed + jnp.where(right, lengths, jnp.nan) * move(tilt, rises), gain * (weights @ rises)
 
 

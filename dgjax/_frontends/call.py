@@ -32,7 +32,7 @@ from dgjax._run.python_objective import PythonObjective
 from dgjax._run.python_runner import PythonRunner, in_float64
 from dgjax._run.sharding import fetch, fetch_from_elsewhere, read_mesh
 from dgjax._run.spec import Spec
-from dgjax._run.tiles import Room
+from dgjax._run.tiles import Capacity
 
 
 @dataclasses.dataclass
@@ -51,17 +51,16 @@ class Call:
         objective = Objective.of(
             given.fun, given.constraints, given.equalities, given.has_aux, given.jac
         )
-        x0, args, batch = (
-            given.x0,
-            options.read_args(given.args, given.jit, "in_axes" in arguments),
-            None,
-        )
+        x0 = given.x0
+        args = options.read_args(given.args, given.jit, "in_axes" in arguments)
+        batch = None
         check_leaves("x0", x0, stacklevel=4)
         options.check_evaluation(objective, given)
         mesh = read_mesh(given.mesh)
         if "in_axes" in arguments:
             if not is_traced((x0, args)) and not (given.jit and under_jit()):
-                x0, args = fetch(x0), fetch_from_elsewhere(args, mesh) if given.jit else fetch(args)
+                x0 = fetch(x0)
+                args = fetch_from_elsewhere(args, mesh) if given.jit else fetch(args)
             batch = BatchInputs.of(x0, args, given.in_axes, given.jit)
             x0, args = batch.problem(0)
         shape = () if batch is None else (batch.size,)
@@ -75,7 +74,8 @@ class Call:
     @functools.cached_property
     def in_trace(self) -> bool:
         """As far as the arguments show. `fun` may still close over the values of a `vmap`."""
-        given, own = self.given, self.batch and self.batch.leaves
+        given = self.given
+        own = self.batch and self.batch.leaves
         traced = is_traced(
             (self.x0, self.args, own, given.bounds, given.scale, self.stopping, given.seed)
         )
@@ -152,18 +152,20 @@ class Call:
     def compiled_job(self, prepared: Prepared, size: int, history: bool) -> Job:
         """For up to `size` problems at a time."""
         inputs, batch, given, mesh = prepared.inputs, self.batch, self.given, self.monitor.mesh
-        batched, own, room = tuple[bool, ...](), list[Any](), Room(1)
+        batched = tuple[bool, ...]()
+        own = list[Any]()
+        capacity = Capacity(1)
         if batch is not None or hasattr(given, "starts"):
-            room = Room(size, given.schedule, given.chunk_size, None if mesh is None else mesh.size)
+            capacity = Capacity(
+                size, given.schedule, given.chunk_size, None if mesh is None else mesh.size
+            )
         if batch is not None:
             layout, spaces, _ = self.geometry
 
             def as_inputs(per_leaf: list[Any], space: Space, shared: Any) -> list[Any]:
                 """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""
-                blank, of_args = (
-                    jax.tree.map(lambda _: shared, inputs),
-                    per_leaf[len(layout.skeleton.kept) :],
-                )
+                blank = jax.tree.map(lambda _: shared, inputs)
+                of_args = per_leaf[len(layout.skeleton.kept) :]
                 space = space._replace(
                     rest=layout.pick(per_leaf, floats=False),
                     sized=blank.space.sized,
@@ -175,7 +177,7 @@ class Call:
 
             batched = tuple(as_inputs(batch.batched, spaces.per_problem, False))
             own = list(itertools.compress(as_inputs(batch.leaves, spaces, 0), batched))
-        runner = CompiledRunner(prepared, room, history, self.monitor, batched, own)
+        runner = CompiledRunner(prepared, capacity, history, self.monitor, batched, own)
         spec = self.spec(runner.setup, prepared.name, (own, inputs[1:3]))
         return Job(spec, runner, self.monitor, history)
 
@@ -185,7 +187,8 @@ class Call:
         given, monitor, (layout, spaces, starts) = self.given, self.monitor, self.geometry
         objective = self.objective.seen_by(self.choice.name)
         objective = objective.on_arrays if given.jit else objective
-        monitor.mesh, starts = None, np.atleast_2d(starts)
+        monitor.mesh = None
+        starts = np.atleast_2d(starts)
         with workers.mapper(given.workers) as mapper:
             mapping = (
                 None if given.vectorized else mapper,
@@ -209,7 +212,8 @@ class Call:
 
     def solved(self, prepared: Prepared | None) -> Result:
         """Under the host loop. Without a program, the objective is called from Python."""
-        starts, history = np.atleast_2d(fetch(self.geometry[2])), bool(self.given.history)
+        starts = np.atleast_2d(fetch(self.geometry[2]))
+        history = bool(self.given.history)
         with self.job(prepared, len(starts), history) as job:
             job.begin(starts, self.given.seed)
             return self.blaming_nan(self.monitor.watch(job, job.work), prepared)

@@ -109,7 +109,8 @@ def value_and_discrete_grad(
         seed: An integer or a JAX key.
         chunk_size: The most points to evaluate at once. The default bounds memory.
     """
-    objective, numbers = Objective.of(fun, None, None, has_aux), _read_argnums(argnums)
+    objective = Objective.of(fun, None, None, has_aux)
+    numbers = _read_argnums(argnums)
     require_length("radius", radius)
     require_length("step", step)
     require_count("directions", directions)
@@ -123,8 +124,10 @@ def value_and_discrete_grad(
 
     @solver_code
     def gradient(loss: TracedLoss, x: Array, width: float) -> Array:
-        n, size = len(x), jnp.maximum(largest(x), 1)
-        m, key = _dimension(subspace, n), random.fold(fingerprint([x, *loss.data]), seed)
+        n = len(x)
+        size = jnp.maximum(largest(x), 1)
+        m = _dimension(subspace, n)
+        key = random.fold(fingerprint([x, *loss.data]), seed)
         offset = width**0.5 * size if radius is None else radius
         take = functools.partial(
             sweep_gradients,

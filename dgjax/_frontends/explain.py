@@ -46,10 +46,8 @@ def explain(
     method "finite_max": the row method with exact Jacobians, on these terms
       the largest of 2 values: `reduce_max` at ...
     """
-    objective, args = (
-        Objective.of(fun, constraints, equalities, has_aux, jac),
-        options.read_args(args),
-    )
+    objective = Objective.of(fun, constraints, equalities, has_aux, jac)
+    args = options.read_args(args)
     if is_traced((x0, args, bounds, scale)) or under_jit():
         raise ValueError("explain needs the values of its arguments; call it outside jit and vmap.")
     check_leaves("x0", x0)
@@ -61,7 +59,8 @@ def explain(
 
 def _lines(prepared: Prepared, asked: Any, x0: Any) -> Iterator[str]:
     name, program, inputs, functions, obstacle = prepared
-    title, rows = f'method "{name}"', program.setup.has(Role.ROWS)
+    title = f'method "{name}"'
+    rows = program.setup.has(Role.ROWS)
     if program.reading and not compiled(program.is_convex)(inputs, x0):
         title, rows = 'method "bundle"', False
         obstacle = Obstacle("with these data, one of its terms is not convex or has a third bend")
@@ -78,14 +77,13 @@ def _lines(prepared: Prepared, asked: Any, x0: Any) -> Iterator[str]:
     source = "exact Jacobians" if program.is_exact else source
     yield f"{title}: the row method with {source}, on these terms"
     if (reading := program.reading) is not None:
-        found, graph = reading.structure, functions.traced(inputs.space, inline=True)[0].outputs
+        found = reading.structure
+        graph = functions.traced(inputs.space, inline=True)[0].outputs
         smooth = "a smooth rest"
     elif (outer := inputs.space.outer) is not None:
-        found, graph, smooth = (
-            outer.reading.structure,
-            outer.graph,
-            "a convex rest, by its tangents",
-        )
+        found = outer.reading.structure
+        graph = outer.graph
+        smooth = "a convex rest, by its tangents"
     else:
         yield f"  the largest of {program.setup.pieces:,} pieces"
         return

@@ -122,7 +122,8 @@ def _read_starts(starts: Any, layout: Layout) -> int | np.ndarray | None:
         rows = [layout.flatten(layout.broadcast("each", point, np.nan)) for point in points]
         sizes = {Layout.of(point)[0].size for point in points}
     except (ValueError, TypeError, IndexError):
-        sizes, rows = set(), []
+        sizes = set()
+        rows = []
     if sizes != {layout.size} or not np.isfinite(rows).all():
         raise ValueError(
             "starts must be a count, a list of finite points shaped like x0, or one such point "

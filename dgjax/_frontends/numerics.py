@@ -67,7 +67,8 @@ def discrete_gradients(
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {type(fun).__name__}.")
-    x, directions = _read_array("x", x, "n"), _read_array("directions", directions, "k", "n")
+    x = _read_array("x", x, "n")
+    directions = _read_array("directions", directions, "k", "n")
     if directions.shape[1] != len(x):
         raise ValueError(f"directions must have shape (k, {len(x)}), got {directions.shape}.")
     if not is_traced(directions) and not np.asarray(directions).any(axis=1).all():
@@ -85,7 +86,8 @@ def sweep_gradients(
     values_at: Callable[[Probes], Array], x: Array, directions: Array, offset: Any, step: Any
 ) -> Array:
     """`discrete_gradients`, for arguments that have been checked."""
-    eps, size = float(jnp.finfo(x.dtype).eps), jnp.maximum(largest(x), 1)
+    eps = float(jnp.finfo(x.dtype).eps)
+    size = jnp.maximum(largest(x), 1)
     offset = eps**_OFFSET_POWER * size if offset is None else jnp.asarray(offset, x.dtype)
     step = eps**_STEP_POWER * size if step is None else jnp.asarray(step, x.dtype)
     units = divide(directions, largest(directions, axis=1)[:, None])
@@ -123,7 +125,8 @@ def min_norm_point(vectors: ArrayLike, solver: str = DEFAULT_SOLVER) -> tuple[Ar
 @solver_code
 @functools.partial(jax.jit, static_argnums=1)
 def _min_norm_point(vectors: Array, solver: str) -> tuple[Array, Array]:
-    rows, finite = len(vectors), jnp.all(jnp.isfinite(vectors))
+    rows = len(vectors)
+    finite = jnp.all(jnp.isfinite(vectors))
     point, weights, *_ = min_norm(
         vectors,
         jnp.full(rows, finite),

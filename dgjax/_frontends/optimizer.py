@@ -69,17 +69,18 @@ def _driver(method: str | Method, layout: Layout) -> Online:
     setup = dataclasses.replace(
         setup, phases=setup.phases[:-1]
     )  # The walk stands in for smoothing.
-    return Online(layout, Subspace(), setup, stored.Room.of(setup, name == "finite_max"))
+    return Online(layout, Subspace(), setup, stored.Padding.of(setup, name == "finite_max"))
 
 
 def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[State, Array]:
-    """Also returns whether the machine's part comes from an older format."""
+    """Also returns whether the run's part comes from an older format."""
     like = Online.init.eval_shape(online, space, x, np.uint32(0))
-    leaves, structure = jax.tree.flatten(like._replace(machine=None))
-    pairs, rest = list(zip(leaves, internal, strict=False)), internal[len(leaves) :]
+    leaves, structure = jax.tree.flatten(like._replace(run=None))
+    pairs = list(zip(leaves, internal, strict=False))
+    rest = internal[len(leaves) :]
     # Only its size tells of an empty array, so whatever stands in its place will do.
     matches = len(pairs) == len(leaves) and all(a.shape == np.shape(b) for a, b in pairs if a.size)
-    if not matches or not (online.room.fits(rest) if online.room else not rest):
+    if not matches or not (online.padding.fits(rest) if online.padding else not rest):
         raise ValueError(
             "state does not belong to this optimizer and these params. Make it with init(params)."
         )
@@ -88,25 +89,25 @@ def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[Sta
     )
     if online.setup is None:
         return state, jnp.array(False)
-    machine, outdated = _unpack(online, space, x, rest[:2])
-    return state._replace(machine=machine), outdated
+    run, outdated = _unpack(online, space, x, rest[:2])
+    return state._replace(run=run), outdated
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _unpack(online: Online, space: Space, x: Array, vectors: Any) -> Any:
-    return stored.unpack(Online.init.eval_shape(online, space, x, np.uint32(0)).machine, vectors)
+    return stored.unpack(Online.init.eval_shape(online, space, x, np.uint32(0)).run, vectors)
 
 
 def _flatten(online: Online, inner: State, before: Any = None) -> tuple[Array, ...]:
     """Orbax refuses empty arrays, so a zero stands for each; or what stood for it `before`."""
     leaves = tuple(
         leaf if leaf.size else jnp.zeros((), leaf.dtype) if before is None else before[index]
-        for index, leaf in enumerate(jax.tree.leaves(inner._replace(machine=None)))
+        for index, leaf in enumerate(jax.tree.leaves(inner._replace(run=None)))
     )
-    if online.room is None or inner.machine is None:
+    if online.padding is None or inner.run is None:
         return leaves
-    room = online.room.blank(online.layout.dtype) if before is None else before[len(leaves) :]
-    return *leaves, *_pack(inner.machine, room[:2]), *room[2:]
+    room = online.padding.blank(online.layout.dtype) if before is None else before[len(leaves) :]
+    return *leaves, *_pack(inner.run, room[:2]), *room[2:]
 
 
 _pack = jax.jit(stored.pack)
@@ -171,7 +172,8 @@ def optimizer(
     choose(method, 1)
     require_length("first_step", first_step)
     require_length("min_width", min_width)
-    stopping, seed = Stopping(tol).check(), read_seed(seed)
+    stopping = Stopping(tol).check()
+    seed = read_seed(seed)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
 

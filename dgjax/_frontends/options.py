@@ -32,12 +32,10 @@ def read_args(args: Any, jit: bool = True, of_batch: bool = False) -> tuple[Any,
 
 def check_evaluation(objective: Objective, given: Any) -> None:
     """The `given` options that say how f is evaluated."""
-    jit, vectorized, workers, chunk_size = (
-        given.jit,
-        given.vectorized,
-        given.workers,
-        given.chunk_size,
-    )
+    jit = given.jit
+    vectorized = given.vectorized
+    workers = given.workers
+    chunk_size = given.chunk_size
     if given.schedule is not None and given.schedule not in SCHEDULES:
         raise ValueError(f"schedule must be None or one of {SCHEDULES}, got {given.schedule!r}.")
     if given.schedule == "vmap" and not jit:
@@ -65,7 +63,9 @@ def method_for(
     objective: Objective, method: Any, start: tuple[Layout, Space, Any], args: Any, jit: bool
 ) -> Choice:
     """What a function `jac` returns decides whether a method may see the objective's parts."""
-    (layout, space, x0), suited, jac = start, objective.suited_method, objective.jac
+    layout, space, x0 = start
+    suited = objective.suited_method
+    jac = objective.jac
     objective.require_signatures(args)
     if method == "auto" and callable(jac) and suited != "bundle":
         flat = space.expand(x0)
@@ -97,7 +97,8 @@ def blaming_nan(result: Result, inputs: BatchInputs | tuple[Any, ...], read: Any
         result = dataclasses.replace(result, status=whole)
     if not np.any(failed := result.status == Status.NONFINITE_VALUE):
         return result
-    problem, cause = int(np.argmax(failed)), ""
+    problem = int(np.argmax(failed))
+    cause = ""
     if found := first_nan(inputs.args_of(problem) if isinstance(inputs, BatchInputs) else inputs):
         whose = f" of problem {problem}" * np.ndim(failed)
         cause = f"args{found[0]}{whose} holds NaN" + f" at {found[1]}" * bool(found[1])

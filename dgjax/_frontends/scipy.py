@@ -93,7 +93,8 @@ def _read_constraint(constraint: Any) -> _Range:
             "Each constraint must be a LinearConstraint, a NonlinearConstraint, or a dict with a "
             f"'type' of 'eq' or 'ineq' and a 'fun'; got {constraint!r:.80}."
         )
-    args, upper = tuple(constraint.get("args", ())), 0.0 if kind == "eq" else np.inf
+    args = tuple(constraint.get("args", ()))
+    upper = 0.0 if kind == "eq" else np.inf
     return _Range(constraint["fun"], args, 0.0, upper, constraint.get("jac"))
 
 

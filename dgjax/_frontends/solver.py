@@ -99,10 +99,8 @@ class Solver:
         if outer is not None and not callable(outer):
             raise TypeError(f"outer must be a function, got {type(outer).__name__}.")
         check_leaves("x0", x0)
-        self._stopping, self._seed = (
-            Stopping.of(tol, target, max_evals, max_time).check(),
-            read_seed(seed),
-        )
+        self._stopping = Stopping.of(tol, target, max_evals, max_time).check()
+        self._seed = read_seed(seed)
         self._monitor = monitor = Monitor.of(max_time, callback, progress, checkpoint, resume)
         with in_float64():
             self._layout, self._space, self._x0 = layout, space, start = read_space(
@@ -117,7 +115,8 @@ class Solver:
         self._runner = PythonRunner(
             self._source, self._objective, chosen, layout, space, 1, monitor.resumed
         )
-        self._history, self._job = bool(history), cast(Job | None, None)
+        self._history = bool(history)
+        self._job = cast(Job | None, None)
         # A resumed solver may be told of the points that were out when it was saved.
         self._asked = monitor.resumed is not None
         if monitor.resumed is not None:
@@ -126,10 +125,8 @@ class Solver:
             self._advance(self._begin())
 
     def _begin(self) -> Job:
-        setup, kind = (
-            self._runner.setup,
-            {"jit": False, "problems": None, "in_python": True, "multistart": False},
-        )
+        setup = self._runner.setup
+        kind = {"jit": False, "problems": None, "in_python": True, "multistart": False}
         limits = self._stopping.limits(setup.n, setup.tick_size, setup.dtype)
         spec = Spec(setup, self._layout, self._space, limits, self._name, self._name, kind)
         self._job = Job(spec, self._runner, self._monitor, self._history)
@@ -236,7 +233,8 @@ class Solver:
             raise RuntimeError(f"The solver is done; see result(). {self.result().message}")
 
     def _rows(self, name: str, values: Any) -> np.ndarray:
-        count, array = len(self._source.points), np.atleast_1d(values)
+        count = len(self._source.points)
+        array = np.atleast_1d(values)
         if array.dtype.kind not in "biuf":
             raise TypeError(
                 f"tell() needs real {name}, with NaN for a failure; got {values!r:.80}."

@@ -54,7 +54,8 @@ def standard_errors(
         covariance: "robust" is the sandwich. "classical" assumes one spread, takes a weight as a
             precision, and serves sums of squares or of absolute, quantile or Huber terms.
     """
-    objective, args = Objective.of(fun, None, None, has_aux), options.read_args(args, jit)
+    objective = Objective.of(fun, None, None, has_aux)
+    args = options.read_args(args, jit)
     if isinstance(x, Result):
         raise TypeError("standard_errors takes the minimiser: pass result.x.")
     if covariance not in _COVARIANCES:
@@ -75,7 +76,9 @@ def standard_errors(
 
 def _through_inner(objective: Objective, args: tuple[Any, ...], fit: Fit, jit: bool) -> Any:
     """For a `Composite` that cannot be read as a whole: those of its linear model."""
-    layout, outer, xp = fit.layout, objective.outer, jnp if jit else np
+    layout = fit.layout
+    outer = objective.outer
+    xp = jnp if jit else np
     assert outer is not None
 
     def returned_at(flat: Any) -> Any:
@@ -95,7 +98,8 @@ def _through_inner(objective: Objective, args: tuple[Any, ...], fit: Fit, jit: b
         return outer(outline.unflatten(inner + (flat - centre) @ slopes))
 
     x64, returned = jax.config.jax_enable_x64, returned_at(fit.x)  # type: ignore[attr-defined]
-    outline, inner = Outline.of(returned), concatenate("inner", returned, xp, layout.dtype)
+    outline = Outline.of(returned)
+    inner = concatenate("inner", returned, xp, layout.dtype)
     with contextlib.nullcontext() if jit else in_float64():
         with jax.disable_jit(not jit):  # so that the search is a loop in Python
             slopes, errors = fit.differences(at_points, jnp.where(jnp.isfinite(inner), inner, 0))

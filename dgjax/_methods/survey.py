@@ -101,7 +101,8 @@ def assess(
     failures = survey.failures + (~finite).astype(jnp.int32)
     exhausted = failures > _MOST_FAILURES
     level = (found < 0) & quantised
-    flat, blocked = level & ((finite & widest) | exhausted), exhausted & ~level
+    flat = level & ((finite & widest) | exhausted)
+    blocked = exhausted & ~level
     noisy = found > ROUNDING_LIMIT * terms
     coarse = changed & noisy & (survey.width >= _COARSE) & (quantised | ~resolved | widest)
     findings = Findings(changed, resolved, flat, blocked, noisy, coarse)
@@ -131,11 +132,14 @@ class Surveying:
         return Survey(width, jnp.int32(0), -jnp.ones_like(width), jnp.array(False))
 
     def ask(self, problem: Problem, best: Best, state: Survey) -> Request:
-        setup, x, key = problem.setup, best.centre.x, best.key(-1 - best.nit)
+        setup = problem.setup
+        x = best.centre.x
+        key = best.key(-1 - best.nit)
         # A calibration has evaluated x again in any case.
         again = state.noise > ROUNDING_LIMIT * abs(best.value)
         again &= best.lengths is None and not setup.repeatable
-        batch, box = setup.method.batch(setup), problem.space.box
+        batch = setup.method.batch(setup)
+        box = problem.space.box
         probes = probes_near(x, reach(problem, best), state, batch, box, key, again)
         return Request(problem.rounded(probes))
 
@@ -149,15 +153,18 @@ class Surveying:
         if best.lengths is None:
             best = with_scatter(setup, before, best, probes, outputs)
 
-        merits, level = best.penalty.merit(outputs), jnp.array(False)
+        merits = best.penalty.merit(outputs)
+        level = jnp.array(False)
         finite = jnp.all(jnp.isfinite(merits))
         if setup.constraints:  # Their penalty would hide a plateau of f.
             of_f = outputs.pieces.max(axis=1)
             level = jnp.all(of_f == of_f[0])
             alone = (level | state.quantised) & best.penalty.feasible(best.centre.outputs)
             merits = jnp.where(alone, of_f, merits)
-        spread, value = noise.total_change(probes, merits) / state.width, best.value
-        unit, sloped = unit_for(spread, value), jnp.zeros_like(spread)
+        spread = noise.total_change(probes, merits) / state.width
+        value = best.value
+        unit = unit_for(spread, value)
+        sloped = jnp.zeros_like(spread)
         if probes.swept:
             sloped = unit * norm(probes.quotients(merits / unit)[0] * best.centre.x)
         terms = abs(value) + spread + sloped + best.scales.descent
@@ -197,7 +204,8 @@ def _weighed(
 def _with_precision(best: Best, own: Survey, unit: Array, terms: Array, sloped: Array) -> Best:
     """`sloped` are the terms that show in the survey's slopes, which may far exceed those at x."""
     precision = Precision(unit, own.noise, terms, own.noise, own.quantised, own.width)
-    size, ulps = abs(best.value), REORDERING_ULPS * jnp.finfo(terms.dtype).eps
+    size = abs(best.value)
+    ulps = REORDERING_ULPS * jnp.finfo(terms.dtype).eps
     # A kink can pass for noise, but seldom for noise as small as the rounding of the terms.
     near = LOST_IN_ROUNDING ** jnp.where(own.noise <= ulps * terms, 2, 1).astype(size.dtype)
     cancels = precision.rounding_only & (own.quantised | (size <= near * own.noise))

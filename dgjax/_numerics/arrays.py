@@ -112,7 +112,8 @@ def least(values: Array) -> tuple[Array, Array]:
         return jax.lax.select(kept, a, b), jax.lax.select(kept, i, j)
 
     highest = jnp.inf if jnp.issubdtype(values.dtype, jnp.floating) else jnp.iinfo(values.dtype).max
-    indices, none = np.arange(len(values), dtype=np.int32), np.int32(len(values))
+    indices = np.arange(len(values), dtype=np.int32)
+    none = np.int32(len(values))
     return jax.lax.reduce((values, indices), (np.array(highest, values.dtype), none), lesser, (0,))
 
 

@@ -40,7 +40,8 @@ def jacobian(
     rounded: Callable[[Array], Array],
 ) -> Jacobian:
     """`values` are those at x, and `rounded` gives the point that is really evaluated."""
-    alone, longest = jnp.eye(len(x), dtype=bool), jnp.maximum(abs(x), 1) * eps**-_RANGE
+    alone = jnp.eye(len(x), dtype=bool)
+    longest = jnp.maximum(abs(x), 1) * eps**-_RANGE
 
     def lengthen(search: _Search) -> _Search:
         best, latest, steps, going = search

@@ -50,7 +50,8 @@ def basis_of(jacobian: Array, errors: Any) -> Basis:
 
     The Jacobian has a row for each variable, and `errors` are relative to the norms of those.
     """
-    n, norms = len(jacobian), safe_norm(jacobian)
+    n = len(jacobian)
+    norms = safe_norm(jacobian)
     norms = jnp.where(norms > 0, norms, 1)
     floors = _CLEARANCE * jnp.broadcast_to(errors, (n,)).astype(jacobian.dtype)
     places = np.arange(n, dtype=np.int32)
@@ -59,7 +60,8 @@ def basis_of(jacobian: Array, errors: Any) -> Basis:
         rows, mixes, seen = held
         row, mix = take(rows, j), take(mixes, j)
         products = (rows * row[None]).sum(1)
-        size, floor = jnp.sqrt(take(products, j)), jnp.sqrt(((mix * floors) ** 2).sum())
+        size = jnp.sqrt(take(products, j))
+        floor = jnp.sqrt(((mix * floors) ** 2).sum())
         shares = jnp.where((places > j) & (size > floor), products / size**2, 0)
         shares = jnp.where(places == j, 1 - 1 / jnp.maximum(size, floor), shares)[:, None]
         own = (places == j)[:, None]
@@ -94,7 +96,8 @@ def _nearly_ranked(sizes: Array, present: Array, places: Array) -> Array:
     It bisects on their leading bits, since XLA's sort takes ten times as long on a CPU.
     """
     info = jnp.finfo(sizes.dtype)
-    whole, kept = np.dtype(f"int{info.bits}"), info.nexp + 7
+    whole = np.dtype(f"int{info.bits}")
+    kept = info.nexp + 7
     bits = (jax.lax.bitcast_convert_type(sizes, whole) >> info.nmant - 7).astype(np.int32)
     bits = jnp.where(present, bits, 2**kept)
 
@@ -118,7 +121,8 @@ def curvatures(rows: Rows, present: Array, n: Array) -> tuple[Array, Array]:
     A fit of n variables draws n residuals onto their kinks, and those do not count.
     """
     values, lower, upper, q = rows.values, rows.lower, rows.upper, rows.q
-    present, dtype = present & (lower < upper), values.dtype
+    present = present & (lower < upper)
+    dtype = values.dtype
     count, below = (v.sum(dtype=dtype) for v in (present, present & (values < 0)))
     # Unequal weights leave fewer rows that matter (Kish, 1965).
     weights = jnp.where(present, jnp.where(q > 0, 1 / q, upper - lower), 0)
@@ -167,9 +171,11 @@ def _mean_slope(residuals: Residuals, present: Array, count: Array, rank: Array)
 
 def classical(residuals: Residuals, jacobian: Array, errors: Any) -> Array:
     """A row with neither a value nor a slope is no datum."""
-    (values, lower, upper, curved), basis = residuals, basis_of(jacobian, errors)
+    values, lower, upper, curved = residuals
+    basis = basis_of(jacobian, errors)
     present = (values != 0) | jnp.any(jacobian != 0, axis=0)
-    count, rank = present.sum(dtype=values.dtype), basis.rank
+    count = present.sum(dtype=values.dtype)
+    rank = basis.rank
     psi = jnp.where(curved, jnp.clip(values, lower, upper), jnp.sqrt(-lower * upper))
     spread = safe_norm(jnp.where(present, psi, 0)) / jnp.sqrt(count - rank)
     found = spread / _mean_slope(residuals, present, count, rank) * safe_norm(basis.directions, 0)

@@ -92,7 +92,9 @@ def _parabola(curve: Curve, weights: Array) -> Fit:
 
 def _ramps(curve: Curve, weights: Array, breaks: Array, copies: int) -> Term:
     """The first and the last of the slope's ramps and jumps, which meet at some middle slope."""
-    probes, (starts, ends), eps = _probes(breaks), _limits(breaks), jnp.finfo(breaks.dtype).eps
+    probes = _probes(breaks)
+    starts, ends = _limits(breaks)
+    eps = jnp.finfo(breaks.dtype).eps
     slopes, curvatures = jax.vmap(_with_slope(_slope(curve.value)))(probes)
     nearest = jnp.clip(0, starts, ends)
     first, last, central = (
@@ -111,12 +113,15 @@ def _ramps(curve: Curve, weights: Array, breaks: Array, copies: int) -> Term:
     feet, heads, centres, q = (
         jnp.take_along_axis(v, places, 0) for v in (feet, heads, centres, _interleaved(0 * q, q))
     )
-    lower, upper, size = first[0], last[-1], len(weights)
+    lower = first[0]
+    upper = last[-1]
+    size = len(weights)
     if copies == 1:
         return Term(1.0, -centres[0], lower, upper, q[0], size)
     middle = jnp.clip(jnp.where(feet[1] > -jnp.inf, feet[1], heads[1]), lower, upper)
     shifts = -centres.at[1].add(q[1] * middle)
-    lowers, uppers = jnp.stack([lower, 0 * middle]), jnp.stack([middle, upper - middle])
+    lowers = jnp.stack([lower, 0 * middle])
+    uppers = jnp.stack([middle, upper - middle])
     return Term(1.0, shifts, lowers, uppers, q, size, 2)
 
 
@@ -149,7 +154,9 @@ def lines(fitted: Fit) -> tuple[Array, Array]:
     """The slopes and shifts of the lines whose maximum a fit without curvature is."""
     term, dtype = fitted.term, fitted.level.dtype
     shifts, lower, upper = (term.each(v, dtype).reshape(term.copies, -1) for v in term[1:4])
-    slopes, levels = [lower[0], upper[0]], [lower[0] * shifts[0], upper[0] * shifts[0]]
+    slopes = [lower[0], upper[0]]
+    levels = [lower[0] * shifts[0], upper[0] * shifts[0]]
     if term.copies == 2:
-        slopes, levels = [*slopes, upper[0] + upper[1]], [*levels, levels[1] + upper[1] * shifts[1]]
+        slopes = [*slopes, upper[0] + upper[1]]
+        levels = [*levels, levels[1] + upper[1] * shifts[1]]
     return jnp.stack(slopes), fitted.level[None] + jnp.stack(levels)

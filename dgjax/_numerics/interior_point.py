@@ -144,9 +144,11 @@ class Normal(NamedTuple):
 
     @staticmethod
     def of(blocks: list[Block], weights: list[Array], hessian: Array) -> "Normal":
-        matrix, borders = hessian, list[Any]()
+        matrix = hessian
+        borders = list[Any]()
         for block, own in zip(blocks, weights, strict=True):
-            folded, jacobian = block.per_operand(own, 2), block.jacobian
+            folded = block.per_operand(own, 2)
+            jacobian = block.jacobian
             matrix += (
                 jnp.diag(folded) if jacobian is None else gram(jacobian, folded, block.products)
             )
@@ -224,7 +226,9 @@ def _step(problem: Problem, at: _Iterate, pairs: Array, goal: Array) -> tuple[_I
 
     def newton(shares: list[list[Any]], passes: int) -> tuple[Array, list[_Rows], list[Array]]:
         """Towards these `shares` of each s z. Also gives the inverses of the longest steps."""
-        dy, de, du = 0 * at.y, [0 * own.u for own in at.rows], []
+        dy = 0 * at.y
+        de = [0 * own.u for own in at.rows]
+        du = []
         for block, own, weight, share in zip(blocks, at.rows, weights, shares, strict=True):
             pushes = (sign * t * z for sign, t, z in zip(_SIGNS, share, own.duals, strict=False))
             du.append(weight * _total([block.heights(own.values, own.u), *pushes]))
@@ -262,7 +266,8 @@ def _step(problem: Problem, at: _Iterate, pairs: Array, goal: Array) -> tuple[_I
     dy, changes, worst = newton(shares, 1 + problem.refines)
     fraction = jnp.clip(1 - progress, _LEAST_FRACTION, _MOST_FRACTION)
     primal, dual = (fraction / jnp.maximum(v, fraction) for v in worst)
-    y, rows = at.y + dual * dy, _moved(at.rows, changes, (primal, dual))
+    y = at.y + dual * dy
+    rows = _moved(at.rows, changes, (primal, dual))
     complementarity = _complementarity(rows)
     infeasibility = (1 - jnp.minimum(primal, dual)) * at.infeasibility
     moved = _Iterate(
@@ -299,9 +304,12 @@ def _start(problem: Problem, first: Normal, solve: Callable[[Array], Array]) -> 
     # Least squares may fit every row, and then says nothing of how far a quadratic lies from them.
     least = jnp.finfo(y.dtype).eps if problem.is_linear else 0.1
     spread = jnp.maximum(_total(spreads), least * problem.size)
-    padding, rows = _PADDING * spread / problem.free_rows, []
+    padding = _PADDING * spread / problem.free_rows
+    rows = []
     for block, own, multipliers in zip(blocks, values, u, strict=True):
-        heights, slacks, duals = block.heights(own, multipliers), [], []
+        heights = block.heights(own, multipliers)
+        slacks = []
+        duals = []
         for side, sign, limit in zip(block.sides, _SIGNS, block.limits, strict=False):
             slacks.append(jnp.where(side, sign * (multipliers - limit), 1))
             duals.append(jnp.where(side, jnp.maximum(-sign * heights, 0) + padding / slacks[-1], 0))

@@ -34,7 +34,8 @@ def interpret(
     constant: Callable[[Any, Any], Any] = lambda value, _: value,
 ) -> list[Any]:
     """Run a jaxpr by `apply(equation, operands)`, reading its values by `constant(value, type)`."""
-    consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    consts = getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = {v: constant(const, v.aval) for v, const in zip(jaxpr.constvars, consts, strict=True)}
     known.update(zip(jaxpr.invars, arguments, strict=True))
 

@@ -82,7 +82,8 @@ def change_over_extent(probes: Probes, values: Array, far_values: Array, width: 
     Noise would pass for an enormous slope. It lies on no parabola, and unlike a slope it makes
     `far_values`, from 1 / sqrt(width) steps away, differ hardly more than one step does.
     """
-    change, (line, residual) = total_change(probes, values), _off_parabola(probes, values)
+    change = total_change(probes, values)
+    line, residual = _off_parabola(probes, values)
     noise = (residual > _LEAST_RESIDUAL * change) & (
         abs(line[0] - far_values) < change / width**0.2
     )

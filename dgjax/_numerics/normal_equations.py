@@ -95,7 +95,8 @@ def _eliminate(matrices: Array) -> Array:
 
     A matrix that is not positive definite gives NaN.
     """
-    n, lanes = len(matrices), (1,) * (matrices.ndim - 2)
+    n = len(matrices)
+    lanes = (1,) * (matrices.ndim - 2)
 
     def pivot(j: Array, swept: Array) -> Array:
         row = jax.lax.dynamic_index_in_dim(swept, j, 0, False, allow_negative_indices=False)

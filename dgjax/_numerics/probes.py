@@ -86,9 +86,11 @@ class Probes(NamedTuple):
         sweep = jnp.minimum(index // (n + 1), len(self.bases) - 1) if len(self.bases) > 1 else 0
         steps = index - sweep * (n + 1)
         if self.paths is None:
-            moved, ends = jnp.arange(n, dtype=index.dtype) < steps, self.ends[sweep]
+            moved = jnp.arange(n, dtype=index.dtype) < steps
+            ends = self.ends[sweep]
         else:
-            moved, ends = steps > 0, self.paths[sweep, jnp.clip(steps - 1, 0, n - 1)]
+            moved = steps > 0
+            ends = self.paths[sweep, jnp.clip(steps - 1, 0, n - 1)]
         point = jnp.where(moved, ends, self.bases[sweep])
         if not len(self.trials):
             return point

@@ -45,7 +45,8 @@ def standard_errors(
     weights = [p.slopes if p.curvatures is None else jnp.sqrt(abs(p.curvatures)) for p in parts]
     stacked = [part.jacobian * own[None] for part, own in zip(parts, weights, strict=True)]
     basis = basis_of(jnp.concatenate(stacked, axis=1), errors)
-    axes, eps = basis.directions, jnp.finfo(basis.directions.dtype).eps
+    axes = basis.directions
+    eps = jnp.finfo(basis.directions.dtype).eps
     whitened = [axes @ part.jacobian for part in parts]
     hessian = jnp.diag(jnp.where(basis.seen, 0, 1).astype(axes.dtype))
     hessian += 0 if bending is None else bending(axes)
@@ -67,7 +68,9 @@ def standard_errors(
     for part, slopes, own in zip(parts, whitened, curvatures, strict=True):
         leverage = own * (slopes * (inverted @ slopes)).sum(0)
         leverages[part.sample] = jnp.maximum(leverage, leverages.get(part.sample, 0))
-    scores, lone, total = [], [], jnp.zeros_like(sizes)
+    scores = []
+    lone = []
+    total = jnp.zeros_like(sizes)
     for part, slopes, own in zip(parts, whitened, curvatures, strict=True):
         left = abs(1 - leverages[part.sample])
         # The fit passes through such a datum, so that nothing shows its error.

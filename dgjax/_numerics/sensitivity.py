@@ -62,7 +62,8 @@ class Kinks(NamedTuple):
 
         It is NaN if L has a `residual` slope there, since then a kink has been missed.
         """
-        eps, forces = jnp.finfo(hessian.dtype).eps, self.stiffness * self.singular
+        eps = jnp.finfo(hessian.dtype).eps
+        forces = self.stiffness * self.singular
         matrix = self.right @ hessian @ self.right.T + jnp.diag(forces * self.singular)
         sizes = largest(matrix, axis=1)
         scale = jnp.where(sizes > _FLAT * eps * (1 + largest(hessian)), sizes**-0.5, 0)

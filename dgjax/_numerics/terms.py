@@ -112,7 +112,8 @@ class Rows(NamedTuple):
             for field in range(5)
         )
         present = values > -jnp.inf
-        values, upper = jnp.where(present, values, 0), jnp.where(present, upper, lower)
+        values = jnp.where(present, values, 0)
+        upper = jnp.where(present, upper, lower)
         return Rows(terms, values, slopes, lower, upper, q)
 
     @property

@@ -11,7 +11,8 @@ def wider(step: Array, size: Array, value: Array) -> Array:
     exponent doubles, as far as the square of such a term would stay finite.
     """
     info = jnp.finfo(step.dtype)
-    safe, widest = 0.1 / float(info.eps), float(info.max) * float(info.eps) ** 0.5
+    safe = 0.1 / float(info.eps)
+    widest = float(info.max) * float(info.eps) ** 0.5
     room = float(info.max) ** 0.4 / jnp.maximum(abs(value), 1) ** 0.4
     grown = step * jnp.clip(step / size, safe, safe * room)
     return jnp.where(step < widest / 2, jnp.minimum(grown, widest), 0)

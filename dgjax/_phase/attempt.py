@@ -75,7 +75,9 @@ class Method(abc.ABC):
         return Attempt(self.blank(setup)._replace(**best.memory), request, jnp.array(True))
 
     def ask(self, problem: Problem, best: Best, state: Attempt) -> Request:
-        setup, (_, request, first), jacobians = problem.setup, state, None
+        setup = problem.setup
+        _, request, first = state
+        jacobians = None
         if self.learns_metric and setup.gradients:
             jacobians = jnp.zeros((len(request.sites), setup.jacobian_rows, setup.n), setup.dtype)
         return request._replace(
@@ -116,7 +118,8 @@ def _is_drawn(before: Best, after: Best, least: Array) -> Array:
     """Gains that do not matter must not draw x out along a direction in which f is flat."""
     assert before.lengths is not None
     sizes = jnp.maximum(before.extent, 10 * before.lengths.each)
-    moves, fall = abs(after.centre.x - before.centre.x) / sizes, before.value - after.value
+    moves = abs(after.centre.x - before.centre.x) / sizes
+    fall = before.value - after.value
     # A variable without influence has no reason to move at all.
     moved = largest(
         jnp.where(before.lengths.rises == 0, jnp.maximum(moves, jnp.sign(moves)), moves)
@@ -153,16 +156,20 @@ def _given(
         top = jnp.take_along_axis(jacobians, pieces.top[:, None, None], axis=1)
         jacobians = jnp.concatenate([top, jacobians[:, pieces.total :]], axis=1)
     weights = jnp.pad(best.penalty.weights, (1, 0), constant_values=1)
-    outputs, present = jacobians * weights[None, :, None], jnp.asarray(request.slopes)
+    outputs = jacobians * weights[None, :, None]
+    present = jnp.asarray(request.slopes)
     return Given(outputs / best.precision.unit, present, present & request.skipped.steps)
 
 
 def _tick(problem: Problem, best: Best, request: Request, values: Values, first: Array) -> Tick:
     space, probes, outputs = problem.space, request.probes, values.outputs
     scales, unit, extent, tol = best.scales, best.precision.unit, best.extent, problem.tol
-    lengths, gain, secants = extent, jnp.zeros_like(tol), None
+    lengths = extent
+    gain = jnp.zeros_like(tol)
+    secants = None
     if (found := best.lengths) is not None:
-        lengths, gain = found.each, found.gain / unit
+        lengths = found.each
+        gain = found.gain / unit
         fall = found.fall + best.attempts.start - best.value
         secants = Secants(found.rises / unit, found.steps, fall < found.rises.sum() / 10)
     readings = best.penalty.readings(outputs, unit)

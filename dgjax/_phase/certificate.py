@@ -81,7 +81,8 @@ def _variation(tick: Tick, slopes: Array) -> Array:
     if tick.secants is None:
         return jnp.maximum(norm(slopes * tick.extent), tick.descent)
     rises, steps, here = tick.secants
-    secants, reach = divide(rises, steps), divide(tick.extent, steps)
+    secants = divide(rises, steps)
+    reach = divide(tick.extent, steps)
     sloped = norm(jnp.minimum(slopes, _LATITUDE * secants) * tick.extent)
     # Under a maximum, each variable alone can meet the slope that all of them share at x.
     curved = jnp.maximum(rises - _LATITUDE * norm(slopes * steps), 0) @ reach**2
@@ -98,8 +99,6 @@ def from_cuts(
     data = weights @ abs(gradients @ (x - tick.origin))
     # A gradient's errors inflate that. If x has come all the way from zero, the fall shows better.
     data = jnp.where(jnp.all(tick.grown), jnp.minimum(data, tick.descent), data)
-    rounding, eps = (
-        jnp.maximum(rounding, hidden),
-        jnp.maximum(noise.relative, jnp.max(noise.spacing)),
-    )
+    rounding = jnp.maximum(rounding, hidden)
+    eps = jnp.maximum(noise.relative, jnp.max(noise.spacing))
     return Certificate(value, _variation(tick, slopes), rounding, data, tick.descent, tick.tol, eps)

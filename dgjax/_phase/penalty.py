@@ -113,7 +113,8 @@ class Penalty(NamedTuple):
 
     def readings(self, outputs: Outputs, unit: Array) -> Readings:
         weights = jnp.broadcast_to(self.weights / unit, outputs.constraints.shape)
-        merit, constraints = self.merit(outputs) / unit, weights * outputs.constraints
+        merit = self.merit(outputs) / unit
+        constraints = weights * outputs.constraints
         return Readings(merit, outputs.pieces.max(axis=-1) / unit, constraints)
 
 
@@ -144,8 +145,10 @@ def _standing(penalty: Penalty, outputs: Outputs, least: Array) -> tuple[Array, 
     trade feasibility for rounding errors in f. Other feasible points go by merit, and the rest by
     violation again.
     """
-    merit, excess = penalty.merit(outputs), penalty.excess(outputs)
-    usable, above = merit < jnp.inf, merit - least - penalty.tie
+    merit = penalty.merit(outputs)
+    excess = penalty.excess(outputs)
+    usable = merit < jnp.inf
+    above = merit - least - penalty.tie
     feasible = penalty.feasible(outputs) & usable
     ties = feasible & (above < 0)
     score = jnp.where(feasible | ~usable, merit, excess)

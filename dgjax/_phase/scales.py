@@ -25,8 +25,10 @@ class Scales(NamedTuple):
     @staticmethod
     def at(x0: Array, box: Box | None, sized: bool) -> "Scales":
         """`sized` says that the user gave the scale, which is then the extent whatever x is."""
-        origin, zero = x0 if sized else clip(jnp.zeros_like(x0), box), jnp.zeros((), x0.dtype)
-        floor, tiny = abs(x0 - origin), float(jnp.finfo(x0.dtype).tiny) ** 0.25
+        origin = x0 if sized else clip(jnp.zeros_like(x0), box)
+        zero = jnp.zeros((), x0.dtype)
+        floor = abs(x0 - origin)
+        tiny = float(jnp.finfo(x0.dtype).tiny) ** 0.25
         floor = jnp.where(floor > tiny, floor, jnp.where(largest(floor) > tiny, largest(floor), 1))
         scales = Scales(origin, jnp.minimum(floor, 1), zero, zero, zero, x0)
         return scales.reaching(jnp.maximum(largest(x0), 1))
@@ -73,7 +75,8 @@ class Precision(NamedTuple):
 
     @staticmethod
     def unknown(eps: float, dtype: Any) -> "Precision":
-        zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+        zero = jnp.zeros((), dtype)
+        one = jnp.ones((), dtype)
         width = jnp.asarray(narrowest(eps), dtype)
         return Precision(one, zero, one, zero, jnp.array(False), width)
 

@@ -22,7 +22,9 @@ from dgjax._status import Status
 def unevaluated(setup: Setup, outputs: Outputs) -> Best:
     """In NumPy, with zeros for x0 and the seed. `outputs` have the shapes of those of one point."""
     x: Any = np.zeros(setup.n, setup.dtype)
-    zero, no, count = x.sum(), np.False_, np.int32(0)
+    zero = x.sum()
+    no = np.False_
+    count = np.int32(0)
     blank = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), outputs)
     blank = blank._replace(pieces=blank.pieces + np.nan, constraints=blank.constraints + np.nan)
     weights = np.zeros_like(blank.pieces) if setup.weighs else None
@@ -59,10 +61,13 @@ class Start:
     def tell(
         self, problem: Problem, best: Best, state: tuple[()], request: Request, values: Values
     ) -> tuple[Best, tuple[()], Array]:
-        space, point = problem.space, Point(best.point.x, indexed(values.outputs, 0))
+        space = problem.space
+        point = Point(best.point.x, indexed(values.outputs, 0))
         value = Penalty.initial(point.outputs.constraints).merit(point.outputs)
-        feasible, is_new = jnp.all(point.outputs.constraints <= 0), best.nfev == 1
-        is_valid, is_finite = space.is_valid(), jnp.all(jnp.isfinite(point.x))
+        feasible = jnp.all(point.outputs.constraints <= 0)
+        is_new = best.nfev == 1
+        is_valid = space.is_valid()
+        is_finite = jnp.all(jnp.isfinite(point.x))
         exit = first_of(
             (~is_valid, Status.INVALID_INPUT),
             (~is_finite, Status.NONFINITE_START),
@@ -95,9 +100,12 @@ def _has_no_data(problem: Problem, outputs: Outputs) -> Array | bool:
 def charted(problem: Problem, best: Best) -> Best:
     """With the landscape that a black box begins with, unless the run has one or needs none yet."""
     setup, point = problem.setup, best.point
-    x, zero, no = point.x, jnp.zeros((), setup.dtype), jnp.array(False)
+    x = point.x
+    zero = jnp.zeros((), setup.dtype)
+    no = jnp.array(False)
     penalty = Penalty.initial(point.outputs.constraints)
-    value, unknown = penalty.merit(point.outputs), zero - jnp.inf
+    value = penalty.merit(point.outputs)
+    unknown = zero - jnp.inf
     widths = jnp.where(best.phase == Role.SMOOTHING, best.sizes, 0)
     rows = jax.tree.map(lambda v: jnp.zeros((setup.tick_size, *v.shape), v.dtype), point.outputs)
     first = best._replace(

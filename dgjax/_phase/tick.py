@@ -162,8 +162,10 @@ class WeightedCuts(NamedTuple):
 
     @staticmethod
     def blank(x: np.ndarray) -> "WeightedCuts":
-        slots, ones = len(x) + 4, np.ones_like(x)
-        weights, owners = np.eye(slots, dtype=x.dtype)[0], np.zeros(slots, np.int32)
+        slots = len(x) + 4
+        ones = np.ones_like(x)
+        weights = np.eye(slots, dtype=x.dtype)[0]
+        owners = np.zeros(slots, np.int32)
         return WeightedCuts._make((np.tile(x, (slots, 1)), owners, weights, x, ones, ones[0]))
 
 

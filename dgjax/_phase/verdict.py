@@ -66,11 +66,14 @@ def judge(problem: Problem, best: Best, outcome: Outcome) -> tuple[Best, Array]:
     A method that learns a metric watches the noise itself. Any other's certificate must pass the
     next survey too.
     """
-    tol, smooths = problem.tol, problem.setup.has(Role.SMOOTHING)
+    tol = problem.tol
+    smooths = problem.setup.has(Role.SMOOTHING)
     scales, precision, attempts = best.scales, best.precision, best.attempts
     penalty, value, verdict, gap = best.penalty, best.value, outcome.verdict, outcome.gap
-    eps, feasible = float(jnp.finfo(value.dtype).eps), penalty.feasible(best.centre.outputs)
-    ended, flat = Verdict.ends_attempt(verdict), verdict == Verdict.FLAT
+    eps = float(jnp.finfo(value.dtype).eps)
+    feasible = penalty.feasible(best.centre.outputs)
+    ended = Verdict.ends_attempt(verdict)
+    flat = verdict == Verdict.FLAT
     blur = _NOISE_MARGIN * eps * (abs(value) + scales.descent)
     negligible = jnp.maximum(tol * scales.descent, blur)
 
@@ -142,11 +145,9 @@ def _stiffened(best: Best, too_soft: Array, ended: Array, runaway: Array, strand
     """With a stiffer penalty if it was `too_soft`, and the point to restart from."""
     if not best.penalty.weights.size:
         return best
-    penalty, scales, zero = (
-        best.penalty.stiffen(too_soft),
-        best.scales,
-        jnp.zeros_like(best.value),
-    )
+    penalty = best.penalty.stiffen(too_soft)
+    scales = best.scales
+    zero = jnp.zeros_like(best.value)
     centre = select(ended, lower_merit(penalty, best.centre, best.point), best.centre)
     return best._replace(
         centre=select(runaway | stranded, best.point, centre),

@@ -50,7 +50,8 @@ def is_jacobian(returned: Any, layout: Layout) -> bool:
 
 def read_jacobian(returned: Any, rows: int, layout: Layout, xp: Any) -> Any:
     """As (rows, all of x's entries), from a gradient or from what `jax.jacobian` returns."""
-    leaves, count = _float_leaves(returned, layout), len(layout.shapes)
+    leaves = _float_leaves(returned, layout)
+    count = len(layout.shapes)
     flat = [concatenate("jac", leaf, xp, layout.dtype) for leaf in leaves]
     if sum(map(len, flat)) == rows * layout.size:
         if rows == 1 or (count == 1 and not any(map(np.ndim, leaves))):

@@ -83,7 +83,8 @@ def _can_raise(flat: Any) -> bool:
 
 def read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
     lower, upper = _sides(layout, bounds, problems)
-    xp, ordered = namespace(lower, upper), layout.joined(lower) <= layout.joined(upper)
+    xp = namespace(lower, upper)
+    ordered = layout.joined(lower) <= layout.joined(upper)
     box = Box(_round_inward(layout, lower, np.inf), _round_inward(layout, upper, -np.inf))
     if _can_raise(ordered) and not ordered.all():
         raise ValueError(
@@ -130,7 +131,8 @@ def _fixed(box: Box) -> Fixed | None:
     pinned: Any = np.atleast_2d((box.lower == box.upper) & np.isfinite(box.lower)).all(axis=0)
     if pinned.all() or not pinned.any():
         return None
-    free, source = np.flatnonzero(~pinned).astype(np.int32), np.full(len(pinned), -1, np.int32)
+    free = np.flatnonzero(~pinned).astype(np.int32)
+    source = np.full(len(pinned), -1, np.int32)
     source[free] = np.arange(len(free))
     return Fixed(box.lower, free, source)
 
@@ -157,7 +159,8 @@ def read_space(
 
 def varying_geometry(x0: Any, bounds: Any, scale: Any, problems: int) -> dict[str, Any]:
     """Those of the two arguments that differ between problems, as trees like x0 for a `vmap`."""
-    layout, varying = Layout.of(x0)[0], dict[str, Any]()
+    layout = Layout.of(x0)[0]
+    varying = dict[str, Any]()
 
     def is_own(leaves: list[Any]) -> bool:
         return leaves[0].ndim > len(layout.shapes[0])

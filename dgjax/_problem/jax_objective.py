@@ -76,7 +76,8 @@ class JaxObjective:
 
     def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
         """Call the user's functions."""
-        objective, given = self.objective, self._given(args)
+        objective = self.objective
+        given = self._given(args)
         returned = objective.fun(self.layout.assemble(floats, rest), *given)
         constraints = None
         if objective.constraints is not None:
@@ -89,7 +90,9 @@ class JaxObjective:
 
     def jacobian(self, floats: list[Any], rest: list[Any], args: list[Any]) -> jax.Array:
         """The user's `jac`, and under it the constraints' by autodiff."""
-        objective, layout, given = self.objective, self.layout, self._given(args)
+        objective = self.objective
+        layout = self.layout
+        given = self._given(args)
         returned = objective.jac(layout.assemble(floats, rest), *given)
         rows = derivatives.read_jacobian(returned, self.rows, layout, jnp)
         if (constraints := objective.constraints) is None:

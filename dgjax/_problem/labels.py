@@ -30,7 +30,8 @@ class Labels:
         if values.ndim > 2:
             return values
         if isinstance(values, jax.core.Tracer):  # pandas can hold these only one by one
-            traced, values = values, np.empty(values.shape, object)
+            traced = values
+            values = np.empty(values.shape, object)
             for index in np.ndindex(values.shape):
                 values[index] = traced[index]
         if values.ndim == 1:

@@ -208,7 +208,8 @@ class Layout:
 
     def assemble(self, floats: Sequence[Any], rest: Sequence[Any]) -> Any:
         pairs = zip(floats, self.labels, strict=True)
-        varying, others = (labels.attach(v) if labels else v for v, labels in pairs), iter(rest)
+        varying = (labels.attach(v) if labels else v for v, labels in pairs)
+        others = iter(rest)
         return self.skeleton.fill([next(varying if varies else others) for varies in self.varies])
 
     @property

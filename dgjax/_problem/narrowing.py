@@ -22,7 +22,8 @@ def _columns(problems: np.ndarray) -> np.ndarray:
 
 
 def _loses_its_digits(problems: np.ndarray) -> bool:
-    columns, single = _columns(problems), np.finfo(np.float32)
+    columns = _columns(problems)
+    single = np.finfo(np.float32)
     first, middle = columns[..., 0], columns[..., columns.shape[-1] // 2]
     # Two entries clear nearly every column, so that a large batch is not read once more.
     least = np.maximum(single.eps * abs(first), single.tiny) / _LARGEST_ERROR

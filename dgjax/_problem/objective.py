@@ -206,7 +206,8 @@ class Constraints(NamedTuple):
     @staticmethod
     def multipliers(of_rows: Any, equalities: int) -> Any:
         """One for each inequality, then one of either sign for each equality."""
-        xp, end = np if isinstance(of_rows, np.ndarray) else jnp, of_rows.shape[-1] - equalities
+        xp = np if isinstance(of_rows, np.ndarray) else jnp
+        end = of_rows.shape[-1] - equalities
         own, above, below = xp.split(of_rows, [end - equalities, end], axis=-1)
         return xp.concatenate([own, above - below], axis=-1)
 

@@ -99,12 +99,14 @@ class TracedOuter:
     def of(outer: Callable[[Any], Any], outline: Outline, dtype: Any, seen: bool) -> "TracedOuter":
         if not sum(outline.sizes):
             raise ValueError("Composite needs inner to return at least one number.")
-        value, flat = _of_vector(outer, outline), jax.ShapeDtypeStruct((sum(outline.sizes),), dtype)
+        value = _of_vector(outer, outline)
+        flat = jax.ShapeDtypeStruct((sum(outline.sizes),), dtype)
         graph, captured = trace(lambda inner: (value(inner), np.zeros(0)), flat, inline=True)
         if not seen:
             return TracedOuter(captured, graph, None)
         repeated, reading = _read(graph, captured.scalars)
-        graph, found = graph.redirected(repeated), reading.structure
+        graph = graph.redirected(repeated)
+        found = reading.structure
         if found.rest or found.total != found.result:
             _require_subgradient(value, flat)
             graph = graph.to_differentiate(captured, flat)

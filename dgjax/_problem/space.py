@@ -95,7 +95,8 @@ class Space(NamedTuple):
         """The point that the objective really receives, when some leaves have a coarser dtype."""
         if not layout.mixed:
             return x
-        full, spacing = self.expand(x), layout.spacing()
+        full = self.expand(x)
+        spacing = layout.spacing()
         for dtype in set(layout.dtypes) - {layout.dtype}:
             info = jnp.finfo(dtype)
             # Unlike a cast there and back, this is never optimised away.

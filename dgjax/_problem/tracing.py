@@ -68,7 +68,8 @@ class Graph:
         given: dict[Source, Any] | None = None,
     ) -> tuple[Any, list[Any]]:
         """What it returns, and the `wanted` arrays on the way. Those `given` are not run again."""
-        wanted, count = (*self.results, *wanted), len(self.results)
+        wanted = (*self.results, *wanted)
+        count = len(self.results)
         steps = sorted(self.steps_behind(wanted, given)) if given else range(len(self.steps))
         found = self._run(steps, wanted, given or {}, captured, arguments)
         return jax.tree.unflatten(self.structure, found[:count]), found[count:]
@@ -102,7 +103,8 @@ class Graph:
         return self._run(steps, wanted, given, captured, arguments, apply)
 
     def steps_behind(self, wanted: Sequence[Source], given: Container[Source]) -> set[int]:
-        needed, ahead = set(), list(wanted)
+        needed = set()
+        ahead = list(wanted)
         while ahead:
             source = ahead.pop()
             if source[0] == "result" and source not in given and source[1] not in needed:
@@ -264,7 +266,8 @@ def _keeps_its_rule(call: JaxprEqn) -> bool:
 
 
 def _separate(jaxpr: Any, structure: Any, inline: bool = False) -> tuple[Graph, Captured]:
-    recorder, inputs = _Recorder(inline), [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    recorder = _Recorder(inline)
+    inputs = [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
     arguments = [("argument", index) for index in range(len(inputs))]
     results = interpret(jaxpr, arguments, recorder.apply, recorder.constant)
     scalars = {dtype: np.array(values, dtype) for dtype, values in recorder.scalars.items()}
@@ -299,7 +302,8 @@ def _key(value: Any) -> Hashable:
     if isinstance(value, float):  # NaN must equal NaN
         return value.hex()
     if isinstance(value, types.FunctionType):  # a callback, perhaps defined anew at each call
-        cells, defaults = value.__closure__ or (), (value.__defaults__, value.__kwdefaults__)
+        cells = value.__closure__ or ()
+        defaults = (value.__defaults__, value.__kwdefaults__)
         if value.__globals__.get("__package__") == "jax._src":  # JAX's wrapper around the user's
             return value.__code__, _key([cell.cell_contents for cell in cells])
         return value.__code__, *map(Static, (value.__globals__, *cells, *defaults))

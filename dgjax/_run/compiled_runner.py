@@ -26,7 +26,7 @@ from dgjax._run.packing import pack
 from dgjax._run.preparing import Prepared
 from dgjax._run.program import Program
 from dgjax._run.runner import Group, Runner
-from dgjax._run.tiles import Room, Tiling
+from dgjax._run.tiles import Capacity, Tiling
 
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
@@ -50,7 +50,9 @@ class _Round:
 
     def _one(self, shared: Inputs, ticks: Array, slot: Any) -> tuple[Any, Any, Array]:
         """The parts of one problem's run, its history, and the ticks that it took."""
-        (own, limits, parts), program, pauses = slot, self.program, self.tiling.pauses
+        own, limits, parts = slot
+        program = self.program
+        pauses = self.tiling.pauses
         states = program.blank_states(self.stage) if pauses else {}
         before = Run.unpacked(program.blank, states, parts, self.tiling.ticks * self.history)
         inputs = with_own(shared, self.batched, own)
@@ -71,7 +73,8 @@ class _Round:
 
     def __call__(self, shared: Inputs, ticks: Array, used: Array, *slots: Any) -> tuple[Any, Any]:
         """If it pauses, the `ticks` are for all the tiles together."""
-        count, tile = len(used), self.tiling.tile
+        count = len(used)
+        tile = self.tiling.tile
         if tile is None or tile >= count:
             return self._side_by_side(shared, ticks, slots)[:2]
 
@@ -91,7 +94,8 @@ class _Round:
 
     def compiled(self, mesh: Mesh | None) -> Callable[..., Any]:
         """Each device of the mesh works on its own slots, so none of this needs a collective."""
-        program, of_rows = self.program, self.stage[-1].role < Role.DESCENT
+        program = self.program
+        of_rows = self.stage[-1].role < Role.DESCENT
         specs = (sharding.REPLICATED,) * 2 + (sharding.SPLIT,) * 4
         fun = sharding.on_each_device(program.replicated(self), mesh, specs, sharding.SPLIT)
         if of_rows:
@@ -110,7 +114,7 @@ class CompiledRunner:
     def __init__(
         self,
         prepared: Prepared,
-        room: Room,
+        capacity: Capacity,
         history: bool,
         monitor: Monitor,
         batched: tuple[bool, ...] = (),
@@ -118,34 +122,33 @@ class CompiledRunner:
     ) -> None:
         """`own` are the leaves of the inputs that are `batched`, with a row for each problem."""
         program = self._program = prepared.program
-        self.setup, self.blank, self.stages, self.room = (
-            program.setup,
-            program.blank,
-            program.stages,
-            room,
-        )
+        self.setup = program.setup
+        self.blank = program.blank
+        self.stages = program.stages
+        self.capacity = capacity
         self.description = prepared.functions.description
         self._batched, self._own, self._history = batched, own, history
-        self._each_tick = monitor.callback is not None and room.size == 1
-        self._mesh = None if room.devices is None else monitor.mesh
+        self._each_tick = monitor.callback is not None and capacity.size == 1
+        self._mesh = None if capacity.devices is None else monitor.mesh
         self._place = functools.partial(sharding.place, mesh=monitor.mesh)
         self._shared = self._place(on_device(prepared.inputs))
         # An objective that loops or calls out may take any time on other inputs.
         graph = program.key.graphs.outputs
         is_steady = graph.is_pure and graph.primitives.isdisjoint({"while", "cond"})
-        is_steady &= not self.setup.gradients and room.size == 1
+        is_steady &= not self.setup.gradients and capacity.size == 1
         self.timings = program.variants.setdefault(Runner, {}) if is_steady else {}
 
     def tiling(self, stage: Stage, has_states: bool) -> Tiling:
-        own_bytes = memory.size_in_bytes(self._own) // self.room.size
+        own_bytes = memory.size_in_bytes(self._own) // self.capacity.size
         must_pause = has_states or self._each_tick
-        return self.room.tiling(self._program, stage, own_bytes, must_pause, self._history)
+        return self.capacity.tiling(self._program, stage, own_bytes, must_pause, self._history)
 
     def _spread(self, tree: Any) -> Any:
         return self._place(tree) if self._mesh is None else self._place(tree, spec=sharding.SPLIT)
 
-    def seated(self, group: Group, rows: np.ndarray) -> Group:
-        program, key = self._program, (pack, group.stage)
+    def loaded(self, group: Group, rows: np.ndarray) -> Group:
+        program = self._program
+        key = (pack, group.stage)
         zeros: dict[str, Any] = {}
         if group.tiling.pauses:
             if key not in program.variants:
@@ -180,7 +183,8 @@ class CompiledRunner:
         return self._key(group) in self._program.variants
 
     def advanced(self, group: Group, ticks: int) -> Group:
-        key, variants = self._key(group), self._program.variants
+        key = self._key(group)
+        variants = self._program.variants
         if (run := variants.get(key)) is None:
             run = variants[key] = _Round(self._program, *key[:4]).compiled(self._mesh)
         count = self._place(np.int32(1 if self._each_tick else ticks))
@@ -195,8 +199,9 @@ class CompiledRunner:
             return jax.lax.map(lambda row: Outputs(*one(*row)[:2], None), (own, x))
 
         run = program.variants.setdefault((Outputs, batched), compiled(at))
-        width = memory.default_chunk_size(memory.size_in_bytes(self._own) // self.room.size)
-        shared, starts = sharding.fetch(self._shared), range(0, len(x), width)
+        width = memory.default_chunk_size(memory.size_in_bytes(self._own) // self.capacity.size)
+        shared = sharding.fetch(self._shared)
+        starts = range(0, len(x), width)
         parts = (
             run(
                 shared,

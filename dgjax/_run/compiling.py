@@ -74,7 +74,8 @@ class compiled:
         nested: bool = False,
         **jit_options: Any,
     ) -> None:
-        self._fun, self._jit = fun, functools.partial(jax.jit, **jit_options)
+        self._fun = fun
+        self._jit = functools.partial(jax.jit, **jit_options)
         optimised = not jax.config.read("jax_disable_most_optimizations")
         self._wanted = (_QUICK if quick else {}) | (
             _LEAN if (short or (nested and serial)) and optimised else {}

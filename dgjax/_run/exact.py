@@ -51,12 +51,11 @@ class ExactTerms:
         chunk_size: int,
         x0: Array,
     ) -> None:
-        self._terms, self._chunk_size = Terms(reading, getattr(phase, "careful", False)), chunk_size
+        self._terms = Terms(reading, getattr(phase, "careful", False))
+        self._chunk_size = chunk_size
         self._constraints = setup.constraints - setup.equalities
-        self._captured, self._arguments = (
-            inputs.captured,
-            functools.partial(inputs.arguments_at, setup.layout),
-        )
+        self._captured = inputs.captured
+        self._arguments = functools.partial(inputs.arguments_at, setup.layout)
         self._masks = reading.masks(inputs.captured, self._arguments(x0))
         self.loss = self._terms.loss(self._reader(x0))
 
@@ -64,7 +63,9 @@ class ExactTerms:
         return self._terms.reading.reader(self._captured, self._arguments(x), self._masks)
 
     def evaluate(self, request: Request) -> Values:
-        terms, x, known = self._terms, request.sites[0], dict[Source, Array]()
+        terms = self._terms
+        x = request.sites[0]
+        known = dict[Source, Array]()
         operands = jacobians = Operands([], [])
 
         def operands_at(x: Array) -> tuple[Operands, dict[Source, Array]]:

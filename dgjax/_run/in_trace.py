@@ -37,10 +37,8 @@ def _most_ticks(setup: Setup, max_evals: Any) -> int:
     """The length of a history that must be allocated before the run."""
     if is_traced(max_evals):
         raise ValueError("history=True needs a max_evals that is not traced, to size its arrays.")
-    evaluations, of_rows = (
-        int(np.max(max_evals)),
-        (MOST_TICKS + USUAL_ROUNDS) * setup.has(Role.ROWS),
-    )
+    evaluations = int(np.max(max_evals))
+    of_rows = (MOST_TICKS + USUAL_ROUNDS) * setup.has(Role.ROWS)
     cheapest = 1 if setup.gradients else min(setup.tick_size, smoothing.tick_size(setup))
     ticks = evaluations // cheapest
     if setup.constraints:  # Single trials come between the sweeps.
@@ -108,10 +106,12 @@ def solve(
     prepared: Prepared, spec: Spec, x0: Any, seed: Any, resumed: Snapshot | None, history: bool
 ) -> tuple[Best, Result]:
     """No derivative passes through the solver's own steps."""
-    program, forbids_nan = prepared.program, DebugFlags.current().debug_nans
+    program = prepared.program
+    forbids_nan = DebugFlags.current().debug_nans
     frozen = lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf  # noqa: E731
     inputs, x0, limits = jax.tree.map(frozen, (prepared.inputs, x0, spec.limits))
-    inputs, without = sharding.place(on_device(inputs), program.key.mesh), tuple[Role, ...]()
+    inputs = sharding.place(on_device(inputs), program.key.mesh)
+    without = tuple[Role, ...]()
     with without_flags():
         run = Run(starting_at(program.blank, x0, seed), {})
         if resumed is not None:
@@ -128,7 +128,8 @@ def solve(
         finish = program.variants.setdefault(_finish, finish)
         best, parts, recorded = finish(without, resumed is None, inputs, limits, run)
         if forbids_nan:  # The caller's `jit` would raise on the padding, and on what is unknown.
-            recorded, parts = jax.tree.map(_without_nan, recorded), {}
+            recorded = jax.tree.map(_without_nan, recorded)
+            parts = {}
         parts = {name: part for name, part in parts.items() if name != BEST}
         snapshot = spec.snapshot(
             indexed(best, None), [Group(np.zeros(1, np.int32), indexed(parts, None))]

@@ -37,7 +37,9 @@ class Job:
 
     def begin(self, x0: np.ndarray, seeds: Any, checked: Any = np.s_[:]) -> None:
         """Queue the problems. On resuming, those that are `checked` must have kept their values."""
-        session, resumed, held = self.session, self.monitor.resumed, list[Group]()
+        session = self.session
+        resumed = self.monitor.resumed
+        held = list[Group]()
         session.add(x0, seeds)
         if resumed is not None:
             best, held = self.spec.restored(resumed, session.best)
@@ -108,14 +110,17 @@ class Job:
     def result(
         self, final: bool = True, problem: int = 0, snapshot: Snapshot | None = None
     ) -> Result:
-        snapshot, best = snapshot or self.snapshot(copy=not final), self.shown
+        snapshot = snapshot or self.snapshot(copy=not final)
+        best = self.shown
         status = np.where(best.status == Status.RUNNING, np.int32(self.monitor.stop), best.status)
-        history, rows = snapshot.trees["history"], np.s_[:] if self._is_batch else problem
+        history = snapshot.trees["history"]
+        rows = np.s_[:] if self._is_batch else problem
         best = jax.tree.map(lambda column: np.array(column[rows]), best._replace(status=status))
         result = self.spec.result(best, self.runner.description, history, snapshot)
         changed: dict[str, Any] = {"status": as_statuses(status)}
         if self._python is not None:
-            numbers, aux = np.ravel(result.aux).tolist(), self._python.aux
+            numbers = np.ravel(result.aux).tolist()
+            aux = self._python.aux
             each = [aux.get(own, {}).get(number) for own, number in enumerate(numbers, problem)]
             has_any = self._is_batch and any(own is not None for own in each)
             result = dataclasses.replace(result, aux=each if has_any else each[0])

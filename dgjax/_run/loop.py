@@ -67,7 +67,8 @@ def stages(setup: Setup, cycle: Container[Role]) -> list[Stage]:
 
 def _following(setup: Setup, role: Role, exit: Array) -> Array:
     """The role that this exit leads to: its own if the phase goes on or ends the run, or -1."""
-    roles, leads_to = [phase.role for phase in setup.phases], {Exit.DONE: role + 1, **_LEADS_TO}
+    roles = [phase.role for phase in setup.phases]
+    leads_to = {Exit.DONE: role + 1, **_LEADS_TO}
     table = [next((own for own in roles if own >= least), -1) for least in leads_to.values()]
     return jnp.take(np.array([role, *table], np.int32), jnp.maximum(-exit, 0), mode="clip")
 
@@ -92,7 +93,8 @@ def _is_at(best: Best, role: Role) -> Array:
 
 def enter(phase: Phase, problem: Problem, best: Best, state: Any) -> tuple[Best, Any]:
     """Begin the phase if the run has just come to it, or if there is no `state` yet."""
-    due, init = _is_at(best, phase.role), functools.partial(phase.init, problem, best)
+    due = _is_at(best, phase.role)
+    init = functools.partial(phase.init, problem, best)
     state = init() if state is None else instead(due & ~best.entered, init, state)
     return select(due, _limited(phase, problem, best._replace(entered=due), state), best), state
 
@@ -132,10 +134,12 @@ def tick(
 
 def reported(problem: Problem, best: Best) -> Best:
     """With the fields of its summary that follow from the rest, in the user's units."""
-    (centre, gradient, radius, *_), scale = best.certificate, problem.space.scale
+    centre, gradient, radius, *_ = best.certificate
+    scale = problem.space.scale
     radius += safe_norm(best.point.x - centre)
     if scale is not None:
-        gradient, radius = gradient / scale, radius * jnp.max(scale)
+        gradient = gradient / scale
+        radius = radius * jnp.max(scale)
     stationarity = safe_norm(gradient)
     radius, stationarity = (
         jnp.where(stationarity + radius < jnp.inf, v, jnp.inf) for v in (radius, stationarity)
@@ -202,15 +206,14 @@ def advance(
     A run that `is_new` is known to be at its start, which then needs no branch. With no ticks a
     run is still started and enters its phase; with fewer it is not.
     """
-    before, until = run.best, run.best.nit + jnp.minimum(ticks, NO_LIMIT - run.best.nit)
+    before = run.best
+    until = run.best.nit + jnp.minimum(ticks, NO_LIMIT - run.best.nit)
     through = functools.partial(_through, problem=problem, evaluate=evaluate, until=until)
     if stage[0].role == Role.START:
         start = lambda: tick(stage[0], problem, before, (), evaluate)[0]  # noqa: E731
         due = _is_at(before, Role.START) & (ticks >= 0)
-        run, stage = (
-            run._replace(best=start() if is_new else instead(due, start, before)),
-            stage[1:],
-        )
+        run = run._replace(best=start() if is_new else instead(due, start, before))
+        stage = stage[1:]
     if stage[0].role >= Role.DESCENT:
         run = run._replace(best=opened(problem, run))
 

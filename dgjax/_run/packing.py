@@ -38,7 +38,8 @@ def unpack(like: Any, packed: Packed) -> Any:
     """
     leaves, structure = jax.tree.flatten(like)
     for name, group in _groups(leaves).items():
-        vector, start = packed.get(name, np.zeros(0)), 0
+        vector = packed.get(name, np.zeros(0))
+        start = 0
         if vector.shape[-1] != sum(leaves[index].size for index in group):
             raise ValueError(
                 "resume: the checkpoint is from another problem; its arrays have other shapes."

@@ -101,7 +101,8 @@ class Preparation:
         is_max, layout = functions.objective.is_max, self.layout
         graphs, inputs = functions.traced(self.space, inline=True)
         try:
-            variables, scalars = len(layout.shapes), inputs.captured.scalars
+            variables = len(layout.shapes)
+            scalars = inputs.captured.scalars
             reading = solver_code(loss.read)(
                 graphs.outputs, scalars, variables, is_max, not layout.mixed
             )
@@ -122,6 +123,7 @@ class Preparation:
         if objective.sees_parts and not callable(objective.jac):
             obstacle = self._too_large(functions.rows)
         if obstacle is not None:
-            name, functions = "bundle", JaxObjective.of(self.objective, self.layout, self.args)
+            name = "bundle"
+            functions = JaxObjective.of(self.objective, self.layout, self.args)
             graphs, inputs = functions.traced(self.space)
         return Prepared(name, self._program(functions, graphs, inputs), inputs, functions, obstacle)

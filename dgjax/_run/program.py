@@ -66,7 +66,9 @@ class Program:
     """Its methods are pure. `variants` holds what has been compiled of them, and lives as long."""
 
     def __init__(self, key: ProgramKey, inputs: Inputs) -> None:
-        self.key, self.types, self.variants = key, inputs, dict[Hashable, Any]()
+        self.key = key
+        self.types = inputs
+        self.variants = dict[Hashable, Any]()
         self.call = jax.jit(self._outputs_at, inline=True)
         (graph, jac, self.reading), space = key.graphs, inputs.space
         n = key.layout.size if space.fixed is None else space.fixed.free.shape[0]
@@ -114,7 +116,8 @@ class Program:
         ]
 
     def _outputs_at(self, x: Array, inputs: Inputs) -> Outputs:
-        reading, arguments = self.reading, inputs.arguments_at(self.key.layout, x)
+        reading = self.reading
+        arguments = inputs.arguments_at(self.key.layout, x)
         if reading is not None and not reading.is_exact:
             return Terms(reading, True).outputs(inputs.captured, arguments)
         if reading is not None and reading.risky:
@@ -130,7 +133,8 @@ class Program:
         return one_matrix_at_a_time(self.call)(x, inputs)
 
     def _with_jacobian(self, inputs: Inputs, of_inner: bool, x: Array) -> tuple[Outputs, Array]:
-        jac, at = self.key.graphs.jac, functools.partial(self.call, inputs=inputs)
+        jac = self.key.graphs.jac
+        at = functools.partial(self.call, inputs=inputs)
         if not isinstance(jac, Graph):
             return derivatives.by_autodiff(at, x, self.autodiff, of_inner)
         assert inputs.captured_by_jac is not None
@@ -178,7 +182,8 @@ class Program:
 
         def with_sites(held: tuple[Outputs, Array]) -> tuple[Outputs, Array]:
             """A sweep that was taken keeps its own base, which was rounded like the rest of it."""
-            (bases, jacobians), places = at_sites(), np.s_[: probes.swept : self.setup.n + 1]
+            bases, jacobians = at_sites()
+            places = np.s_[: probes.swept : self.setup.n + 1]
             whole = jax.tree.map(lambda rows, new: rows.at[places].set(new), held[0], bases)
             return select(skipped.steps, whole, held[0]), jacobians
 
@@ -188,7 +193,8 @@ class Program:
         self, stage: Stage, inputs: Inputs, limits: Limits, x0: Array
     ) -> tuple[Problem, Evaluate]:
         """What the phases of this stage are given, and what evaluates their requests."""
-        problem, phase = Problem(self.setup, inputs.space, limits), stage[-1]
+        problem = Problem(self.setup, inputs.space, limits)
+        phase = stage[-1]
         evaluate = functools.partial(self.evaluate, inputs)
         if self.reading is None or phase.role >= Role.DESCENT:
             return problem, evaluate

@@ -59,7 +59,8 @@ class PythonObjective:
 
     def _each(self, problem: int, points: np.ndarray) -> Iterator[list[Returned]]:
         """What the functions return, as many points at a time as they take."""
-        (rest, call, mapper), step = self._bound(problem), self.chunk_size or len(points)
+        rest, call, mapper = self._bound(problem)
+        step = self.chunk_size or len(points)
         if mapper is not None:
             for returned, constraints in mapper(self.layout.each(points, rest)):
                 yield [(_kept(returned), _kept(constraints))]
@@ -67,7 +68,8 @@ class PythonObjective:
         for chunk in np.split(points, range(step, len(points), step)):
             returned, constraints = _kept(call(self.layout.unflatten(chunk, rest)))
             values, aux = self.objective.split_aux(returned)
-            rows, limits = _split_rows("fun", values, len(chunk)), list[Any]([None] * len(chunk))
+            rows = _split_rows("fun", values, len(chunk))
+            limits = list[Any]([None] * len(chunk))
             if self.objective.has_aux:
                 rows = list(zip(rows, _split_rows("aux", aux, len(chunk)), strict=True))
             if constraints is not None:
@@ -76,7 +78,8 @@ class PythonObjective:
             yield list(zip(rows, limits, strict=True))
 
     def outputs(self, problem: int, points: np.ndarray) -> Outputs:
-        arrived, monitor = list[Returned](), self.monitor
+        arrived = list[Returned]()
+        monitor = self.monitor
         try:
             for some in self._each(problem, points):
                 arrived += some
@@ -116,7 +119,8 @@ class PythonObjective:
 
     def jacobian(self, problem: int, x: np.ndarray, nudged: np.ndarray, rows: int) -> np.ndarray:
         """The user's `jac`, and under it that of the constraints."""
-        layout, (rest, (_, constraints, args), mapper) = self.layout, self._bound(problem)
+        layout = self.layout
+        rest, (_, constraints, args), mapper = self._bound(problem)
         own = read_jacobian(self.objective.jac(layout.unflatten(x, rest), *args), rows, layout, np)
         if constraints is None:
             return own

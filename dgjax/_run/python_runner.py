@@ -37,7 +37,7 @@ from dgjax._run.program import ATTEMPT, CACHED_PROGRAMS
 from dgjax._run.resuming import summarised
 from dgjax._run.runner import Group
 from dgjax._run.spec import INNER
-from dgjax._run.tiles import Room, Tiling
+from dgjax._run.tiles import Capacity, Tiling
 from dgjax._storage.snapshot import Snapshot
 
 _apply_outer = jax.jit(solver_code(TracedOuter.applied))
@@ -74,21 +74,21 @@ class _Asked(NamedTuple):
 
 def _asked(stage: Stage, problem: Problem, run: Run) -> _Asked:
     """The phases of a stage ask for batches of one size."""
-    space, best = (
-        problem.space,
-        run.best.with_landscape(run.states.get(LANDSCAPE, run.best.landscape)),
-    )
+    space = problem.space
+    best = run.best.with_landscape(run.states.get(LANDSCAPE, run.best.landscape))
     requests = [own.ask(problem, best, run.states[own.role.name]) for own in stage if own.role]
     leaders = [point.outputs.aux for point in (best.point, best.centre or best.point)]
 
     def written_out(request: Request) -> _Asked:
-        indices, sites = jnp.arange(request.probes.size, dtype=jnp.int32), None
+        indices = jnp.arange(request.probes.size, dtype=jnp.int32)
+        sites = None
         points = space.expand(clip(jax.vmap(request.probes.point)(indices), space.box))
         if requests[-1].slopes is not False:
             steps = problem.spacing**0.5 * best.first_scales(space).extent(best.point.x)
             sites = clip(request.sites, space.box)
             sites = space.expand(jnp.stack([sites, step_inside(sites, steps[None], space.box)], 1))
-        slopes, numbers = jnp.asarray(request.slopes), jnp.stack([best.nfev, *leaders])
+        slopes = jnp.asarray(request.slopes)
+        numbers = jnp.stack([best.nfev, *leaders])
         return _Asked(points, request.wanted, sites, slopes, numbers)
 
     branches = [functools.partial(written_out, request) for request in requests]
@@ -99,7 +99,8 @@ def _asked(stage: Stage, problem: Problem, run: Run) -> _Asked:
 @solver_code
 def _stepper(setup: Setup, stage: Stage, structure: Any, *types: Any) -> tuple[Any, Any, _Asked]:
     """The compiled step of a stage, with zeros for the packed states and for a request."""
-    blank, of_rows = _blank(setup), stage[-1].role == Role.ROWS
+    blank = _blank(setup)
+    of_rows = stage[-1].role == Role.ROWS
 
     def first(space: Space, best: Best) -> Any:
         problem = Problem(setup, space, Limits(best.gap, 0, 0))
@@ -147,7 +148,8 @@ class PythonRunner:
         """The sizes of the outputs are those that are `resumed`, or else come with the first."""
         self._source, self._objective, self._spaces = source, objective, spaces
         self._outer: TracedOuter | None = None
-        self.room, self.timings = Room(size, "in turn", 1), dict[Hashable, float]()
+        self.capacity = Capacity(size, "in turn", 1)
+        self.timings = dict[Hashable, float]()
         # By problem: the aux of its leading points, by the number of their evaluation.
         self.aux: dict[int, dict[int, Any]] = {}
         # A problem, some of its points and their outputs, if the host stopped within a tick.
@@ -155,7 +157,8 @@ class PythonRunner:
         self._first: tuple[int, np.ndarray, Outputs] | None = None
         n = layout.size if spaces.fixed is None else len(spaces.fixed.free)
         stored = {} if resumed is None else resumed.described
-        self.is_set_up, inner = "pieces" in stored, (stored.get(INNER) or 1) * objective.sees_inner
+        self.is_set_up = "pieces" in stored
+        inner = (stored.get(INNER) or 1) * objective.sees_inner
         sizes = stored.get("pieces", 1), stored.get("constraints", 0), inner
         equalities = int(resumed.arrays.get("equalities", 0)) if resumed else 0
         facts = objective.sees_pieces, objective.jac is not None
@@ -212,9 +215,10 @@ class PythonRunner:
     def tiling(self, stage: Stage, has_states: bool) -> Tiling:
         return Tiling((1,))
 
-    def seated(self, group: Group, rows: np.ndarray) -> Group:
+    def loaded(self, group: Group, rows: np.ndarray) -> Group:
         """Its first round evaluates its start, or only enters its phase."""
-        best, outer = indexed(unpack(self.blank, group.parts[BEST]), 0), self._outer
+        best = indexed(unpack(self.blank, group.parts[BEST]), 0)
+        outer = self._outer
         space = self._spaces.of_problem(rows[0])._replace(
             rest=[], outer=outer if self.setup.inner else None
         )
@@ -240,7 +244,8 @@ class PythonRunner:
     @property
     def _widths(self) -> tuple[int, int]:
         """Of the values and the constraints that the source gives."""
-        setup, outline = self.setup, self._objective.outer and self.description.pieces
+        setup = self.setup
+        outline = self._objective.outer and self.description.pieces
         return setup.inner or (sum(outline.sizes) if outline else setup.pieces), setup.constraints
 
     def _outputs(self, problem: int, points: np.ndarray) -> Outputs:
@@ -279,7 +284,8 @@ class PythonRunner:
         jacobians: Any = None
         nfev, *leaders = asked.numbers.tolist()
         if asked.sites is not None:
-            rows, size = setup.inner or setup.pieces, setup.layout.size
+            rows = setup.inner or setup.pieces
+            size = setup.layout.size
             jacobians = np.zeros((len(asked.sites), setup.jacobian_rows, size), setup.dtype)
             # These come first, since SciPy's jac=True keeps only its latest value.
             for index, (x, nudged) in enumerate(asked.sites.copy() if asked.slopes else ()):
@@ -311,17 +317,21 @@ class PythonRunner:
 
     def take_in(self, best: Best, problem: int, points: np.ndarray, outputs: Outputs) -> None:
         """Write into a table the outputs at some points that no phase will be told of."""
-        own, outputs = indexed(best.point.outputs, problem), self.through_outer(outputs)
+        own = indexed(best.point.outputs, problem)
+        outputs = self.through_outer(outputs)
         values, violations = summarised(outputs).T
-        first, (least, violation) = int(best.nfev[problem]), summarised(own)
+        first = int(best.nfev[problem])
+        least, violation = summarised(own)
         best.nfev[problem] += len(values)
         values = np.where((violations <= violation) & ~np.isnan(values), values, np.inf)
-        row, x = np.argmin(values), self._spaces.of_problem(problem).enter(points)
+        row = np.argmin(values)
+        x = self._spaces.of_problem(problem).enter(points)
         # Under random noise `fun` is a mean, which a lucky draw must not replace.
         if values[row] < least and not best.noise_report.random[problem]:
             best.radius[problem] += np.linalg.norm(
                 points[row] - self._spaces.of_problem(problem).expand(best.point.x[problem])
             )
             own.pieces[:], own.constraints[:] = outputs.pieces[row], outputs.constraints[row]
-            best.point.x[problem], best.point.outputs.aux[problem] = x[row], first + row
+            best.point.x[problem] = x[row]
+            best.point.outputs.aux[problem] = first + row
             self.aux.setdefault(problem, {})[int(first + row)] = outputs.aux and outputs.aux[row]

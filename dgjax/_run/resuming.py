@@ -43,9 +43,12 @@ def has_changed(best: Best, box: Box | None, outputs_at: Callable[[Any], Outputs
     def values_at(x: Any) -> Any:
         return compared(outputs_at(x if box is None else namespace(x, box).clip(x, *box)))
 
-    x, stored, noise = best.point.x, compared(best.point.outputs), best.noise_report.noise
+    x = best.point.x
+    stored = compared(best.point.outputs)
+    noise = best.noise_report.noise
     fresh = values_at(x)
-    xp, eps = namespace(stored, fresh), float(jnp.finfo(x.dtype).eps)
+    xp = namespace(stored, fresh)
+    eps = float(jnp.finfo(x.dtype).eps)
 
     def distance(first: Any, second: Any) -> Any:
         first, second = (xp.where(xp.isnan(v), np.inf, v) for v in (first, second))

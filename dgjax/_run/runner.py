@@ -11,7 +11,7 @@ from dgjax._problem.objective import Description, Outputs
 from dgjax._result import History
 from dgjax._run.loop import Stage
 from dgjax._run.packing import Packed
-from dgjax._run.tiles import Room, Tiling
+from dgjax._run.tiles import Capacity, Tiling
 
 
 class Group(NamedTuple):
@@ -31,7 +31,7 @@ class Runner(Protocol):
     setup: Setup
     blank: Best  # of one problem
     stages: list[Stage]
-    room: Room
+    capacity: Capacity
     # The seconds of one tick in the latest round, by stage and width.
     timings: dict[Hashable, float]
 
@@ -40,7 +40,7 @@ class Runner(Protocol):
 
     def tiling(self, stage: Stage, has_states: bool) -> Tiling: ...
 
-    def seated(self, group: Group, rows: np.ndarray) -> Group:
+    def loaded(self, group: Group, rows: np.ndarray) -> Group:
         """Ready for its first round. `rows` are its problems, with any one in each empty slot."""
 
     def is_compiled(self, group: Group) -> bool: ...

@@ -49,7 +49,8 @@ class Session:
 
     def add(self, x0: np.ndarray, seeds: Any) -> None:
         """More problems, which `queue` will start."""
-        first, count = len(self._table["int32"]), len(x0)
+        first = len(self._table["int32"])
+        count = len(x0)
         self._table = {
             name: np.concatenate([self._table[name], np.broadcast_to(row, (count, row.size))])
             for name, row in self._row.items()
@@ -87,7 +88,8 @@ class Session:
         """The chosen problems on the host, each with the states that its stage has."""
         stages, groups = self._stage_of[self.best.phase[group.problems]], []
         for index in np.bincount(stages[chosen]).nonzero()[0]:
-            stage, rows = self.runner.stages[index], chosen & (stages == index)
+            stage = self.runner.stages[index]
+            rows = chosen & (stages == index)
             names = {LANDSCAPE, *(phase.role.name for phase in stage)} - {Role.START.name}
             parts = {name: part for name, part in group.parts.items() if name in names}
             groups.append(Group(group.problems[rows], indexed(sharding.fetch(parts), rows), stage))
@@ -99,28 +101,31 @@ class Session:
 
     def _next_group(self) -> Group:
         """Problems of the most urgent kind, dealt evenly over the devices."""
-        room, first = self.runner.room, min(self._waiting, key=self._kind)
+        capacity = self.runner.capacity
+        first = min(self._waiting, key=self._kind)
         alike = [group for group in self._waiting if self._kind(group) == self._kind(first)]
-        tiling, devices = self.runner.tiling(first.stage, bool(first.parts)), room.devices or 1
+        tiling = self.runner.tiling(first.stage, bool(first.parts))
+        devices = capacity.devices or 1
         count = sum(len(group.problems) for group in alike)
         # In ever smaller shares if the runs are long, so that the threads end together.
         whole = count if tiling.tile == 1 and tiling.pauses else len(self.best.nfev)
-        count = min(count, -(-whole // room.threads), tiling.widths[0] * devices)
+        count = min(count, -(-whole // capacity.threads), tiling.widths[0] * devices)
         needed = np.searchsorted(np.cumsum([len(group.problems) for group in alike]), count) + 1
         problems, parts = jax.tree.map(
             lambda *v: np.concatenate(v), *(g[:2] for g in alike[:needed])
         )
         width = min(width for width in tiling.widths if width * devices >= count)
-        seats = np.arange(width * devices).reshape(width, devices).T.ravel()
-        used, seats = seats < count, np.where(seats < count, seats, 0)
-        rows = problems[seats]
+        slots = np.arange(width * devices).reshape(width, devices).T.ravel()
+        used = slots < count
+        slots = np.where(slots < count, slots, 0)
+        rows = problems[slots]
         summaries = indexed(self._table, rows)
         if not used.all():
             unpack(self.runner.blank, summaries).status[~used] = Status.INTERRUPTED
         limits = Limits._make(v[rows] if v.ndim else np.full(len(rows), v) for v in self.limits)
-        seated = indexed(parts, seats) | {BEST: summaries}
-        group = Group(np.where(used, rows, -1), seated, first.stage, tiling, limits)
-        group = self.runner.seated(group, rows)
+        in_slots = indexed(parts, slots) | {BEST: summaries}
+        group = Group(np.where(used, rows, -1), in_slots, first.stage, tiling, limits)
+        group = self.runner.loaded(group, rows)
         left = [Group(*indexed((problems, parts), np.s_[count:]), first.stage)] * (
             len(problems) > count
         )
@@ -134,12 +139,14 @@ class Session:
 
     def _kind(self, group: Group) -> tuple[Any, ...]:
         """Those with states come first, to free their memory. Later stages wait for company."""
-        order = group.problems[0] if self.runner.room.schedule == "in turn" else 0
+        order = group.problems[0] if self.runner.capacity.schedule == "in turn" else 0
         return order, group.stage[0].role, not group.parts, sorted(group.parts)
 
     def _round(self, group: Group, x64: bool, device: Any) -> tuple[Group, float]:
-        (tiling, width), runner = (group.tiling, len(group.problems)), self.runner
-        ticks, started = tiling.ticks, time.perf_counter()
+        tiling, width = (group.tiling, len(group.problems))
+        runner = self.runner
+        ticks = tiling.ticks
+        started = time.perf_counter()
         if tiling.pauses:
             most = ticks * -(-width // (tiling.tile or width))
             ticks = self.monitor.ticks_to_fuse(
@@ -156,7 +163,8 @@ class Session:
             self._table[name][problems] = rows if len(problems) == len(rows) else rows[used]
         nit = self.best.nit[problems]
         if self.history is not None and group.history is not None:
-            ring, last = indexed(sharding.fetch(group.history), used), nit - 1
+            ring = indexed(sharding.fetch(group.history), used)
+            last = nit - 1
             if nit.max() > self.history.fun.shape[1]:
                 self.history = self.history.padded(0, 2 * nit.max())
             slot, row = np.nonzero(ring.nfev >= 0)
@@ -169,12 +177,16 @@ class Session:
         """Record a round, and dissolve the group once few are busy. Says whether it ticked."""
         others = [own for own in self._active if own is not before]
         self._active = [*others, group]
-        ticks, (problems, _, stage, tiling, *_), best = self._record(group), group, self.best
-        devices, used = self.runner.room.devices or 1, problems >= 0
+        ticks = self._record(group)
+        problems, _, stage, tiling, *_ = group
+        best = self.best
+        devices = self.runner.capacity.devices or 1
+        used = problems >= 0
         if ticks.any():
             in_turn = max(ticks.max(), ticks.sum() / (tiling.tile or len(problems)) / devices)
             self.runner.timings[stage, len(problems)] = seconds / in_turn
-        running, phases = used & (best.status[problems] == Status.RUNNING), best.phase[problems]
+        running = used & (best.status[problems] == Status.RUNNING)
+        phases = best.phase[problems]
         busy = np.count_nonzero(running & (phases >= stage[0].role) & (phases <= stage[-1].role))
         if busy > max(
             (w * devices for w in tiling.widths if w * devices < len(problems)), default=0
@@ -197,7 +209,8 @@ class Session:
 
         `attend` is called after each round, and told whether there was a tick in it.
         """
-        threads, context = self.runner.room.threads, (x64_enabled(), chosen_device())
+        threads = self.runner.capacity.threads
+        context = (x64_enabled(), chosen_device())
         flying: dict[concurrent.futures.Future[tuple[Group, float]], Group] = {}
 
         def next_group() -> Group | None:
@@ -224,5 +237,6 @@ class Session:
 
 def _may_go_on(best: Table, problems: np.ndarray) -> np.ndarray:
     """No phase has ended them; or f is rough, and they would go on if the user gave a budget."""
-    ending, is_rough = best.ending[problems], best.noise_report.noise[problems] > 0
+    ending = best.ending[problems]
+    is_rough = best.noise_report.noise[problems] > 0
     return (ending == Status.RUNNING) | ((ending == Status.STALLED) & is_rough)

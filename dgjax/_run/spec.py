@@ -62,7 +62,8 @@ class Spec:
         snapshot: Snapshot | None,
     ) -> Result:
         """Of one problem, or many along a leading axis. Its x is still a list of float leaves."""
-        (pieces, equalities), (_, _, _, weights, multipliers, _) = description, best.certificate
+        pieces, equalities = description
+        _, _, _, weights, multipliers, _ = best.certificate
         fun, violation = namespace(best.point.x).moveaxis(summarised(best.point.outputs), -1, 0)
         if weights is not None and pieces is not None:
             weights = pieces.unflatten(weights)
@@ -99,17 +100,16 @@ class Spec:
 
     def require_match(self, snapshot: Snapshot) -> bool:
         """Returns whether its states are those of this call's phases."""
-        stored, wanted = (
-            snapshot.described,
-            json.loads(_signature(self.setup, self.chosen, **self.kind)),
-        )
+        stored = snapshot.described
+        wanted = json.loads(_signature(self.setup, self.chosen, **self.kind))
         for name, value in wanted.items():
             if stored.get(name, value) != value and name not in (INNER, PLAN):
                 raise ValueError(
                     f"resume: the checkpoint is from another problem. It has {name} = "
                     f"{stored[name]}, and this call has {value}."
                 )
-        held, given = by_path(snapshot.nested("space")), by_path(self.space.geometry)
+        held = by_path(snapshot.nested("space"))
+        given = by_path(self.space.geometry)
         differs = (not np.array_equal(held.get(k, ()), given.get(k, ())) for k in held | given)
         if not is_traced((held, given)) and any(differs):
             raise ValueError("resume: the checkpoint was made with other bounds or another scale.")
@@ -122,9 +122,12 @@ class Spec:
         converged, if `tol` is tighter or some datum differs. That is no error if f has kept its
         value, since another machine may round the data anew.
         """
-        is_alike, arrays, limits = self.require_match(snapshot), snapshot.arrays, self.limits
+        is_alike = self.require_match(snapshot)
+        arrays = snapshot.arrays
+        limits = self.limits
         stored = snapshot.restore("best", blank)
-        xp, begun = namespace(stored, blank, limits, arrays["tol"]), stored.nfev > 0
+        xp = namespace(stored, blank, limits, arrays["tol"])
+        begun = stored.nfev > 0
         aux = by_path({"best/point/outputs/aux": blank.point.outputs.aux})
         lacks_aux = any(np.shape(arrays.get(path, 0)) != leaf.shape for path, leaf in aux.items())
         is_stale = lacks_aux or (PLAN in snapshot.described and not is_alike)

@@ -45,8 +45,8 @@ class Tiling(NamedTuple):
     pauses: bool = True  # or else each problem runs through the whole stage in one round
 
 
-class Room(NamedTuple):
-    """What a call allows."""
+class Capacity(NamedTuple):
+    """How many problems a call may run at once, and where."""
 
     size: int  # the most problems that will ever wait
     schedule: str | None = None
@@ -65,7 +65,9 @@ class Room(NamedTuple):
         self, program: Program, stage: Stage, own_bytes: int, must_pause: bool, history: bool
     ) -> Tiling:
         """Each problem has `own_bytes` of data. A short run pauses only if it `must_pause`."""
-        setup, phase, is_rare = program.setup, stage[-1], stage[0].role != Role.START
+        setup = program.setup
+        phase = stage[-1]
+        is_rare = stage[0].role != Role.START
         rows = (
             program.reading.size if program.reading else setup.jacobian_rows
         ) + setup.constraints
@@ -78,7 +80,8 @@ class Room(NamedTuple):
         if self.size == 1:
             return Tiling((1,), 1, ticks, pauses)
 
-        places, tile = self.threads * (self.devices or 1), 1
+        places = self.threads * (self.devices or 1)
+        tile = 1
         # Long rows fill the vector registers alone, so lanes pay only if they share their data.
         if schedule == "tiles" and not is_rare and (rows < _LONG_ROWS or own_bytes <= read_bytes):
             fitting = min(_TILE_BYTES // (read_bytes + own_bytes), _WIDEST_TILE)
@@ -90,7 +93,8 @@ class Room(NamedTuple):
         if schedule == "vmap" and not (read_bytes):
             each += program.point_bytes * min(program.chunk_size, setup.tick_size)
 
-        slots, share = min(most_slots, most_bytes // each), -(-self.size // places)
+        slots = min(most_slots, most_bytes // each)
+        share = -(-self.size // places)
         if schedule == "map" and is_rare:  # Such runs are long, and mostly come alone.
             slots //= _NARROWING
         if schedule == "tiles":

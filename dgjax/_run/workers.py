@@ -67,7 +67,8 @@ def _run_call(path: str, x: Any) -> tuple[Any, Any]:
 def _process_pool(count: int) -> Iterator[Callable[[Call], Mapper]]:
     # A forked child would inherit locks held by JAX's threads, and could deadlock.
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_worker)
-    folder, names = tempfile.TemporaryDirectory(prefix="dgjax-"), itertools.count()
+    folder = tempfile.TemporaryDirectory(prefix="dgjax-")
+    names = itertools.count()
 
     def bind(call: Call) -> Mapper:
         """Through a private file, so that large args reach each worker only once."""

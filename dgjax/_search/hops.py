@@ -27,13 +27,14 @@ def screening_cost(origin: Origin, n: int) -> int:
 
 def next_origin(runs: Runs, cycle: int, can_widen: bool) -> Origin:
     """What gave the best run is tried again, and then the others in turn."""
-    best, turns = runs.pioneer, IN_TURN[not can_widen :]
+    best, turns = runs.first_to_the_best, IN_TURN[not can_widen :]
     first = turns.index(runs.origin[best]) if runs.cycle[best] and runs.origin[best] in turns else 0
     return turns[(first + cycle - 1 - runs.cycle[best]) % len(turns)]
 
 
 def propose(region: Region, runs: Runs, cycle: int, origin: Origin, screen: Screen) -> np.ndarray:
-    rng, ranking = np.random.default_rng([region.seed, cycle, 1]), runs.ranking
+    rng = np.random.default_rng([region.seed, cycle, 1])
+    ranking = runs.ranking
     good = runs.standing.x[ranking[: max(len(ranking) // 3, 2)]]
     if origin == Origin.SCAN:
         return _along_variables(region, good[0], screen, rng)

@@ -13,7 +13,8 @@ _AT_A_MINIMUM = (Status.CONVERGED, Status.IMPRECISE, Status.STALLED, Status.FLAT
 
 def stand_apart(region: Region, runs: Runs, asked: np.ndarray) -> np.ndarray:
     """Which of the `asked` runs have not come near a better one."""
-    ranking, apart = runs.ranking, asked.copy()
+    ranking = runs.ranking
+    apart = asked.copy()
     points = runs.standing.x[ranking]
     for rank in np.flatnonzero(asked[ranking]):
         apart[ranking[rank]] = not region.near(points[:rank], points[rank], _NEAR).any()
@@ -25,8 +26,10 @@ def _leaders(region: Region, runs: Runs) -> np.ndarray:
 
     Two runs that have ended stand apart, however near, if their values clearly differ.
     """
-    own, ended = runs.standing, ~runs.unfinished
-    led, apart = np.arange(len(ended)), np.zeros(0, int)
+    own = runs.standing
+    ended = ~runs.unfinished
+    led = np.arange(len(ended))
+    apart = np.zeros(0, int)
     doubt = 10 * own.gap + own.noise + own.error + 1e-6 * np.abs(own.fun)
     for run in runs.ranking[: np.sum(own.nfev > 0)]:
         joins = region.near(own.x[apart], own.x[run], _NEAR)
@@ -43,6 +46,7 @@ def _leaders(region: Region, runs: Runs) -> np.ndarray:
 
 def distinct(region: Region, runs: Runs) -> list[tuple[int, int]]:
     """The run that stands for each minimum, best first, and how many have found it."""
-    own, counts = runs.standing, np.bincount(_leaders(region, runs), minlength=len(runs.cycle))
+    own = runs.standing
+    counts = np.bincount(_leaders(region, runs), minlength=len(runs.cycle))
     found = np.isin(own.status, _AT_A_MINIMUM) & own.feasible & (counts > 0)
     return [(int(run), int(counts[run])) for run in runs.ranking if found[run]]

@@ -35,7 +35,9 @@ def promote(region: Region, runs: Runs, resting: int | None) -> bool:
     A run could, if one more fall like its last would take it below the best. The best goes on to
     its end, unless it comes from the `resting` cycle, whose hops are still paying.
     """
-    own, ranking, raced = runs.standing, runs.ranking, runs.racing.copy()
+    own = runs.standing
+    ranking = runs.ranking
+    raced = runs.racing.copy()
     best = ranking[0]
     with np.errstate(invalid="ignore"):
         hopeful = ~(2 * own.fun - runs.before > own.fun[best])
@@ -62,7 +64,8 @@ def promote(region: Region, runs: Runs, resting: int | None) -> bool:
 
 def finish_others(region: Region, runs: Runs, budget: int, short: int) -> None:
     """Let the best of the dropped runs go on to their own minima."""
-    ranking, waiting = runs.ranking, minima.stand_apart(region, runs, runs.kept)
+    ranking = runs.ranking
+    waiting = minima.stand_apart(region, runs, runs.kept)
     typical = min(runs.standing.nfev[ranking[0]], WHOLE_RUN * short)
     chosen = ranking[waiting[ranking]][: int(_FOR_THE_LIST * budget // max(typical, short))]
     runs.kept[:] = False

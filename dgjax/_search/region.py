@@ -22,7 +22,8 @@ class Region:
 
     @functools.cached_property
     def bounds(self) -> np.ndarray:
-        box, far = self.space.box, np.full(len(self.x0), np.inf)
+        box = self.space.box
+        far = np.full(len(self.x0), np.inf)
         return np.array((-far, far) if box is None else box, float)
 
     @functools.cached_property
@@ -60,7 +61,8 @@ class Region:
         rng = np.random.default_rng([self.seed, cycle])
         shares = 2 * qmc.LatinHypercube(len(self.x0), seed=rng).random(count) - 1
         # Rates and other positive parameters are more often wrong by a factor than by an amount.
-        common, weight = rng.uniform(-1, 1, (count, 1)), rng.uniform(size=(count, 1))
+        common = rng.uniform(-1, 1, (count, 1))
+        weight = rng.uniform(size=(count, 1))
         powers = np.clip(common + weight * shares, -1, 1)
         decades = _REACH * np.minimum(powers, powers / 2)
         rescales = (np.arange(count) % 2 == 1)[:, None] & ~self.bounded & (self.x0 != 0)

@@ -90,7 +90,7 @@ class Runs(NamedTuple):
         return int(self.ranking[0])
 
     @property
-    def pioneer(self) -> int:
+    def first_to_the_best(self) -> int:
         """The first run that was as good as the best. Finding a minimum again is no progress."""
         own, best = self.standing, self.best
         ties = own.feasible & (own.fun - own.gap <= own.fun[best] + own.gap[best]) & (own.gap > 0)

@@ -37,18 +37,17 @@ class Search:
     def __init__(
         self, job: Job, region: Region, budget: int, starts: int | np.ndarray | None, history: bool
     ) -> None:
-        self._job, self._session, self._monitor, self._region = (
-            job,
-            job.session,
-            job.monitor,
-            region,
-        )
+        self._job = job
+        self._session = job.session
+        self._monitor = job.monitor
+        self._region = region
         setup, self._budget, self._keeps_history = job.spec.setup, budget, history
         self._short = race.short_run(setup.n, setup.tick_size)
         self._dearest_tick = max(setup.tick_size, smoothing.tick_size(setup))
         self._can_widen = setup.has(Role.CALIBRATION) and not setup.has(Role.DESCENT)
         self._session.limits = job.spec.limits._replace(patient=np.False_)
-        self._plans, self._tally = race.entered(0, 0, Origin.FRESH, 1), Tally()
+        self._plans = race.entered(0, 0, Origin.FRESH, 1)
+        self._tally = Tally()
         self._history = blank_history(0, float)
         self._path = np.full((3, setup.n + 1), np.nan)  # the latest best points, and their values
         if (resumed := job.monitor.resumed) is not None:
@@ -66,7 +65,8 @@ class Search:
         return (self._region.seed + first + np.arange(count)).astype(np.uint32)
 
     def _enter(self, starts: np.ndarray, cycle: int, origin: Origin, short: int) -> None:
-        first, more = len(self._plans.cycle), race.entered(len(starts), cycle, origin, short)
+        first = len(self._plans.cycle)
+        more = race.entered(len(starts), cycle, origin, short)
         self._session.add(starts, self._seeds(first, len(starts)))
         self._session.best.sizes[first:] = self._region.radii * (origin == Origin.WIDE)
         self._plans = jax.tree.map(lambda *parts: np.concatenate(parts), self._plans, more)
@@ -90,8 +90,11 @@ class Search:
 
     def _advance(self) -> bool:
         """Run those that have evaluations due, and say whether there were any."""
-        runs, left, session = self._runs, self._budget - self._nfev, self._session
-        spent, due = runs.standing.nfev, np.zeros(len(runs.cycle), np.int32)
+        runs = self._runs
+        left = self._budget - self._nfev
+        session = self._session
+        spent = runs.standing.nfev
+        due = np.zeros(len(runs.cycle), np.int32)
         for run in runs.ranking[(runs.racing & runs.unfinished)[runs.ranking]]:
             wanted = min(runs.allowed[run] - spent[run], left)
             due[run] = wanted * (wanted >= (self._dearest_tick if spent[run] else 1))
@@ -115,7 +118,8 @@ class Search:
             self._monitor.stop = Status.TARGET_REACHED
 
     def progress(self) -> tuple[int, int | None, str, str]:
-        runs, total = self._runs, self._budget if self._job.spec.limits.patient else None
+        runs = self._runs
+        total = self._budget if self._job.spec.limits.patient else None
         return self._nfev, total, " evals", f"f={runs.standing.fun[runs.best]:.8g}"
 
     def _after_round(self) -> None:
@@ -131,7 +135,9 @@ class Search:
 
     def _plan(self) -> bool:
         """Hand out more evaluations, and say whether the search goes on."""
-        runs, region, left = self._runs, self._region, self._budget - self._nfev
+        runs = self._runs
+        region = self._region
+        left = self._budget - self._nfev
         best, cycle = runs.best, self._tally.cycle
         if runs.decided or left < self._dearest_tick or not np.isfinite(region.x0).all():
             return False
@@ -149,7 +155,7 @@ class Search:
             self._tally = self._tally._replace(listed=True)
             race.finish_others(region, runs, self._budget, self._short)
             return True
-        idle = cycle - runs.cycle[runs.pioneer]
+        idle = cycle - runs.cycle[runs.first_to_the_best]
         if left < cycle_cost or (not self._job.spec.limits.patient and idle >= _PATIENCE):
             return False
         starts = hops.propose(region, runs, cycle + 1, origin, self._screen)
@@ -159,7 +165,9 @@ class Search:
 
     def _leaps(self) -> bool:
         """Set aside a best run that crawls, and start another further along its path."""
-        runs, best, cycle = self._runs, self._runs.best, self._tally.cycle + 1
+        runs = self._runs
+        best = self._runs.best
+        cycle = self._tally.cycle + 1
         due = (_RACE if runs.origin[best] == Origin.LEAP else race.WHOLE_RUN) * self._short
         crawls = runs.unfinished[best] and runs.allowed[best] >= due and runs.racing[best]
         if not crawls or runs.wide[best] or self._path[-1, -1] == self._tally.leapt_from:
@@ -176,7 +184,8 @@ class Search:
         scores = np.full(len(points), np.inf)
         if self._monitor.stop == Status.RUNNING:
             outputs = self._job.runner.outputs_at(np.zeros(len(points), int), points)
-            (values, violations), runs = summarised(outputs).T, self._runs
+            values, violations = summarised(outputs).T
+            runs = self._runs
             self._tally = self._tally._replace(screened=self._tally.screened + len(values))
             met = violations <= runs.standing.violation[runs.best]
             scores[: len(values)] = np.where(
@@ -203,10 +212,8 @@ class Search:
 
     def _restore(self, snapshot: Snapshot) -> None:
         self._job.spec.require_match(snapshot)
-        own, starts = (
-            jax.tree.map(np.array, snapshot.restore("search", self._own)),
-            snapshot.arrays["best/point/x"],
-        )
+        own = jax.tree.map(np.array, snapshot.restore("search", self._own))
+        starts = snapshot.arrays["best/point/x"]
         self._plans, self._history, self._path = own["runs"], own["history"], own["path"]
         self._tally = jax.tree.map(lambda leaf: leaf.item(), own["tally"])
         # Runs that have ended stay so, whatever the limits are now.

@@ -53,7 +53,8 @@ def _of_state(run: Arrays) -> Arrays:
     """The summary of a single run, which was not stored but worked out from its state."""
     own = _under("state/shared/", run) or _under("state/", run) or _under("rows/record/", run)
     outputs, duals = _under("best/outputs/", own), _under("rows/method/duals/", run)
-    fun, count = outputs["pieces"].max(), len(outputs["constraints"])
+    fun = outputs["pieces"].max()
+    count = len(outputs["constraints"])
     found = {"fun": fun, "constraints": outputs["constraints"], "x": own["best/x"]}
     found |= {k: v for k, v in (own | outputs).items() if k.startswith(("n", "aux", "gradients/"))}
     found |= _under("certificate/", own) | {"status": own["status"]}
@@ -75,7 +76,8 @@ def _of_state(run: Arrays) -> Arrays:
         samples = own.get("roughness/samples", 0.0)
         found |= {"gap": fun - bound if fun >= bound else np.inf, "roughness/samples": samples}
         found |= {"roughness/noise": max(scatter, level), "roughness/random": samples > 0}
-    scale, way = run.get("space/scale", 1), np.linalg.norm(found["x"] - found.pop("centre"))
+    scale = run.get("space/scale", 1)
+    way = np.linalg.norm(found["x"] - found.pop("centre"))
     return found | {
         "stationarity": np.linalg.norm(found.pop("gradient") / scale),
         "radius": (found["radius"] + way) * np.max(scale),
@@ -91,7 +93,8 @@ def _of_summary(run: Arrays) -> Arrays:
 
 def _outstanding(run: Arrays) -> np.ndarray | None:
     """The points that a run of a Python objective was waiting for, in the solver's variables."""
-    own, rows = _under("state/request/", run) or _under("state/", run), _under("rows/method/", run)
+    own = _under("state/request/", run) or _under("state/", run)
+    rows = _under("rows/method/", run)
     mover = _under("state/smoothing/mover/", run)
     box = run.get("space/box/lower", -np.inf), run.get("space/box/upper", np.inf)
     if rows and rows["stage"] != _SWEEP:
@@ -145,7 +148,8 @@ def upgraded(
     """The arrays and the signature. A run is no longer bound to the method that began it."""
     parts = signature.pop("parts", None)
     runs = {0: arrays} if parts is None else {int(k): _under(f"{k}/", arrays) for k in parts}
-    first, search = next(iter(runs.values()), {}), _under("runs/standing/", arrays)
+    first = next(iter(runs.values()), {})
+    search = _under("runs/standing/", arrays)
     signature = json.loads(next(iter((parts or {}).values()), "{}")) | signature
     signature = {k: v for k, v in signature.items() if k not in ("method", "settings")}
     size = len(search["fun"]) if search else signature.get("problems", 1)

@@ -1,7 +1,7 @@
 """One tick at a time, on a loss that may change between ticks.
 
-The machine compares values across ticks, so it runs only while the loss is steady. The subspace
-walk compares none, so it takes over on minibatches, and also where the machine has given up.
+A method of `minimize` compares values across ticks, so it runs only while the loss is steady. The subspace
+walk compares none, so it takes over on minibatches, and also where the method has given up.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ from dgjax._run import loop
 from dgjax._run.compiling import solver_code
 from dgjax._run.loop import LANDSCAPE, NO_LIMIT, Run, Stage
 from dgjax._status import Status
-from dgjax._training.stored import Room
+from dgjax._training.stored import Padding
 from dgjax._training.traced_loss import TracedLoss, fingerprint
 
 # A loss is steady after this many ticks without a change. Fewer are a batch that is being reused.
@@ -76,7 +76,7 @@ class State(NamedTuple):
     detector: ChangeDetector
     walk: Walk
     stale: Array  # the walk must restart before its next tick
-    machine: Run | None
+    run: Run | None
 
 
 class Outcome(NamedTuple):
@@ -104,12 +104,13 @@ class Online:
     layout: Layout
     walker: Subspace
     setup: Setup | None
-    room: Room | None = None  # for its state
+    padding: Padding | None = None  # of its stored state
 
     @_jit_method
     @solver_code
     def init(self, space: Space, x: Array, seed: Array) -> State:
-        zero, yes = jnp.zeros((), x.dtype), jnp.array(True)
+        zero = jnp.zeros((), x.dtype)
+        yes = jnp.array(True)
         # No loss that can be minimised gives these, so the first tick counts as a change.
         unseen = jnp.full(_RECENT, -jnp.inf, x.dtype)
         calm = jnp.int32(_CALM_TICKS)
@@ -120,8 +121,8 @@ class Online:
         size = root_mean_square(x)
         size = jnp.where(size > jnp.finfo(x.dtype).tiny ** 0.25, size, 1)
         walk = walking.start(x, size, zero, metric, random.fold(np.uint32(0), seed))
-        machine = None if self.setup is None else self._begin(space, x, zero, seed)
-        return State(detector, walk, yes, machine)
+        run = None if self.setup is None else self._begin(space, x, zero, seed)
+        return State(detector, walk, yes, run)
 
     def tick(
         self,
@@ -134,7 +135,7 @@ class Online:
     ) -> tuple[State, Array, Outcome]:
         """The next state, the loss at x, and where to go.
 
-        An `outdated` machine starts again from x, unless it had finished.
+        An `outdated` run starts again from x, unless it had finished.
         """
         recent = self._recent(state.detector, x)
         values = loss.at_rows(recent)
@@ -149,28 +150,29 @@ class Online:
             return state._replace(walk=walk, stale=jnp.array(False)), outcome
 
         def solve() -> tuple[State, Outcome]:
-            assert state.machine is not None
-            machine, probes = state.machine, self._ask(space, state.machine)
-            runs = machine.best.status == Status.RUNNING
-            machine = _branch(
+            assert state.run is not None
+            run = state.run
+            probes = self._ask(space, state.run)
+            runs = run.best.status == Status.RUNNING
+            run = _branch(
                 runs,
-                lambda: self._tell(space, machine, loss.at_probes(probes), settings.tol),
-                lambda: machine,
+                lambda: self._tell(space, run, loss.at_probes(probes), settings.tol),
+                lambda: run,
             )
-            outcome = self._report(space, machine, runs)
-            return state._replace(machine=machine, stale=jnp.array(True)), outcome
+            outcome = self._report(space, run, runs)
+            return state._replace(run=run, stale=jnp.array(True)), outcome
 
         if self.setup is None:
             after, outcome = walk()
         else:
-            key, held = state.walk.key, state.machine
+            key, held = state.walk.key, state.run
             assert held is not None
-            machine = _branch(
+            run = _branch(
                 begins | outdated, lambda: self._begin(space, x, value, key), lambda: held
             )
-            status = jnp.where(outdated & ~begins, held.best.status, machine.best.status)
-            machine = machine._replace(best=machine.best._replace(status=status))
-            state = state._replace(machine=machine)
+            status = jnp.where(outdated & ~begins, held.best.status, run.best.status)
+            run = run._replace(best=run.best._replace(status=status))
+            state = state._replace(run=run)
             usable = (status <= Status.CONVERGED) | (status == Status.IMPRECISE)
             after, outcome = _branch(state.detector.steady & usable, solve, walk)
         return after, value, outcome._replace(evaluations=outcome.evaluations + _RECENT)
@@ -185,16 +187,18 @@ class Online:
     ) -> tuple[State, Array, Array]:
         """Also returns the loss at x, and whether a steady spell begins."""
         detector, walk = state.detector, state.walk
-        values, row = jnp.where(jnp.isnan(values), jnp.inf, values), detector.newest
+        values = jnp.where(jnp.isnan(values), jnp.inf, values)
+        row = detector.newest
         now, before = values[row], detector.values[row]
         terms = jnp.minimum(abs(now), abs(before))
-        terms += 0 if state.machine is None else state.machine.best.scales.descent
+        terms += 0 if state.run is None else state.run.best.scales.descent
         changed = abs(now - before) > REORDERING_ULPS * np.max(self.layout.spacing()) * terms
         changed |= (jnp.isinf(terms) & (now != before)) | (fingerprint != detector.fingerprint)
         magnitude = abs(x) + abs(recent[row])
         shift = x - detector.expected
         moved = jnp.any(abs(shift) > _ROUNDING * self.layout.spacing() * magnitude)
-        disturbed, was_calm = changed | moved, detector.calm >= _CALM_TICKS
+        disturbed = changed | moved
+        was_calm = detector.calm >= _CALM_TICKS
         calm = jnp.where(disturbed, 0, jnp.minimum(detector.calm + 1, _CALM_TICKS))
         steady = jnp.where(disturbed, was_calm, detector.steady | (calm >= _CALM_TICKS))
 
@@ -205,7 +209,7 @@ class Online:
             ChangeDetector(recent, values, 1 - row, fingerprint, x, calm, steady),
             walk._replace(x=jnp.where(moved, x, walk.x)),
             stale,
-            state.machine,
+            state.run,
         )
         return state, values[1 - row], steady & (disturbed | ~detector.steady)
 

@@ -1,7 +1,7 @@
 """The online state as the flat tuple that users store in their training checkpoints.
 
 Flax restores a tuple only into one of the same length, so the length stays that of format 1. The
-detector and the walk have a leaf for each array, as they had. The machine's arrays are packed into
+detector and the walk have a leaf for each array, as they had. The run's arrays are packed into
 the first two of its slots, and its other slots hold a zero. Orbax checks shapes as well, so those
 two keep the lengths of format 2.
 """
@@ -20,33 +20,35 @@ from dgjax._phase.penalty import Penalty
 from dgjax._phase.protocol import Role, Setup
 from dgjax._run.loop import Run
 
-# The leaves before the machine's. The first is (2, n).
+# The leaves before the run's. The first is (2, n).
 WALK_LEAVES = 20
 # The integers begin with this, and then comes the status. Of an older format only that is used.
 _FORMAT = 4
-# Of the machine's slots in format 1: its status, and the bases of its sweeps.
+# Of the run's slots in format 1: its status, and the bases of its sweeps.
 _STATUS, _BASES = 0, 5
 
 
-class Room(NamedTuple):
+class Padding(NamedTuple):
     slots: int
     integers: int
     floats: int
 
     @staticmethod
-    def of(setup: Setup, sees_pieces: bool) -> "Room":
+    def of(setup: Setup, sees_pieces: bool) -> "Padding":
         """What this method's state took in the earlier formats."""
         method, n, dtype, sweeps = setup.method, setup.n, setup.dtype, setup.method.directions
         if hasattr(method, "qp"):  # one of the paper's, whose own states have not changed
             integers, floats = _sizes(jax.eval_shape(lambda: method.blank(setup)))
             floats += (2 * sweeps + method.batch(setup)[1] + 7) * n + 16
-            return Room(76 if method.qp == DEFAULT_SOLVER else 70, integers + 16, floats)
+            return Padding(76 if method.qp == DEFAULT_SOLVER else 70, integers + 16, floats)
         trials = 2 if sees_pieces else 4 if dtype == np.float32 else 3
         floats = 3 * n * n + (40 + trials) * n + 94 + sweeps * (n * n + 5 * n + 12)
-        floats, integers = floats + sees_pieces, 5 * n + 44 + 3 * sweeps
+        floats = floats + sees_pieces
+        integers = 5 * n + 44 + 3 * sweeps
         if n >= 32:
-            floats, integers = floats + 3 * n * n + (14 + 2 * sweeps) * n + 5, integers + n + 3
-        return Room(62 + sees_pieces + 5 * (n >= 32), integers, floats)
+            floats = floats + 3 * n * n + (14 + 2 * sweeps) * n + 5
+            integers = integers + n + 3
+        return Padding(62 + sees_pieces + 5 * (n >= 32), integers, floats)
 
     def blank(self, dtype: Any) -> tuple[Array, ...]:
         unused = (jnp.zeros((), dtype) for _ in range(self.slots - 2))
@@ -95,16 +97,19 @@ def pack(state: Run, into: Sequence[Array]) -> tuple[Array, ...]:
 
 def unpack(like: Run, stored: Sequence[Array]) -> tuple[Run, Array]:
     """The state, and whether it has an older format, so that only its status means anything."""
-    starts, outdated = [1, 0], stored[0][0] != _FORMAT
+    starts = [1, 0]
+    outdated = stored[0][0] != _FORMAT
     stored = stored[0], jnp.where(outdated, 0, stored[1])
 
     def take(leaf: Any) -> Array:
         kind = int(_is_float(leaf))
-        start, starts[kind] = starts[kind], starts[kind] + leaf.size
+        start = starts[kind]
+        starts[kind] = starts[kind] + leaf.size
         return stored[kind][start : starts[kind]].reshape(leaf.shape).astype(leaf.dtype)
 
     status, run = jax.tree.map(take, _essential(like))
-    own, yes = run.states[Role.METHOD.name].own, jnp.array(True)
+    own = run.states[Role.METHOD.name].own
+    yes = jnp.array(True)
     filled = {name: jax.tree.map(jnp.zeros_like, getattr(like.best, name)) for name in _LEFT_OUT}
     filled |= {"status": status, "ending": status, "entered": yes, "charted": yes}
     filled |= {"point": run.best.centre, "penalty": Penalty.initial(stored[1][:0])}

@@ -83,7 +83,8 @@ class TracedLoss:
         def value(x: Array) -> Array:
             return read_scalar(fun(x), jnp, x.dtype)[0]
 
-        flags, like = DebugFlags.current(), jax.ShapeDtypeStruct(x.shape, x.dtype)
+        flags = DebugFlags.current()
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         graph, captured = (None, Captured([], {})) if flags.disable_jit else trace(value, like)
         return TracedLoss(value, graph, captured, chunk_size, flags)
 

@@ -154,7 +154,7 @@ def test_gradients_of_the_rows_come_from_autodiff():
 
 def test_a_jacobian_that_does_not_fit_is_not_made(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 20 * A.nbytes)
-    monkeypatch.setattr(memory, "require_fit", lambda machine: None)
+    monkeypatch.setattr(memory, "require_fit", lambda setup: None)
     for fun in (worst_residual, dgjax.FiniteMax(residuals)):
         text = dgjax.explain(fun, START, (A, B))
         assert text.startswith('method "bundle"') and "memory" in text

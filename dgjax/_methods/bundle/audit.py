@@ -78,8 +78,10 @@ def compare(
     """
     probes, given = tick.probes, tick.given
     assert given is not None and probes.paths is not None
-    swept, base = probes.split(tick.readings.outputs)[0][0], probes.bases[0]
-    changes, predicted = swept[1:] - swept[:1], (probes.paths[0] - base[None]) @ given.outputs[0].T
+    swept = probes.split(tick.readings.outputs)[0][0]
+    base = probes.bases[0]
+    changes = swept[1:] - swept[:1]
+    predicted = (probes.paths[0] - base[None]) @ given.outputs[0].T
     signal, miss, expected = (
         mean_size(norm(rows, axis=0)) / len(base) ** 0.5
         for rows in (changes, changes - predicted, predicted)

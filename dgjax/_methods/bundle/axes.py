@@ -41,7 +41,8 @@ def of_metric(root: Array, at_bound: Array | None) -> Axes:
     places = jnp.where(at_bound, free[-1] + held, free) - 1
     order = jnp.zeros_like(places).at[places].set(jnp.arange(len(root), dtype=jnp.int32))
     rotation, triangle = jnp.linalg.qr(root[order[::-1]].T)
-    triangle, identity = triangle[::-1, ::-1], np.eye(len(root), dtype=root.dtype)
+    triangle = triangle[::-1, ::-1]
+    identity = np.eye(len(root), dtype=root.dtype)
     coupled = at_bound[order][:, None] & at_bound[order][None]
     # Rows are scaled first, since the variables' units may differ by any amount.
     block = jnp.where(coupled, triangle / safe_norm(triangle, axis=0)[None], identity)
@@ -54,7 +55,8 @@ def of_metric(root: Array, at_bound: Array | None) -> Axes:
 def gradients(probes: Probes, outputs: Array, order: Array | None) -> Array:
     """The gradients as (sweeps, outputs, n); zero along a step of no length."""
     assert probes.paths is not None
-    steps, swept = probes.paths - probes.bases[:, None], probes.split(outputs)[0]
+    steps = probes.paths - probes.bases[:, None]
+    swept = probes.split(outputs)[0]
     steps = steps if order is None else steps[..., order]
     still = jnp.diagonal(steps, axis1=1, axis2=2)[..., None] == 0
     steps = jnp.where(still, np.eye(steps.shape[1], dtype=steps.dtype)[None], steps)

@@ -45,6 +45,7 @@ class Cuts(NamedTuple):
 
 def empty(setup: Setup, rows: int) -> Cuts:
     zeros = jnp.zeros(rows, setup.dtype)
-    gradients, owners = jnp.zeros((rows, setup.n), setup.dtype), jnp.zeros(rows, jnp.int32)
+    gradients = jnp.zeros((rows, setup.n), setup.dtype)
+    owners = jnp.zeros(rows, jnp.int32)
     kept = gradients if setup.keeps_points else None, owners if setup.weighs else None
     return Cuts(gradients, zeros - jnp.inf, owners, zeros, zeros, zeros, zeros, zeros, *kept)

@@ -53,11 +53,13 @@ def assess(
         tick.outputs[cuts.owners] if len(tick.outputs) > 1 else tick.outputs[0]
     )
     valid = jnp.isfinite(heights + cuts.changes)
-    linearisation, inexactness = -heights - cuts.changes, cuts.slope_errors * cuts.distances
+    linearisation = -heights - cuts.changes
+    inexactness = cuts.slope_errors * cuts.distances
     # A cut that is too high does no harm while its output is far from active.
     slack = tick.slacks[cuts.owners] if len(tick.outputs) > 1 else 0
     evidence = jnp.where(valid, -linearisation - slack - SIGNIFICANT * (noise + inexactness), 0)
-    high, far = jnp.where(valid, heights**2, 0), jnp.where(valid, cuts.distances**2, 0)
+    high = jnp.where(valid, heights**2, 0)
+    far = jnp.where(valid, cuts.distances**2, 0)
 
     kinds = (cuts.owners > 0).astype(jnp.int32) if len(before[0]) > 1 else 0
     of_kind = np.arange(len(before[0]), dtype=np.int32)[:, None] == jnp.reshape(kinds, (1, -1))

@@ -68,7 +68,8 @@ def tell(state: State, tick: Tick) -> tuple[State, Report]:
         )
     state, step = learning.learn(state, tick)
     assessed = _assess(state, tick, step)
-    (cuts, root, _), pivots = assessed.state.model, _few_pivots(len(tick.best_x))
+    cuts, root, _ = assessed.state.model
+    pivots = _few_pivots(len(tick.best_x))
     answer = subproblem.solve(
         tick, root, cuts, assessed.errors, state.support, state.carried, pivots
     )
@@ -76,7 +77,8 @@ def tell(state: State, tick: Tick) -> tuple[State, Report]:
 
 
 def _assess(state: State, tick: Tick, step: Array) -> Assessment:
-    certificate, noise = evidence.certificate(state, tick), evidence.noise(state, tick)
+    certificate = evidence.certificate(state, tick)
+    noise = evidence.noise(state, tick)
     # A value that shrinks with x keeps its digits for ever. The next attempt tries the origin.
     size = jnp.where(tick.collapsed, certificate.variation, certificate.size)
     ground = first_of((tick.first, Ground.UNKNOWN), otherwise=state.ground)
@@ -101,7 +103,8 @@ def _assess(state: State, tick: Tick, step: Array) -> Assessment:
 def _conclude(assessed: Assessment, answer: Answer) -> tuple[State, Report]:
     """Weigh the constraints, test the centre if that is due, and place the next batch."""
     state, tick, step, goal, _, _, extra = assessed
-    swept, factors = step != Step.SEARCH, None
+    swept = step != Step.SEARCH
+    factors = None
     if len(tick.best.constraints):
         factors = weighting.from_multipliers(tick, state, answer)
         adapts = swept & (state.progress.testing == 0)
@@ -179,10 +182,8 @@ def _test(
         gap = jnp.where(progress.testing > 0, gap, jnp.inf)
         return _Tested(model, after, aim, gap, trial, ground)
 
-    aim, no_gap = (
-        Aim(answer.step, answer.predicted, answer.steepness),
-        jnp.full_like(goal.noise, jnp.inf),
-    )
+    aim = Aim(answer.step, answer.predicted, answer.steepness)
+    no_gap = jnp.full_like(goal.noise, jnp.inf)
     return when(due, test, _Tested(state.model, progress, aim, no_gap, tick.best_x, state.ground))
 
 
@@ -198,15 +199,14 @@ def _place(
     plan = _plan(tick, cuts, answer, root @ aim.step, aim.predicted, truncated)
     if search is not None:
         search = search_step.choose(state, tick, errors, answer, aim, truncated)
-        aim, plan = (
-            search.latest.aim,
-            select(search.active | (search.trials == 0), plan, state.plan),
-        )
+        aim = search.latest.aim
+        plan = select(search.active | (search.trials == 0), plan, state.plan)
         plan = plan._replace(
             way=root @ aim.step, predicted=aim.predicted, truncated=search.latest.truncated
         )
     margin = jnp.where(progress.testing > 0, goal.margin, 0)
-    crossings, swept = state.checks.crossings, state.audit and state.audit.sweeps
+    crossings = state.checks.crossings
+    swept = state.audit and state.audit.sweeps
     blocked = (assessed.step == Step.SHRINK) & ~state.plan.went_far(tick)
     probes, sample = sampling.next_probes(
         tick, root, aim, margin, goal.noise, crossings, progress.idle, swept, blocked
@@ -248,8 +248,10 @@ def _plan(
 
 
 def _verdict(assessed: Assessment, progress: Progress, gap: Array) -> Array:
-    goal, stuck = assessed.goal, progress.is_stuck(len(assessed.tick.best_x))
-    state, lost = assessed.state, jnp.array(False)
+    goal = assessed.goal
+    stuck = progress.is_stuck(len(assessed.tick.best_x))
+    state = assessed.state
+    lost = jnp.array(False)
     if state.search is None:
         lost = valleys.is_lost(assessed.tick, state.plan.centre, goal.margin) & ~assessed.tick.first
     return first_of(

@@ -21,7 +21,8 @@ _SHORT = 1e-3
 def largest_nearby(state: State, tick: Tick, seen: Reading) -> Array:
     """After the sweep that was `seen`, from the centre of `state.plan`."""
     plan, base = state.plan, tick.probes.bases[0]
-    way, height = abs(base - plan.centre), abs(tick.readings.value[0] - plan.value)
+    way = abs(base - plan.centre)
+    height = abs(tick.readings.value[0] - plan.value)
     explained = jnp.max(abs(seen.cuts.gradients[0]) @ way) + plan.slopes @ way
     least = _EXCESS * (explained + plan.predicted + state.sample.noise)
     least += ROUNDING_LIMIT * (abs(plan.value) + plan.slopes @ abs(base))

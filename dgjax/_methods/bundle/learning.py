@@ -26,7 +26,9 @@ from dgjax._status import Step
 
 def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
     """A survey's sweeps follow the coordinates, along which the new metric has these `axes`."""
-    probes, order, no = tick.probes, state.sample.order, jnp.array(False)
+    probes = tick.probes
+    order = state.sample.order
+    no = jnp.array(False)
     slopes = probes.quotients(tick.readings.value)[0]
     return Sample(
         moves=(probes.bases - tick.best_x[None]) / axes[None],
@@ -40,7 +42,9 @@ def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
 
 
 def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
-    plan, sample, new = state.plan, state.sample, jax.tree.map(lambda v: v[0], seen.cuts)
+    plan = state.plan
+    sample = state.sample
+    new = jax.tree.map(lambda v: v[0], seen.cuts)
     falls = plan.value - tick.probes.split(tick.readings.value)[1][: len(LADDER)]
     longest_won = ~sample.checks_noise & (falls[-1] > jnp.max(falls[:-1]))
     fall = falls[0]
@@ -70,15 +74,14 @@ def _smoothness(
 ) -> Smoothness:
     plan, base = state.plan, tick.probes.bases[0]
     old = jax.tree.map(lambda v: v[len(state.ages) :][: len(plan.shares)], state.model.cuts)
-    new, negligible = (
-        jax.tree.map(lambda v: v[0], seen.cuts),
-        plan.predicted / 10 + 10 * state.sample.noise,
-    )
+    new = jax.tree.map(lambda v: v[0], seen.cuts)
+    negligible = plan.predicted / 10 + 10 * state.sample.noise
     found = search.smoothness.after_sweep(old, new, base, plan.shares, negligible)
     # Old cuts stand in for the latest, which now lie at a point that was rejected.
     found = found.with_kink(OBJECTIVE, ~serious)
     # They also keep a run on one side of a kink, where f looks smooth until they are dropped.
-    rows, owners = state.support.rows, active_set.gather(state.model.cuts.owners, state.support)
+    rows = state.support.rows
+    owners = active_set.gather(state.model.cuts.owners, state.support)
     remembered = (rows < len(state.ages)) & (owners == 0)
     found = found.with_kink(OBJECTIVE, jnp.sum(jnp.where(remembered, state.support.weights, 0)))
     return found._replace(roughness=jnp.where(tick.first, 0, found.roughness))
@@ -117,7 +120,8 @@ def learn(state: State, tick: Tick) -> tuple[State, Array]:
         tick, sample, plan.shares, plan.outputs, checks, norm(sample.moves - moved[None])
     )
 
-    outcome, search = _outcome(state, tick, seen), state.search
+    outcome = _outcome(state, tick, seen)
+    search = state.search
     if search is not None:
         search = search._replace(smoothness=_smoothness(state, search, tick, seen, outcome.serious))
         outcome = outcome._replace(

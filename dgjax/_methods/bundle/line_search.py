@@ -41,7 +41,8 @@ class Proposal(NamedTuple):
 
     @staticmethod
     def plain(outputs: Array) -> "Proposal":
-        one, no = jnp.ones((), outputs.dtype), jnp.array(False)
+        one = jnp.ones((), outputs.dtype)
+        no = jnp.array(False)
         return Proposal(one, TRUST_RADIUS * one, jnp.zeros_like(outputs), 0 * one, no)
 
 
@@ -96,8 +97,10 @@ class Search(NamedTuple):
 
 
 def blank(setup: Setup) -> Search:
-    outputs, no = jnp.zeros(1 + setup.constraints, setup.dtype), jnp.array(False)
-    zero, plain = outputs[0], Proposal.plain(outputs)
+    outputs = jnp.zeros(1 + setup.constraints, setup.dtype)
+    no = jnp.array(False)
+    zero = outputs[0]
+    plain = Proposal.plain(outputs)
     trial = Trial.of(Aim(jnp.zeros(setup.n, setup.dtype), zero, zero), zero, zero, no)
     return Search(
         no, jnp.int32(0), plain, outputs, trial, trial, zero, zero, Smoothness.blank(setup)
@@ -108,14 +111,17 @@ def after_trial(
     search: Search, readings: Readings, value: Array, shares: Array
 ) -> tuple[Search, Array]:
     """The search with its next proposal, and whether it has any."""
-    last, residuals = search.proposal, search.residuals(readings.outputs)
-    finite, predicted = readings.value < jnp.inf, search.latest.aim.predicted
+    last = search.proposal
+    residuals = search.residuals(readings.outputs)
+    finite = readings.value < jnp.inf
+    predicted = search.latest.aim.predicted
     residuals = jnp.where(finite, residuals, 0)
     latest = search.latest._replace(
         fall=value - readings.value, attainable=predicted - shares @ residuals
     )
     best = select((search.trials == 0) | (latest.fall > search.best.fall), latest, search.best)
-    too_long, loss = latest.attainable < _ENOUGH * predicted, latest.attainable - latest.fall
+    too_long = latest.attainable < _ENOUGH * predicted
+    loss = latest.attainable - latest.fall
 
     # The share of its prediction that a step misses shrinks with it, unless it crosses a kink.
     missed = (1 - latest.fall / predicted) / jnp.sqrt(last.stretch)

@@ -38,8 +38,10 @@ def _moves(
 
     Those of the constraints stay for their new cuts, the better warm start if they are smooth.
     """
-    rows, memory = len(cuts.values), len(ages)
-    sources, wanted = jnp.asarray(of_objective), jnp.isfinite(cuts.values[of_objective])
+    rows = len(cuts.values)
+    memory = len(ages)
+    sources = jnp.asarray(of_objective)
+    wanted = jnp.isfinite(cuts.values[of_objective])
     follows = support.rows[:, None] == of_objective[None]
     if len(of_objective) < rows - memory:
         weighted = (support.rows >= memory) & (support.rows < rows) & ~follows.any(axis=1)
@@ -64,7 +66,8 @@ def add(
 
     `ages` counts the ticks since each remembered cut last had weight.
     """
-    memory, (sweeps, outputs) = len(ages), new.values.shape
+    memory = len(ages)
+    sweeps, outputs = new.values.shape
     of_objective = memory + outputs * np.arange(sweeps, dtype=np.int32)
     moves, support = _moves(cuts, ages, support, of_objective, accept)
 

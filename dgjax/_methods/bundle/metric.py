@@ -141,8 +141,6 @@ def secant(
     kink = (yy > _KINK * sy) & jnp.logical_not(smooth)
     contraction = jnp.sqrt(jnp.maximum(sy / yy, MOST_RESHAPING))
     bfgs = step / (jnp.sqrt(ss) * jnp.sqrt(sy)) - slope_change / sy
-    left, right = (
-        jnp.where(kink, slope_change, step),
-        jnp.where(kink, (contraction - 1) * slope_change / yy, bfgs),
-    )
+    left = jnp.where(kink, slope_change, step)
+    right = jnp.where(kink, (contraction - 1) * slope_change / yy, bfgs)
     return jnp.where(usable, left, 0), jnp.where(usable, right, 0)

@@ -43,7 +43,8 @@ class Bundle(Method):
 
     def least_fall(self, state: State) -> Array:
         """A step that the trust region has cut short is on a real slope, if a slight one."""
-        plan, testing = state.plan, state.progress.testing > 0
+        plan = state.plan
+        testing = state.progress.testing > 0
         slightest = jnp.finfo(plan.value.dtype).eps ** _SLIGHTEST * abs(plan.value)
         least = jnp.where(plan.truncated, slightest, plan.predicted / _OF_PREDICTION)
         return SIGNIFICANT * state.sample.noise + jnp.where(testing, least, 0)

@@ -68,20 +68,17 @@ def _along_one_piece(tick: Tick) -> Tick:
 
 
 def read(
-    tick: Tick,
-    sample: Sample,
-    shares: Array,
-    before: Array,
-    checks: Checks,
-    distances: Array,
+    tick: Tick, sample: Sample, shares: Array, before: Array, checks: Checks, distances: Array
 ) -> Reading:
     """`shares` weighs the outputs, which were `before` at the centre when the batch was placed.
     `distances` are those of the sweeps from the centre now.
 
     A sweep that met a non-finite value gives no cut; nor does an output that is -inf.
     """
-    probes, slot = tick.probes, Slots.at(tick).check
-    trials, tick = probes.split(tick.readings.outputs)[1], _along_one_piece(tick)
+    probes = tick.probes
+    slot = Slots.at(tick).check
+    trials = probes.split(tick.readings.outputs)[1]
+    tick = _along_one_piece(tick)
     swept = probes.split(tick.readings.outputs)[0]
 
     def mean_size(per_output: Array) -> Array:
@@ -92,7 +89,8 @@ def read(
         jnp.isfinite(jnp.sum((gradients * tick.lengths[None, None]) ** 2, axis=2))
         & tick.finite_sweeps[:, None]
     )
-    gradients, ways = jnp.where(valid[..., None], gradients, 0), tick.best_x[None] - probes.bases
+    gradients = jnp.where(valid[..., None], gradients, 0)
+    ways = tick.best_x[None] - probes.bases
 
     # A few ulps from the centre, f differs by a few times its rounding.
     measured = mean_size(trials[len(LADDER) - 1] - before) / NUDGE_ULPS

@@ -96,7 +96,9 @@ def next_probes(
     Unless it is to be `swept`, a given gradient stands in for it. After one that the edge of f's
     domain has `blocked`, it strays by a whole step, so that the metric learns which way that faces.
     """
-    x, (sweeps, n), dtype = tick.best_x, tick.probes.bases.shape, root.dtype
+    x = tick.best_x
+    sweeps, n = tick.probes.bases.shape
+    dtype = root.dtype
     noise = noise + tick.noise.relative * aim.predicted
     margin = jnp.maximum(jnp.maximum(aim.predicted, margin), _LEAST_SIGNAL_TO_NOISE**2 * noise)
     fineness = (noise / crossings / margin) ** _POWER
@@ -108,11 +110,14 @@ def next_probes(
     offset = jnp.where(blocked, 1 / _OFFSET, offset)
     offsets = _OFFSET * span * jnp.where(np.arange(sweeps) == 0, offset, 1)
 
-    way, draws = root @ aim.step, random.uniform(tick.key, (sweeps, n), dtype)
-    signs, flips = jnp.sign(draws[:, ::-1]), random.signs(random.fold(tick.key, 1), (2, n), dtype)
+    way = root @ aim.step
+    draws = random.uniform(tick.key, (sweeps, n), dtype)
+    signs = jnp.sign(draws[:, ::-1])
+    flips = random.signs(random.fold(tick.key, 1), (2, n), dtype)
     axes = None
     if tick.box is not None:
-        below, above = x + way - tick.box.lower, tick.box.upper - x - way
+        below = x + way - tick.box.lower
+        above = tick.box.upper - x - way
         at_bound = jnp.minimum(below, above) < (jnp.max(offsets) + length) * safe_norm(root)
         axes = axes_of.of_metric(root, at_bound)
         assert axes.in_metric is not None

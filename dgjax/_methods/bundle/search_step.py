@@ -49,9 +49,11 @@ def trusted_errors(state: State, errors: Array) -> Array:
 def solve(state: State, tick: Tick, errors: Array) -> Answer:
     """The subproblem as the search proposes it. The prediction leaves out the proposal's shift."""
     assert state.search is not None
-    (cuts, root, _), proposal = state.model, state.search.proposal
+    cuts, root, _ = state.model
+    proposal = state.search.proposal
     stretch, radius, shift = proposal.stretch, proposal.radius, proposal.shift
-    scale, shifted = jnp.sqrt(stretch), errors - shift[cuts.owners]
+    scale = jnp.sqrt(stretch)
+    shifted = errors - shift[cuts.owners]
     # A search that has ended takes its best trial.
     ended = (state.search.trials > 0) & ~state.search.active
     pivots = jnp.where(ended, 0, subproblem.enough_pivots(len(root)))
@@ -71,7 +73,9 @@ def choose(
     """The search, with the step to try next as its latest: the new one, or the best so far."""
     search, (cuts, root, _) = state.search, state.model
     assert search is not None
-    tried, stretch, way = search.trials > 0, search.proposal.stretch, root @ aim.step
+    tried = search.trials > 0
+    stretch = search.proposal.stretch
+    way = root @ aim.step
     # The merit may be unbounded where the weights are too small, so no step is stretched there.
     promising = ~tried | ((aim.predicted > 0) & ((stretch <= 1) | ~answer.sells_feasibility))
     active = search.active & (state.progress.testing == 0) & promising

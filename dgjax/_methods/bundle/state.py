@@ -73,10 +73,14 @@ class State(NamedTuple):
 
 def blank(setup: Setup, sweeps: int) -> State:
     # A vertex needs n + 1 cuts, and as many again keep the near misses.
-    n, memory, outputs = setup.n, 2 * setup.n + 7 + sweeps, 1 + setup.constraints
+    n = setup.n
+    memory = 2 * setup.n + 7 + sweeps
+    outputs = 1 + setup.constraints
     cuts = cutting.empty(setup, memory + sweeps * outputs)
     support = active_set.empty_support(*subproblem.size(setup, len(cuts.values)), setup.dtype)
-    zero, vector, no = jnp.zeros((), setup.dtype), jnp.zeros(n, setup.dtype), jnp.array(False)
+    zero = jnp.zeros((), setup.dtype)
+    vector = jnp.zeros(n, setup.dtype)
+    no = jnp.array(False)
     per_output = jnp.zeros(outputs, setup.dtype)
     kinds = jnp.zeros(2 if setup.constraints else 1, setup.dtype)
     order = jnp.arange(n, dtype=jnp.int32) if setup.bounded else None

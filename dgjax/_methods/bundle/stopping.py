@@ -199,7 +199,8 @@ def enclose(
     The rows of `far` measure a step against the size of each variable. A direction that is flat
     up to the goal's horizon counts as closed.
     """
-    count, settled = len(extra), progress.is_settled(answer, goal)
+    count = len(extra)
+    settled = progress.is_settled(answer, goal)
     extra, slope_errors, of_f = (
         jnp.pad(v, (0, len(answer.offsets) - count))
         for v in (extra, cuts.slope_errors, cuts.owners == 0)

@@ -78,7 +78,8 @@ def _cut_rows(tick: Tick, rows: Array, owners: Array, errors: Array) -> tuple[Qu
 
     `rows` are the cuts' gradients times the root; `errors` how far each lies under its output.
     """
-    offsets, mass = errors, (owners == 0).astype(rows.dtype)
+    offsets = errors
+    mass = (owners == 0).astype(rows.dtype)
     if len(tick.outputs) > 1:
         offsets = jnp.where(errors < jnp.inf, errors + tick.slacks[owners], errors)
     # All rows get about the length of the objective's best cut, so that one tolerance suits them.
@@ -125,7 +126,8 @@ def _cut_weights(tick: Tick, cuts: Cuts, support: Support) -> Array:
     rows = active_set.gather(cuts.gradients, active) * tick.sizes[None]
     lengths = jnp.where(is_constraint, norm(rows), 0)
     units = divide(rows, lengths[:, None])
-    cosines, forces = units @ units.T, active.weights * lengths
+    cosines = units @ units.T
+    forces = active.weights * lengths
     parallel = abs(cosines) > 1 - 100 * jnp.finfo(rows.dtype).eps
     along, against = (
         jnp.where(parallel & side, 1, 0 * cosines) @ forces for side in (cosines > 0, cosines < 0)
@@ -149,11 +151,13 @@ def solve(
 
     After `max_pivots` the answer is rough, but still a valid aggregate.
     """
-    n, boxed = len(root), tick.box is not None or radii is not None
+    n = len(root)
+    boxed = tick.box is not None or radii is not None
     if carried is None:
         quadratic, length = _cut_rows(tick, cuts.gradients @ root, cuts.owners, errors)
         if boxed:
-            scale, room = divide(length, safe_norm(root), 1.0), _room(tick)
+            scale = divide(length, safe_norm(root), 1.0)
+            room = _room(tick)
             allowed = room if radii is None else jnp.minimum(room, radii[None])
             quadratic = _with_box(quadratic, scale[:, None] * root, scale[None] * allowed)
         solution = active_set.solve_from(quadratic, support, gap, max_pivots)
@@ -165,7 +169,8 @@ def solve(
         ticks_left = jnp.where(solution.solved, ticks_left, 0)
         carried = Carried(quadratic.vectors, basis.factor, basis.live, basis.lift, ticks_left)
 
-    weights, shares = _cut_weights(tick, cuts, basis.support), jnp.ones_like(tick.outputs)
+    weights = _cut_weights(tick, cuts, basis.support)
+    shares = jnp.ones_like(tick.outputs)
     if len(shares) > 1:
         shares = jax.ops.segment_sum(weights, cuts.owners, len(shares))
     answer = Answer(

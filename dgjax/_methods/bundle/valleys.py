@@ -52,7 +52,8 @@ def are_spanning(vectors: Array, errors: Array, counted: Array, known: Array) ->
     shares = jnp.where(counted, divide(1, norm(vectors) + _ACCURACY * errors), 0)
     units = jnp.nan_to_num(jnp.concatenate([shares[:, None] * vectors, known]))
     easing = min(_FEW / units.shape[1], 1) ** 0.5
-    clearance, spread = _CLEARANCE, easing * _SPREAD
+    clearance = _CLEARANCE
+    spread = easing * _SPREAD
     if units.dtype == np.float32:
         clearance = max(easing * _CLEARANCE, _LEAST_CLEARANCE)
     least = jnp.maximum(clearance**2 * jnp.sum((shares * errors) ** 2), spread**2)
@@ -72,7 +73,8 @@ class Sighting(NamedTuple):
 
 def after_test(ground: Array, seen: Sighting, passed: Array, testing: Array) -> Array:
     """A run that is still converging is not disturbed: doubts wait until f has stopped falling."""
-    n, is_round = len(seen.reach), seen.widest < _ROUND
+    n = len(seen.reach)
+    is_round = seen.widest < _ROUND
     is_flat = jnp.max(seen.reach) > seen.horizon / 10
     return first_of(
         (ground > Ground.DOUBTED, ground),

@@ -71,7 +71,8 @@ def applied(state: State, factors: Reweighting) -> State:
     (cuts, _, _), plan, search = state.model, state.plan, state.search
     assert search is not None
     per_output = jnp.pad(factors.each, (1, 0), constant_values=1)
-    per_row, outputs = per_output[cuts.owners], plan.outputs * per_output
+    per_row = per_output[cuts.owners]
+    outputs = plan.outputs * per_output
     in_units_of_f = ("values", "changes", "slope_errors", "least_errors")
     cuts = cuts._replace(
         gradients=cuts.gradients * per_row[:, None],

@@ -38,11 +38,10 @@ class Calibrating:
 
     def ask(self, problem: Problem, best: Best, state: Calibration) -> Request:
         """Where the method skips points, the only trial is the one at the origin."""
-        setup, origin = problem.setup, _origin_nearby(best.scales, state.x)
-        probes, skipped = (
-            probing.probes(state, setup.method.batch(setup), problem.space.box, origin),
-            None,
-        )
+        setup = problem.setup
+        origin = _origin_nearby(best.scales, state.x)
+        probes = probing.probes(state, setup.method.batch(setup), problem.space.box, origin)
+        skipped = None
         if setup.constraints or setup.gradients:
             last = np.arange(len(probes.trials)) == len(probes.trials) - 1
             skipped = Skipped(jnp.array(False), ~last | jnp.all(origin == state.x))
@@ -67,7 +66,8 @@ def _after_round(
     x, scales = best.centre.x, best.scales
     # Near the origin, a fall from far away is no measure of what is left of f.
     fall = jnp.where(scales.collapsed(own.x).all(), 0, scales.fall)
-    lowest, spacing = x if space.sized is None else None, problem.spacing
+    lowest = x if space.sized is None else None
+    spacing = problem.spacing
     seen = outputs.pieces.max(axis=1), outputs.constraints
     following, lengths = probing.advance(own, probes, *seen, spacing, fall, lowest)
     origin = _origin_nearby(scales, own.x)
@@ -77,7 +77,8 @@ def _after_round(
     longest = jnp.max(lengths.each)
     on_its_way = (longest > _UNFORESEEN * largest(x)) | (2 * scales.fall < abs(best.value))
     scales = scales.reaching(jnp.where(on_its_way, longest, 0))
-    done, each = exit == Exit.DONE, pooling.pooled(lengths.each, own.sizes)
+    done = exit == Exit.DONE
+    each = pooling.pooled(lengths.each, own.sizes)
     # A variable that has lost its influence must not pass for one that never had any.
     assert best.lengths is not None
     least = jnp.where(best.lengths.rises > 0, jnp.finfo(dtype).tiny ** 0.5, 0)

@@ -70,7 +70,8 @@ def probes(
 
     A `guess` other than x takes the place of the last.
     """
-    (sweeps, trials), x = batch, calibration.x
+    sweeps, trials = batch
+    x = calibration.x
     ends = step_inside(x, calibration.steps, box)
     # A bound can turn a step back onto the last one, and a parabola needs two.
     ends = jnp.where((ends - x) * calibration.last_steps > 0, (x + ends) / 2, ends)
@@ -105,7 +106,8 @@ class _Round(NamedTuple):
 
 def _read(calibration: Calibration, swept: Array, constraints: Array) -> _Round:
     """`swept` holds f at x, then at each variable's probe; so do the `constraints`."""
-    value, changes = swept[0], swept[1:] - swept[0]
+    value = swept[0]
+    changes = swept[1:] - swept[0]
     seen = abs(jnp.stack([changes, calibration.last_changes]))
     if constraints.shape[1]:
         changes = _with_constraints(changes, constraints)
@@ -181,9 +183,12 @@ def advance(
     further than a thousand times its size.
     """
     values, constraints = (probed.split(rows)[0][0] for rows in (values, constraints))
-    seen, steps = _read(calibration, values, constraints), probed.ends[0] - probed.bases[0]
-    constrained, last = constraints.shape[1] > 0, calibration.last_steps
-    first, taken = jnp.all(last == 0), abs(steps)
+    seen = _read(calibration, values, constraints)
+    steps = probed.ends[0] - probed.bases[0]
+    constrained = constraints.shape[1] > 0
+    last = calibration.last_steps
+    first = jnp.all(last == 0)
+    taken = abs(steps)
     best_fall = jnp.maximum(calibration.best_fall, seen.fall)
     guess = _joint_gain(seen, fall, calibration.sizes > 0)
     gain = jnp.maximum(best_fall, jnp.where(first, guess, jnp.minimum(guess, calibration.gain)))
@@ -212,7 +217,8 @@ def advance(
     near |= constrained & seen.responds & (rescaling > 1)
     unsettled = ~(near | idle | held_by_bounds)
     due = jnp.where(idle, 0, jnp.where(held_by_bounds, taken, due))
-    judged, left = constrained | ~first, calibration.rounds_left
+    judged = constrained | ~first
+    left = calibration.rounds_left
     advanced = calibration._replace(
         rounds_left=jnp.where(
             judged & ~unsettled.any(), 0, left - jnp.where(jnp.any(unsettled & far), 1, _PARTS)
@@ -249,10 +255,8 @@ def _due_length(change: Array, last_change: Array, last_step: Array) -> Array:
     slope = _SLOPE_WEIGHT * abs(slope)
     length = 2 / (slope + jnp.sqrt(slope**2 + 4 * abs(bend)))
     # Whatever a parabola through a steep wall says, a probe that changed f little was not too long.
-    probes, changes = (
-        abs(jnp.stack([1 + 0 * last_step, last_step])),
-        jnp.stack([change, last_change]),
-    )
+    probes = abs(jnp.stack([1 + 0 * last_step, last_step]))
+    changes = jnp.stack([change, last_change])
     harmless = jnp.max(probes / jnp.maximum(abs(changes), 1), axis=0)
     return jnp.fmax(length, harmless)
 

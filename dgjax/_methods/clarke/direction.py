@@ -37,7 +37,8 @@ class Memory(NamedTuple):
 
 
 def blank(n: int, dtype: Any) -> Memory:
-    vector, pair = jnp.zeros(n, dtype), jnp.zeros((2, n), dtype)
+    vector = jnp.zeros(n, dtype)
+    pair = jnp.zeros((2, n), dtype)
     return Memory(vector, vector, pair, pair, jnp.int32(-1), jnp.int32(0))
 
 
@@ -125,7 +126,8 @@ def choose(memory: Memory, scales: Scales, depth: int) -> tuple[Array, Memory]:
     v = divide(memory.v, scales.slope)
     if depth == 0:
         return divide(-v, norm(v)), memory
-    steps, changes = memory.steps / scales.length, divide(memory.changes, scales.slope)
+    steps = memory.steps / scales.length
+    changes = divide(memory.changes, scales.slope)
     rows = terms(steps[0])
     parameters = choose_parameters(v, steps, changes, jnp.minimum(memory.held, depth))
     uses = memory.uses + jnp.any(parameters != 0).astype(jnp.int32)

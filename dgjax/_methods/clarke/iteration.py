@@ -63,7 +63,8 @@ class Events(NamedTuple):
 
 def blank(setup: Setup, directions: int, solver: str) -> State:
     n, dtype = setup.n, setup.dtype
-    zero, vector = jnp.zeros((), dtype), jnp.zeros(n, dtype)
+    zero = jnp.zeros((), dtype)
+    vector = jnp.zeros(n, dtype)
     return State(
         x=vector,
         value=zero,
@@ -80,7 +81,8 @@ def blank(setup: Setup, directions: int, solver: str) -> State:
 
 
 def tell(variant: Variant, state: State, tick: Tick) -> tuple[State, Report]:
-    samples, whole = sampling.read(tick), tick
+    samples = sampling.read(tick)
+    whole = tick
     tick = _near(tick, _certificate(state, tick))
     state, events = _search(_note_noise(state, tick), samples, tick)
     state = _enrich(_move(state, tick, events.moves), samples, events, tick, variant.qp)
@@ -142,7 +144,8 @@ def _search(state: State, samples: Samples, tick: Tick) -> tuple[State, Events]:
         measure(state.slopes, state.least_noise, tick),
     )
     outcome = jnp.where(tick.first, jnp.int32(Exit.SEARCHING), outcome)
-    had_bundle, serious = jnp.any(state.hull.live), outcome == Exit.SERIOUS
+    had_bundle = jnp.any(state.hull.live)
+    serious = outcome == Exit.SERIOUS
     events = Events(
         serious=serious,
         null=had_bundle & (outcome == Exit.NULL),
@@ -184,8 +187,7 @@ def _enrich(state: State, samples: Samples, events: Events, tick: Tick, solver: 
         hull=bundle,
         slopes=jnp.where(filled, bundle.slopes, slopes),
         steepest=jnp.maximum(
-            state.steepest,
-            tick.unit * jnp.where(tick.first | (state.stage.number > 0), 0, certain),
+            state.steepest, tick.unit * jnp.where(tick.first | (state.stage.number > 0), 0, certain)
         ),
         certificate=select(filled, Aggregate(state.x, v, bundle.radius), kept),
     )
@@ -219,7 +221,7 @@ def _follow_schedule(
     shows_gap = (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED))
     verdict = jnp.where(shows_gap, known.verdict(gap), verdict)
     gap = jnp.where(shows_gap, gap, jnp.inf)
-    stage = schedule.advance(stage, over, verdict, hurry=iterations is None)
+    stage = schedule.advance(stage, over, verdict, skips_idle=iterations is None)
     return _move(state._replace(stage=stage), tick, over), events, over, verdict, gap
 
 
@@ -227,7 +229,8 @@ def _aim(
     state: State, events: Events, over: Array, radius: Array, scales: Scales, tick: Tick, depth: int
 ) -> State:
     """Begin a line search if the last one has ended."""
-    v, filled = state.certificate.gradient, jnp.any(state.hull.live)
+    v = state.certificate.gradient
+    filled = jnp.any(state.hull.live)
     turns = filled & (events.moves | events.null | events.blocked)
     heading, memory = direction.choose(direction.remember(state.memory, state.x, v), scales, depth)
     # The edge of f's domain has no gradient to learn from; some random descent direction clears it.

@@ -77,10 +77,8 @@ def advance(search: Search, rises: Array, new_slope: Array, scales: Scales) -> t
         level, scales.slope * search.steps / scales.length, -_ARMIJO_SLOPE * search.slope
     )
     falls = rises < -jnp.maximum(rate * search.steps, scales.noise)
-    lower, upper = (
-        jnp.where(falls[0], short, search.lower),
-        jnp.where(falls[0], search.upper, short),
-    )
+    lower = jnp.where(falls[0], short, search.lower)
+    upper = jnp.where(falls[0], search.upper, short)
     iterations = search.iterations + 1
     collapsed = (short > 0) & (upper - lower < scales.resolution)
     outcome = first_of(

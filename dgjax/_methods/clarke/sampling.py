@@ -34,9 +34,11 @@ class Samples(NamedTuple):
 
 def directions(key: Array, k: int, like: Array) -> Array:
     """k unit vectors: hypercube vertices, blended with rows of a random reflection."""
-    n, dtype = len(like), like.dtype
+    n = len(like)
+    dtype = like.dtype
     draws = random.uniform(key, (k + 1, n), dtype)
-    mirror, vertices = draws[0] / norm(draws[0]), jnp.sign(draws[1:])
+    mirror = draws[0] / norm(draws[0])
+    vertices = jnp.sign(draws[1:])
     axes = (key + jnp.arange(k, dtype=key.dtype)) % n
     basis = (axes[:, None] == jnp.arange(n, dtype=key.dtype)[None]).astype(dtype)
     # The vertex is the longer part, so the two never cancel.

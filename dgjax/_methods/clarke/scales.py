@@ -26,7 +26,8 @@ class Scales(NamedTuple):
 
 def measure(slopes: Array, least_noise: Array, tick: Tick) -> Scales:
     """The scales at the best point, where a gradient's components have about the size `slopes`."""
-    length, slope = jnp.max(tick.extent), norm(slopes)
+    length = jnp.max(tick.extent)
+    slope = norm(slopes)
     # Around x = 0 and f = 0 there is no rounding at all, and the radius would shrink for ever.
     size = abs(tick.best_x) + jnp.finfo(length.dtype).eps * tick.extent
     # Terms that cancel inside f show in neither f nor its slope, but are as large as its fall.

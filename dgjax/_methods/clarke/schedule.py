@@ -21,7 +21,7 @@ _FIRST_TOLERANCE = 0.1
 _LEVEL_STAGES = 3
 _SHRINK_RATE = 0.25
 # After stages without a serious step, one shrink stands for up to this many.
-_MOST_HASTE = 8.0
+_MOST_SHRINKS = 8.0
 # The final delta is tol to this power: near a solution the gap is far below |v| times |x|.
 _FINAL_POWER = 0.8
 # v is computed to this many machine epsilons.
@@ -37,7 +37,7 @@ _WIDEST = 100.0
 class Stage(NamedTuple):
     number: Array
     tolerance: Array  # epsilon as a share of the length scale, and delta of the slope scale
-    haste: Array  # how many shrinks will follow this stage if it has no serious step
+    shrinks: Array  # how many will follow this stage if it has no serious step
     iterations: Array
     nulls: Array  # in a row
     ticks: Array  # of this pass
@@ -56,7 +56,8 @@ class Evidence(NamedTuple):
 
 
 def blank(dtype: Any) -> Stage:
-    zero, one = jnp.int32(0), jnp.ones((), dtype)
+    zero = jnp.int32(0)
+    one = jnp.ones((), dtype)
     no = jnp.array(False)
     return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, 0 * one, one, no, no, no)
 
@@ -125,21 +126,22 @@ def _most_nulls(n: int) -> int:
     return 3 * n + 30
 
 
-def following(stage: Stage, hurry: bool) -> Stage:
-    idle = (stage.nulls == stage.iterations) & hurry
-    number, zero = stage.number + 1, jnp.int32(0)
-    shrunk = stage.tolerance * jnp.exp(-_SHRINK_RATE * jnp.where(idle, stage.haste, 1))
+def following(stage: Stage, skips_idle: bool) -> Stage:
+    idle = (stage.nulls == stage.iterations) & skips_idle
+    number = stage.number + 1
+    zero = jnp.int32(0)
+    shrunk = stage.tolerance * jnp.exp(-_SHRINK_RATE * jnp.where(idle, stage.shrinks, 1))
     return stage._replace(
         number=number,
         tolerance=jnp.where(number < _LEVEL_STAGES, stage.tolerance, shrunk),
-        haste=jnp.where(idle, jnp.minimum(2 * stage.haste, _MOST_HASTE), 1),
+        shrinks=jnp.where(idle, jnp.minimum(2 * stage.shrinks, _MOST_SHRINKS), 1),
         iterations=zero,
         nulls=zero,
     )
 
 
 def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: Tick) -> Array:
-    """The `Verdict`. STUCK makes the machine open another pass."""
+    """The `Verdict`. After STUCK the run opens another pass."""
     goal = tick.tol * tick.descent
     stationary = (evidence.stationarity <= _final_delta(scales, tick)) & (
         jnp.maximum(evidence.variation, scales.noise) <= goal
@@ -157,6 +159,6 @@ def judge(stage: Stage, over: Array, evidence: Evidence, scales: Scales, tick: T
     )
 
 
-def advance(stage: Stage, over: Array, verdict: Array, hurry: bool) -> Stage:
-    stage = select(over, following(stage, hurry), stage)
+def advance(stage: Stage, over: Array, verdict: Array, skips_idle: bool) -> Stage:
+    stage = select(over, following(stage, skips_idle), stage)
     return stage._replace(checking=stage.checking | (verdict != Verdict.CONTINUE))

@@ -105,7 +105,9 @@ class Answer(NamedTuple):
 
 
 def begin(seen: Observation) -> State:
-    x, zero, no = seen.best_x, jnp.zeros_like(seen.value), jnp.array(False)
+    x = seen.best_x
+    zero = jnp.zeros_like(seen.value)
+    no = jnp.array(False)
     return State(
         stage=jnp.int32(Stage.MIDDLE),
         ticks=jnp.int32(0),
@@ -124,7 +126,8 @@ def begin(seen: Observation) -> State:
 
 def tell(state: State, seen: Observation, one_cycle: bool) -> tuple[State, Answer]:
     """With `one_cycle`, it only prepares the way for another method, and gives no verdict."""
-    stage, moved = state.stage, seen.value <= seen.best_value
+    stage = state.stage
+    moved = seen.value <= seen.best_value
     steepest = largest(seen.gradient * seen.extent)
     renews = (stage == Stage.MIDDLE) & ~state.descended & (steepest > 0) & (steepest < jnp.inf)
     state = state._replace(unit=jnp.where(renews, power_of_two(steepest), state.unit))
@@ -191,7 +194,8 @@ def _has_stopped(state: State) -> Array:
 def _certificate(state: State, seen: Observation) -> Certificate:
     """f varies over the extent of x as the metric's curvature says, or by less if it fell less."""
     bend = state.unit * jnp.sum(seen.extent**2 / state.descent.metric.diagonal)
-    variation, eps = jnp.fmin(bend, seen.fall), seen.spacing
+    variation = jnp.fmin(bend, seen.fall)
+    eps = seen.spacing
     rounding = eps * (abs(seen.best_value) + eps * variation)
     sizes = variation, rounding, variation, seen.fall
     return Certificate(seen.best_value, *sizes, seen.tol, eps, resolved=False, measured=0 * eps)
@@ -212,7 +216,9 @@ def _new_line(seen: Observation) -> Line:
 
 
 def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State, Answer]:
-    checked, walked, line = state.stage == Stage.END, state.stage == Stage.WALK, state.line
+    checked = state.stage == Stage.END
+    walked = state.stage == Stage.WALK
+    line = state.line
     gradient = line.gradient / state.unit
     noise = state.unit * _noise(seen._replace(value=seen.value / state.unit), gradient)
     wrong, hidden = line_check.at_end(line, seen.x, seen.value, noise, seen.box)
@@ -259,7 +265,8 @@ def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State
 
 def _start_descent(state: State, seen: Observation, line: Line) -> State:
     """The first starts at the middle of the line, whose gradient is known and clear of kinks."""
-    gradient, first = line.gradient / state.unit, state.mark == jnp.inf
+    gradient = line.gradient / state.unit
+    first = state.mark == jnp.inf
     reach = abs(line.value) / state.unit / norm(gradient) / norm(seen.extent)
     length = jnp.clip(reach, *_FIRST_STEP) * norm(seen.extent) / norm(gradient)
     fresh = quasi_newton.start(jnp.where(first, line.middle, seen.best_x), length + 0 * gradient)

@@ -44,7 +44,8 @@ def start(x: Array, lengths: Array, gradient: Array, rate: Array) -> Walk:
 
 def advance(walk: Walk, gradient: Array, finite: Array, best_x: Array, box: Box | None) -> Walk:
     """From a point that is not `finite`, it goes on at `best_x` with shorter steps."""
-    gradient, x = jnp.where(finite, gradient, walk.mean), jnp.where(finite, walk.x, best_x)
+    gradient = jnp.where(finite, gradient, walk.mean)
+    x = jnp.where(finite, walk.x, best_x)
     mean = walk.mean + _OF_GRADIENT * (gradient - walk.mean)
     mean_square = walk.mean_square + _OF_GRADIENT * (gradient**2 - walk.mean_square)
     # Nesterov's look ahead damps the swings.

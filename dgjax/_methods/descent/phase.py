@@ -40,11 +40,13 @@ class Descending:
         tried = Point(request.sites[0], indexed(values.outputs, 0))
         point = lower_merit(best.penalty, best.point, tried)
         fall = best.scales.fall + best.penalty.fall(best.point, point)
-        scales, one_cycle = best.scales._replace(fall=fall), problem.setup.method.learns_metric
+        scales = best.scales._replace(fall=fall)
+        one_cycle = problem.setup.method.learns_metric
         best = best._replace(centre=point, point=point, scales=scales)
         seen = _observation(problem, best, tried, values.jacobians[0, 0])
         state, answer = iteration.tell(state, seen, one_cycle)
-        certified, done = answer.verdict == Verdict.CERTIFIED, state.stage == iteration.Stage.OVER
+        certified = answer.verdict == Verdict.CERTIFIED
+        done = state.stage == iteration.Stage.OVER
         exit = first_of(
             (scales.diverged(point.x, point.fun), Status.UNBOUNDED),
             (certified, Status.CONVERGED),

@@ -34,7 +34,8 @@ class Metric(NamedTuple):
     @staticmethod
     def flat(diagonal: Array) -> "Metric":
         rows = jnp.zeros((_PAIRS, len(diagonal)), diagonal.dtype)
-        inverse, prior = jnp.zeros((_PAIRS, _PAIRS), rows.dtype), _PRIOR / len(diagonal) + rows[0]
+        inverse = jnp.zeros((_PAIRS, _PAIRS), rows.dtype)
+        prior = _PRIOR / len(diagonal) + rows[0]
         return Metric(rows, rows, inverse[0], inverse, jnp.int32(0), prior, prior, diagonal)
 
     def times(self, gradient: Array) -> Array:
@@ -47,7 +48,8 @@ class Metric(NamedTuple):
 
     def updated(self, step: Array, slope_change: Array) -> "Metric":
         """A pair without positive curvature is ignored."""
-        shape, curvature = self.diagonal / jnp.mean(self.diagonal), step @ slope_change
+        shape = self.diagonal / jnp.mean(self.diagonal)
+        curvature = step @ slope_change
         lengths = step @ (step / shape), slope_change @ (slope_change * shape)
         usable = curvature > 1e-6 * jnp.sqrt(lengths[0]) * jnp.sqrt(lengths[1])
         of_steps = _MEMORY * self.step_squares + step**2 / lengths[0]
@@ -118,11 +120,14 @@ def advance(
     held: Descent, x: Array, value: Array, gradient: Array, noise: Array, box: Box | None
 ) -> Descent:
     """Take in the trial `x`. It may rise by the `noise`, so that rounding stops no descent."""
-    finite, first = jnp.isfinite(value + jnp.sum(gradient)), held.value == jnp.inf
-    gradient, step = jnp.where(finite, gradient, held.aggregate), x - held.centre
+    finite = jnp.isfinite(value + jnp.sum(gradient))
+    first = held.value == jnp.inf
+    gradient = jnp.where(finite, gradient, held.aggregate)
+    step = x - held.centre
     slope_change = jnp.where(finite & ~first, gradient - held.aggregate, 0)
     slope_change = slope_change if box is None else jnp.where(step == 0, 0, slope_change)
-    serious, error = finite & (value < held.value + noise), held.value - value + gradient @ step
+    serious = finite & (value < held.value + noise)
+    error = held.value - value + gradient @ step
     share = _share_of_new_cut(held, slope_change, abs(error))
     aggregate = jnp.where(serious, gradient, held.aggregate + share * slope_change)
     factor = _stretching(held, value, step @ slope_change, error, noise)
@@ -154,7 +159,8 @@ def _share_of_new_cut(held: Descent, slope_change: Array, error: Array) -> Array
 
 def _stretching(held: Descent, value: Array, curvature: Array, error: Array, noise: Array) -> Array:
     """Doubles after a step that ended too soon, and halves after a rise that no kink explains."""
-    predicted, fall = held.proximal + held.error, held.value - value
+    predicted = held.proximal + held.error
+    fall = held.value - value
     too_short = (fall > predicted / 2) & ((curvature < held.proximal / 2) | (held.stretch < 1))
     too_long = (fall < -noise) & ((held.stretch > 1) | (abs(error) > 3 * predicted))
     return jnp.where(too_short, 2.0, jnp.where(too_long, 0.5, 1)).astype(value.dtype)

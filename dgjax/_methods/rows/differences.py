@@ -76,7 +76,8 @@ class Jacobian(NamedTuple):
 
     def explains(self, changes: Array, frame: Frame, eps: float) -> Array:
         """Whether a move along the directions that are seen gives these, but for rounding."""
-        rows, changes = frame.jacobian(self.slopes), jnp.where(self.values > -jnp.inf, changes, 0)
+        rows = frame.jacobian(self.slopes)
+        changes = jnp.where(self.values > -jnp.inf, changes, 0)
         move = inverse(rows @ rows.T + jnp.diag(~frame.seen)) @ (rows @ changes)
         return safe_norm(changes - move @ rows) <= _ROUNDING_ULPS * eps * safe_norm(self.terms)
 
@@ -96,12 +97,14 @@ class Knowledge(NamedTuple):
 
     def sample(self, setting: Setting, point: Point, values: Array, given: bool) -> Sample:
         """Of a point with these `values`, and with this Jacobian, which may be a `given` one."""
-        operands, total = setting.split(values), point.fun
+        operands = setting.split(values)
+        total = point.fun
         if point.outputs.inner is not None:
             pairs = zip(setting.loss.smooth, operands.smooth, strict=True)
             total = kinked_total(setting, operands.kinked) + setting.loss.offset
             total = sum((term.costs(own).sum() for term, own in pairs), total)
-        slopes, error = setting.split(self.jacobian.slopes), self.jacobian.error(setting.eps)
+        slopes = setting.split(self.jacobian.slopes)
+        error = self.jacobian.error(setting.eps)
         return Sample(
             point.x, total, operands, slopes, lambda _: self.curvature, error * (not given)
         )
@@ -130,7 +133,9 @@ def next_steps(
     changes the values as much as their terms. Linear values allow steps of any length, which is
     how an outlier gets its slope.
     """
-    eps, slopes, taken = setting.eps, model.slopes, abs(last)
+    eps = setting.eps
+    slopes = model.slopes
+    taken = abs(last)
     if model.natural is not None:
         slopes += abs(model.jacobians[-1]) @ model.natural
     curvatures = model.curvatures + jnp.diagonal(known.curvature)
@@ -139,10 +144,8 @@ def next_steps(
         slopes / size + jnp.sqrt(curvatures / size)
         for size in (terms, terms + abs(model.total - setting.loss.offset))
     )
-    usual, lengths = (
-        jnp.minimum(eps**_WIDTH * extent, eps**_MOST_CHANGE / rates),
-        divide(1, with_outliers),
-    )
+    usual = jnp.minimum(eps**_WIDTH * extent, eps**_MOST_CHANGE / rates)
+    lengths = divide(1, with_outliers)
     balanced = jnp.minimum(jnp.sqrt(eps * lengths * extent), eps**_WIDEST * extent)
     wide = eps**0.5 * jnp.maximum(abs(model.x), jnp.where(known.linearity > 0, lengths, 0))
     sizes = jnp.maximum(usual, jnp.maximum(balanced, wide))
@@ -167,8 +170,10 @@ def learnt(
     setting: Setting, known: Knowledge, new: Jacobian, multipliers: Array, scales: Array
 ) -> Knowledge:
     """From the change since the last Jacobian. `scales` are those of the damping."""
-    old, move = known.jacobian, new.x - known.jacobian.x
-    again, linear = jnp.any(old.taken != 0), agree(old, new, setting.eps)
+    old = known.jacobian
+    move = new.x - known.jacobian.x
+    again = jnp.any(old.taken != 0)
+    linear = agree(old, new, setting.eps)
     apart = again & jnp.any(abs(move) > 10 * jnp.minimum(abs(old.taken), abs(new.taken)))
     pair = move, (new.slopes - old.slopes) @ multipliers, scales
     # What couples the variables over a long move is not local, and would drag some along.
@@ -198,7 +203,9 @@ def checked(
     So it is forgotten in any variable that bends far less than it claims. Rounding keeps a mild one
     from being refuted, so none is `trusted` where the values are known to have kinks.
     """
-    own, weights, eps = known.jacobian, abs(multipliers), setting.eps
+    own = known.jacobian
+    weights = abs(multipliers)
+    eps = setting.eps
     steps = jnp.minimum(abs(own.taken), abs(other.taken))
     changes, sizes = (abs(v) @ weights * steps for v in (own.slopes - other.slopes, own.slopes))
     rounding = _ROUNDING_ULPS * eps * (own.terms @ weights)

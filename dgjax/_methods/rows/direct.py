@@ -31,8 +31,10 @@ def solve(setting: Setting, sample: Sample) -> Solved:
     rows = step.solve_rows(
         setting, start, step.blocks(setting, start, step.FIRST_BOOST), start.hessian
     )
-    x, y = step.target_of(setting, start, rows), rows.solution.y
-    bound, gradient = rows.lagrangian() + setting.loss.offset, rows.gradient()
+    x = step.target_of(setting, start, rows)
+    y = rows.solution.y
+    bound = rows.lagrangian() + setting.loss.offset
+    gradient = rows.gradient()
     of_smooth = spread = jnp.zeros_like(bound)
     # The quadratic would give these too, but with the rounding of f at x0.
     for term, operands, jacobian in zip(
@@ -40,7 +42,8 @@ def solve(setting: Setting, sample: Sample) -> Solved:
     ):
         moved = operands + y @ jacobian
         own = model.derivatives(term, moved, 0.0)
-        of_smooth, gradient = of_smooth + own.costs.sum(), gradient + jacobian @ own.slopes
+        of_smooth = of_smooth + own.costs.sum()
+        gradient = gradient + jacobian @ own.slopes
         spread += own.spread(moved)
     bound += of_smooth
     ended = start._replace(
@@ -68,7 +71,8 @@ def verified(
 ) -> tuple[Duals, Array]:
     """Given the values at its point: the duals, and whether that is plainly a minimum."""
     certificate = solved.certificate._replace(value=total, tol=setting.tol, eps=setting.eps)
-    gap, noise = solved.duals.gap + abs(total - solved.bound), certificate.rounding
+    gap = solved.duals.gap + abs(total - solved.bound)
+    noise = certificate.rounding
     is_minimum = gap <= 2 * jnp.maximum(
         setting.tol * certificate.size, noise + setting.eps * abs(total)
     )

@@ -41,7 +41,9 @@ class Duals(NamedTuple):
         rows: Rows | None,
         tolerances: Array | None,
     ) -> "Duals":
-        rate, multipliers, weights = setting.loss.rate(total), None, None
+        rate = setting.loss.rate(total)
+        multipliers = None
+        weights = None
         rate = jnp.where(jnp.isfinite(rate), rate, 1)
         if rows is not None and setting.constraints:
             multipliers = rate * rows.solution.multipliers[len(setting.loss.kinked)][0]

@@ -48,7 +48,9 @@ def _may_be_saddle(setting: Setting, best: Best, state: State, multipliers: Arra
     A symmetry may hold it still on a saddle, or the run may have taken it onto a plateau. If no
     variable has a slope or a curvature, f may be a staircase.
     """
-    centre, known, small = state.rows.centre, state.known, setting.eps**0.25
+    centre = state.rows.centre
+    known = state.known
+    small = setting.eps**0.25
     extent = setting.extent(centre.x)
     is_weak = abs(known.jacobian.slopes) @ abs(multipliers) * extent <= small * centre.size
     is_still = (abs(centre.x - best.x0) <= small * extent) & (known.linearity != Linearity.SHOWN)
@@ -82,9 +84,12 @@ def exit_of(
     """
     centre, gap, eps = state.rows.centre, state.rows.duals.gap, setting.eps
     assert centre.care is not None
-    jacobian, frame, extent = state.known.jacobian, centre.care.frame, setting.extent(centre.x)
+    jacobian = state.known.jacobian
+    frame = centre.care.frame
+    extent = setting.extent(centre.x)
     fun = setting.loss.value(centre.total)
-    multipliers, is_zero = state.rows.multipliers(setting, jacobian.values), abs(fun) <= 10 * gap
+    multipliers = state.rows.multipliers(setting, jacobian.values)
+    is_zero = abs(fun) <= 10 * gap
     doubted = _may_be_saddle(setting, best, state, multipliers) & ~is_zero
     doubted |= jnp.all(jacobian.slopes == 0)
     # The terms must describe f, and no lower value may have refuted the gap.

@@ -28,16 +28,20 @@ def scale(
     setting: Setting, model: Model, x: Array, rows: Rows | None, values: list[Array]
 ) -> Scale:
     """At x, where the `rows` have these `values`."""
-    count, spread = max(setting.loss.rows, 1) ** 0.5, model.spread
+    count = max(setting.loss.rows, 1) ** 0.5
+    spread = model.spread
     errors = NOISE_ULPS * spread / count
     if model.care is None:
         # Rounding x moves the smooth terms' operands by this many times eps, in their own metric.
         reach = (abs(x) * jnp.sqrt(model.curvatures)).sum()
         residual = jnp.sqrt(jnp.minimum(spread, abs(model.total)))
         errors += NOISE_ULPS * residual * reach / count + setting.eps * reach**2
-    maxima, is_lopsided, is_drowned = list[Array](), jnp.array(False), jnp.array(False)
+    maxima = list[Array]()
+    is_lopsided = jnp.array(False)
+    is_drowned = jnp.array(False)
     if model.care is not None:
-        errors, is_drowned = errors + model.care.errors, model.care.is_drowned
+        errors = errors + model.care.errors
+        is_drowned = model.care.is_drowned
     for index, jacobian in enumerate(model.jacobians):
         assert rows is not None
         own, u, here = rows.problem.blocks[index], rows.solution.multipliers[index], values[index]
@@ -45,9 +49,11 @@ def scale(
         errors += NOISE_ULPS * safe_norm((u * levels).ravel())
         if own.term.is_constraint:
             continue
-        weighted, mine = own.units * levels, models.spread(own, here)
+        weighted = own.units * levels
+        mine = models.spread(own, here)
         # At an exact fit the multipliers may all be zero, and yet every row rounds.
-        errors, spread = errors + weighted.sum() / here.size**0.5 + mine, spread + mine
+        errors = errors + weighted.sum() / here.size**0.5 + mine
+        spread = spread + mine
         misses = models.misses(setting, here, levels)
         if own.term.top:
             # A heavy row has a small multiplier, and yet all its rounding shows in the maximum.

@@ -80,11 +80,15 @@ class Model(NamedTuple):
 
 def blank(setting: Setting, x: Array) -> Model:
     """Zeros, in the shapes of a model."""
-    n, zeros = len(x), functools.partial(jnp.zeros, dtype=x.dtype)
+    n = len(x)
+    zeros = functools.partial(jnp.zeros, dtype=x.dtype)
     sizes = [term.size for term in setting.loss.kinked] + [setting.constraints] * bool(
         setting.constraints
     )
-    zero, vector, matrix, flags = zeros(()), zeros(n), zeros((n, n)), jnp.zeros(n, bool)
+    zero = zeros(())
+    vector = zeros(n)
+    matrix = zeros((n, n))
+    flags = jnp.zeros(n, bool)
     rows = list(map(zeros, sizes)), [zeros((n, size)) for size in sizes]
     convex = None
     if setting.loss.has(Kind.CONVEX):
@@ -180,21 +184,17 @@ def _weights(own: Block) -> Array:
 
 def _natural(setting: Setting, sample: Sample, slopes: Array, curvatures: Array) -> Array:
     """What it costs to lower each constraint by 1, through the cheapest variable that f has."""
-    violations, jacobian = (
-        setting.violations(sample.operands.kinked[-1]),
-        abs(sample.jacobians.kinked[-1]),
-    )
+    violations = setting.violations(sample.operands.kinked[-1])
+    jacobian = abs(sample.jacobians.kinked[-1])
     costs = slopes[:, None] + curvatures[:, None] * divide(violations[None], jacobian)
     return divide(1, divide(jacobian, costs).max(0))
 
 
 def _pulled_in(setting: Setting, sample: Sample) -> list[Array]:
     """The operands of the kinked terms and the constraints."""
-    terms, operands, jacobians = (
-        setting.loss.kinked,
-        sample.operands.kinked,
-        sample.jacobians.kinked,
-    )
+    terms = setting.loss.kinked
+    operands = sample.operands.kinked
+    jacobians = sample.jacobians.kinked
     if not setting.careful or not terms:
         return operands
     moved = jnp.concatenate([abs(sample.x) @ abs(j) for j in jacobians[: len(terms)]])
@@ -208,7 +208,8 @@ def build(
 ) -> Model:
     """`multipliers` are the latest of the kinked terms' operands, for the careful form."""
     loss, x, (kinked, smooth) = setting.loss, sample.x, sample.jacobians
-    zero, nothing = jnp.zeros((), x.dtype), jnp.zeros((len(x), len(x)), x.dtype)
+    zero = jnp.zeros((), x.dtype)
+    nothing = jnp.zeros((len(x), len(x)), x.dtype)
     each = [
         derivatives(*pair, caution)
         for pair in zip(loss.smooth, sample.operands.smooth, strict=True)
@@ -281,7 +282,8 @@ def _with_care(
     weights: list[Array],
     multipliers: list[Array],
 ) -> Model:
-    (kinked, smooth), root = sample.jacobians, jnp.sqrt(model.size)
+    kinked, smooth = sample.jacobians
+    root = jnp.sqrt(model.size)
     count = sum(jnp.sum(own > 0, dtype=root.dtype) for own in weights)
     roots = [own * (jnp.sqrt(count) / root) for own in weights]
     roots += [jnp.hypot(jnp.sqrt(abs(own.weights)), own.slopes / root) for own in each]
@@ -301,9 +303,11 @@ def _with_care(
     # Where columns cancel or rows are heavy, only each row's own sizes show the rounding.
     kinks = zip(weights[: len(setting.loss.kinked)], kinked, strict=False)
     data = sum((own @ abs(model.x @ jacobian) for own, jacobian in kinks), 0 * root)
-    errors, is_drowned = 0 * root, jnp.array(False)
+    errors = 0 * root
+    is_drowned = jnp.array(False)
     for own, jacobian, operands in zip(each, smooth, sample.operands.smooth, strict=True):
-        moved, curvatures = abs(model.x) @ abs(jacobian), abs(own.weights)
+        moved = abs(model.x) @ abs(jacobian)
+        curvatures = abs(own.weights)
         data += curvatures @ (model.x @ jacobian) ** 2 / 2 + abs(own.slopes) @ abs(
             model.x @ jacobian
         )

@@ -22,7 +22,9 @@ from dgjax._status import Step
 
 def setting_of(problem: Problem, best: Best, affine: bool, careful: bool) -> Setting:
     assert problem.loss is not None
-    setup, space, slack = problem.setup, problem.space, 0.0 if affine else 1e-3
+    setup = problem.setup
+    space = problem.space
+    slack = 0.0 if affine else 1e-3
     sizes = setup.constraints - setup.equalities, setup.equalities, space.box
     floor = best.first_scales(space).floor
     return Setting(
@@ -34,7 +36,8 @@ def with_duals(best: Best, duals: Duals, exit: Array) -> Best:
     constraints, multipliers = best.point.outputs.constraints, duals.multipliers
     if multipliers is not None:  # An equality's other sign has none.
         multipliers = jnp.pad(multipliers, (0, len(constraints) - len(multipliers)))
-    radius, has_gap = jnp.zeros_like(duals.gap), (exit == Exit.CONVERGED) | (exit == Exit.IMPRECISE)
+    radius = jnp.zeros_like(duals.gap)
+    has_gap = (exit == Exit.CONVERGED) | (exit == Exit.IMPRECISE)
     return best._replace(
         certificate=Aggregate(best.point.x, duals.gradient, radius, duals.weights, multipliers),
         gap=jnp.where(has_gap, duals.gap, jnp.inf),
@@ -67,7 +70,8 @@ class Direct:
     ) -> tuple[Best, Solved, Array]:
         assert values.sample is not None
         setting = setting_of(problem, best, True, False)
-        point, before = Point(state.x, indexed(values.outputs, 0)), best.point
+        point = Point(state.x, indexed(values.outputs, 0))
+        before = best.point
         duals, is_minimum = direct.verified(
             setting, state, values.sample.total, point.outputs.constraints
         )
@@ -107,14 +111,13 @@ class Rounds:
     ) -> tuple[Best, State, Array]:
         assert values.sample is not None
         setting = setting_of(problem, best, self.affine, self.careful)
-        before, point, least = (
-            state,
-            Point(state.trial.x, indexed(values.outputs, 0)),
-            best.point.fun,
-        )
+        before = state
+        point = Point(state.trial.x, indexed(values.outputs, 0))
+        least = best.point.fun
         past = Past(best.x0, abs(best.first_fun - least))
         judged = rounds.judge(setting, before, values.sample)
-        state, accepted = rounds.planned(setting, past, judged), judged.accepted
+        state = rounds.planned(setting, past, judged)
+        accepted = judged.accepted
         # Where a constant or an outlier rounds f, its terms know better which point is lower.
         tie = 4 * setting.eps * abs(least) if self.careful else 0
         # Under constraints, an accepted trial has lowered the merit, which is what counts.

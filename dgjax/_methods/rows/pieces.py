@@ -21,7 +21,8 @@ class Guesses(NamedTuple):
 
     @property
     def loss(self) -> Loss:
-        is_flat, ones = self.levels > -jnp.inf, jnp.ones_like(self.levels)
+        is_flat = self.levels > -jnp.inf
+        ones = jnp.ones_like(self.levels)
         slopes = jnp.stack([ones, jnp.where(is_flat, 0, -ones)])
         shifts = jnp.stack([0 * ones, jnp.where(self.unsigned & ~is_flat, 0, self.levels)])
         return Loss([Term.maximum(slopes, shifts, len(ones), 2)], [], 0 * ones[0])
@@ -39,7 +40,9 @@ class Guesses(NamedTuple):
 
     def swept(self, new: Jacobian, old: Jacobian) -> tuple["Guesses", Jacobian]:
         """With the Jacobian of what lies under the pieces, from their `new` one."""
-        expected, count, has_sign = old.at(new.x), len(self.levels), self._padded(new.values)[1]
+        expected = old.at(new.x)
+        count = len(self.levels)
+        has_sign = self._padded(new.values)[1]
         is_flat = jnp.all(new.slopes == 0, 0) & jnp.any(old.slopes != 0, 0)
         is_flat &= (expected < new.values) & (np.arange(len(expected)) < count)
         opposed = (new.taken[:, None] * new.slopes * (new.taken[:, None] * old.slopes)).sum(0) < 0

@@ -79,10 +79,8 @@ def _examine(
     scale = judging.scale(setting, centre, centre.x, rows, values)
     noise = scale.rounding + setting.eps * abs(centre.of_smooth if setting.careful else total)
     certificate = judging.certificate(setting, centre, centre.x, scale, past.fall, found.inflation)
-    negligible, gap = (
-        jnp.maximum(setting.tol * certificate.size, noise),
-        jnp.maximum(found.gap + found.doubt, noise),
-    )
+    negligible = jnp.maximum(setting.tol * certificate.size, noise)
+    gap = jnp.maximum(found.gap + found.doubt, noise)
     separated = _is_separated(setting, past, centre, found, noise)
     gap = jnp.where(separated, jnp.maximum(abs(total), noise), gap)
     tolerances = centre.tolerances(setting, centre.x) if setting.constraints else None
@@ -129,10 +127,8 @@ def _penalty(
     assert state.centre.natural is not None and finding.duals.tolerances is not None
     weights = state.boost * state.centre.natural
     excess = setting.violations(rows.values[len(setting.loss.kinked)][0]) - finding.duals.tolerances
-    left, now = (
-        weights @ jnp.maximum(excess, 0),
-        weights @ setting.violations(state.centre.operands[-1]),
-    )
+    left = weights @ jnp.maximum(excess, 0)
+    now = weights @ setting.violations(state.centre.operands[-1])
     # A damped step may leave a violation only for being short.
     soft = (left > 0) & (setting.is_exact | finding.is_small | (left > now))
     spent = state.boost > setting.eps**-0.75
@@ -188,7 +184,8 @@ def _carefully(
         target, predicted = saddles.escape(setting, centre, rows, care.escape)
         escapes = ends & (predicted > 10 * finding.negligible)
         away = trial._replace(x=target, predicted=predicted, length=state.length(target - x))
-        trial, ends = select(escapes, away, trial), ends & ~escapes
+        trial = select(escapes, away, trial)
+        ends = ends & ~escapes
         # Should it fail, the next is shorter and to the other side.
         care = care._replace(escape=care.escape * jnp.where(escapes, -0.25, 1))
         state = state._replace(
@@ -215,7 +212,8 @@ def plan(
     setting: Setting, past: Past, before: State, found: Step, rows: Rows | None, refused: Array
 ) -> tuple[State, Array]:
     """Also says whether another step is due before any trial. `refused` is of the last trial."""
-    finding, x = _examine(setting, past, before, found, rows, refused), before.centre.x
+    finding = _examine(setting, past, before, found, rows, refused)
+    x = before.centre.x
     trial = Trial(
         found.target,
         found.predicted,
@@ -250,7 +248,8 @@ def plan(
         raises, unmet = _penalty(setting, before, finding, found, rows)
         finding = finding._replace(settled=finding.settled & ~raises, unmet=unmet)
         boosted = state._replace(boost=10 * state.boost, tests=before.tests)
-        state, again = select(raises, boosted, state), again | raises
+        state = select(raises, boosted, state)
+        again = again | raises
     if setting.careful:
         state = _carefully(setting, before, state, finding, rows, refused)
     else:

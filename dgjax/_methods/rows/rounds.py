@@ -59,7 +59,8 @@ def _may_leap(setting: Setting, centre: Model, tried: Model, ratio: Array) -> An
 
 def _scales(setting: Setting, before: Array, tried: Model) -> Array:
     """Moré's, with a short memory."""
-    scales, extent = jnp.maximum(before / 4, tried.columns), setting.extent(tried.x)
+    scales = jnp.maximum(before / 4, tried.columns)
+    extent = setting.extent(tried.x)
     if setting.affine:
         return scales
     least = _LEAST_INFLUENCE * jnp.max(jnp.sqrt(tried.columns) * extent) / extent
@@ -69,15 +70,15 @@ def _scales(setting: Setting, before: Array, tried: Model) -> Array:
 def judge(setting: Setting, state: State, sample: Sample) -> Judged:
     """The trial, by its `sample`."""
     tried = model.build(setting, sample, state.caution, state.care and state.care.multipliers)
-    centre, trial, first = state.centre, state.trial, state.rounds == 0
+    centre = state.centre
+    trial = state.trial
+    first = state.rounds == 0
     gain = model.fall(setting, centre, sample, tried)
     if state.weights is not None:
         before, after = (setting.violations(own.operands[-1]) for own in (centre, tried))
         gain += state.weights @ (before - after)
-    ratio, sound = (
-        gain / trial.predicted,
-        jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns)),
-    )
+    ratio = gain / trial.predicted
+    sound = jnp.all(jnp.isfinite(tried.total + tried.gradient + tried.columns))
     poor = _POOR_FOR_A_SWEEP if setting.swept else _POOR
     # Values cannot judge a step that rounding hides, beyond that it does no harm.
     harmless = (trial.predicted <= trial.negligible) & (gain >= -trial.negligible)
@@ -106,7 +107,8 @@ def judge(setting: Setting, state: State, sample: Sample) -> Judged:
 def _after_trial(
     setting: Setting, state: State, care: Care, tried: Model, gain: Array, accepted: Array
 ) -> Care:
-    centre, moved = state.centre, accepted & (state.rounds > 0)
+    centre = state.centre
+    moved = accepted & (state.rounds > 0)
     is_small = state.trial.predicted <= state.trial.negligible
     if not setting.has_blocks and centre.care is not None:
         # As in NL2SOL, the model that would have predicted this trial better makes the next.
@@ -125,10 +127,8 @@ def _after_trial(
 
 def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | None]:
     """From the centre, or from a trial that is to be corrected."""
-    hessian, blocks = (
-        base.hessian,
-        step.blocks(setting, base, state.boost) if setting.has_blocks else [],
-    )
+    hessian = base.hessian
+    blocks = step.blocks(setting, base, state.boost) if setting.has_blocks else []
     if base.care is not None and (care := state.care) is not None and not setting.is_exact:
         curvature = care.curved * base.care.curvature
         hessian += curvature
@@ -151,7 +151,8 @@ def _step(setting: Setting, state: State, base: Model) -> tuple[Step, Rows | Non
         rows = step.solve_rows(setting, base, blocks, hessian, restraint)
         found = step.of_solution(setting, base, rows, hessian, state.weights)
     else:
-        found, rows = step.newton(setting, base, hessian, restraint, state.held), None
+        found = step.newton(setting, base, hessian, restraint, state.held)
+        rows = None
     if setting.swept and base.care is not None:
         y = (found.target - base.x) @ base.care.frame.inverse
         found = found._replace(doubt=stretch(setting.eps) * (y @ curvature @ y) / 2)
@@ -171,13 +172,15 @@ def _corrected(state: State, tried: Model, found: Step) -> tuple[State, Array]:
 def planned(setting: Setting, past: Past, judged: Judged, due: Any = True) -> State:
     """With the next trial, if that is `due` and the rounds go on."""
     state, tried, accepted, corrects = judged
-    centre, stays = state.centre, (state.exit == Exit.STAY) & due
+    centre = state.centre
+    stays = (state.exit == Exit.STAY) & due
     if not (setting.corrects or setting.constraints):
         found = planning.plan(setting, past, state, *_step(setting, state, centre), ~accepted)[0]
         return found._replace(exit=jnp.where(stays, found.exit, state.exit))
 
     def solve(loop: tuple[State, Array, Array], due: Array) -> tuple[State, Array, Array]:
-        held, corrects = loop[0]._replace(centre=centre), loop[1]
+        held = loop[0]._replace(centre=centre)
+        corrects = loop[1]
         found, rows = _step(setting, held, select(corrects, tried, centre))
         following = planning.plan(setting, past, held, found, rows, ~accepted)
         held, again = select(corrects, _corrected(held, tried, found), following)

@@ -58,7 +58,8 @@ class State(NamedTuple):
     def multipliers(self, setting: Setting, values: Array) -> Array:
         """The slope of the Lagrangian in each of the operands and constraints, at these values."""
         assert self.care is not None
-        kinked, count = self.care.multipliers, len(setting.loss.kinked)
+        kinked = self.care.multipliers
+        count = len(setting.loss.kinked)
         pairs = zip(setting.loss.smooth, setting.split(values).smooth, strict=True)
         smooth = [model.derivatives(*pair, 0.0).slopes for pair in pairs]
         return jnp.concatenate([*kinked[:count], *smooth, *kinked[count:]])
@@ -80,7 +81,9 @@ def _first_damping(setting: Setting) -> float:
 
 def first(setting: Setting, x: Array) -> State:
     """The first trial is x itself."""
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
+    zero = jnp.zeros((), x.dtype)
+    count = jnp.int32(0)
+    no = jnp.array(False)
     centre = model.blank(setting, x)
     shapes = [(term.copies, term.size) for term in setting.loss.kinked]
     shapes += [(1, setting.constraints)] * bool(setting.constraints) + [(2, len(x))] * (

@@ -97,8 +97,11 @@ def newton(
 
     A variable on a bound stays there if its gradient points outward, or if the last step `held` it.
     """
-    x, gradient, damped = model.x, model.gradient, with_damping(model, hessian, restraint)
-    free, outward = jnp.diagonal(damped) != 0, jnp.zeros_like(x)
+    x = model.x
+    gradient = model.gradient
+    damped = with_damping(model, hessian, restraint)
+    free = jnp.diagonal(damped) != 0
+    outward = jnp.zeros_like(x)
     if setting.box is not None:
         outward = 1.0 * (x >= setting.box.upper) - (x <= setting.box.lower)
         assert held is not None
@@ -107,7 +110,8 @@ def newton(
     both = free[:, None] & free[None]
     inverted = jnp.where(both, inverse(jnp.where(both, damped, np.eye(len(x), dtype=x.dtype))), 0)
     y = -times(inverted, gradient)
-    decrement, target = -(gradient * y).sum() / 2, _target(setting, x, _move(model, y))
+    decrement = -(gradient * y).sum() / 2
+    target = _target(setting, x, _move(model, y))
     taken = y if setting.box is None else target - x
     predicted = -(taken * (gradient + times(hessian, taken) / 2)).sum()
     # The damping is at most this share of the curvature in any direction.
@@ -144,7 +148,8 @@ def _of_constraints(setting: Setting, model: Model, boost: Array | float, count:
 def _of_bounds(setting: Setting, model: Model, count: Array) -> Block:
     assert setting.box is not None
     x, (lower, upper) = model.x, setting.box
-    room, extent = jnp.stack([upper - x, x - lower]), setting.extent(x)
+    room = jnp.stack([upper - x, x - lower])
+    extent = setting.extent(x)
     reach = jnp.where(model.columns > 0, jnp.sqrt(model.size / model.columns), extent)
     # Otherwise a bound written as 1e300 would overflow. The trial is clipped in any case.
     near = room * setting.eps < jnp.maximum(extent, reach)[None]
@@ -232,8 +237,10 @@ def of_solution(
     The merit's `weights` follow the multipliers, by Powell's rule. Those of the subproblem are far
     heavier, and as a merit they would refuse any step along a curved constraint but the shortest.
     """
-    merit, place = models.kinked_total(setting, model.operands), len(setting.loss.kinked)
-    y, gradient = rows.solution.y, model.gradient + rows.gradient()
+    merit = models.kinked_total(setting, model.operands)
+    place = len(setting.loss.kinked)
+    y = rows.solution.y
+    gradient = model.gradient + rows.gradient()
     bent = times(hessian, y)
     predicted = merit - rows.lagrangian() - (y * (model.gradient + bent / 2)).sum()
     if weights is not None and model.natural is not None:

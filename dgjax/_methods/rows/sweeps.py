@@ -55,7 +55,8 @@ def _jacobians(
     problem: Problem, best: Best, point: Point, ends: Array, found: Values
 ) -> tuple[Jacobian, Jacobian]:
     """The one to use at this point, which may be given; and that of the sweep."""
-    values_of, own = functools.partial(_values, problem, best), _own(point.outputs)
+    values_of = functools.partial(_values, problem, best)
+    own = _own(point.outputs)
     outputs = indexed(found.outputs, np.s_[1:-1])
     swept = jax.vmap(values_of)(_own(outputs), outputs.pieces.max(axis=1))
     measured = differences.of_sweep(point.x, values_of(own), ends, swept, problem.setup.eps)
@@ -71,11 +72,14 @@ class Sweeps:
     has_kinks: bool = False  # a trace shows some in what the sweeps take to be smooth
 
     def init(self, problem: Problem, best: Best) -> State:
-        (x, outputs), no, guesses = best.point, jnp.array(False), None
+        x, outputs = best.point
+        no = jnp.array(False)
+        guesses = None
         if problem.terms(outputs) is None:
             pieces = _own(outputs)[: problem.setup.jacobian_rows - problem.setup.constraints]
             guesses = Guesses(~no, jnp.full_like(pieces, -jnp.inf)).after(pieces)
-        setting, values = _setting(problem, best, guesses), _values(problem, best, _own(outputs))
+        setting = _setting(problem, best, guesses)
+        values = _values(problem, best, _own(outputs))
         jacobian = Jacobian(x, values, jnp.zeros((len(x), len(values)), x.dtype), 0 * x)
         known = Knowledge(jacobian, jnp.diag(0 * x), jnp.int32(Linearity.UNKNOWN), no, no)
         extent = best.first_scales(problem.space).extent(x)
@@ -86,7 +90,8 @@ class Sweeps:
     def ask(self, problem: Problem, best: Best, state: State) -> Request:
         """A sweep checks a given Jacobian once the steps have ceased to gain."""
         rows, sweeps, given = state.rows, state.sweeps, problem.setup.gradients
-        x, checks = problem.rounded(rows.trial.x), (rows.trial.predicted == 0) & (rows.rounds > 0)
+        x = problem.rounded(rows.trial.x)
+        checks = (rows.trial.predicted == 0) & (rows.rounds > 0)
         ends = problem.rounded(step_inside(x, state.steps, problem.space.box))
         skipped = Skipped(None, sweeps[None], ~(sweeps & (checks | (not given))))
         return Request(Probes(x[None], ends[None], x[None]), skipped, given and sweeps)
@@ -95,7 +100,8 @@ class Sweeps:
         self, problem: Problem, best: Best, state: State, request: Request, values: Values
     ) -> tuple[Knowledge, Guesses | None]:
         """What is known once this tick's Jacobian is taken in, if it has taken one."""
-        (rows, known, guesses, point, *_), old = state, state.known.jacobian
+        rows, known, guesses, point, *_ = state
+        old = state.known.jacobian
         setting = _setting(problem, best, guesses)
         new, measured = _jacobians(problem, best, point, request.probes.ends[0], values)
         if guesses is not None:
@@ -120,7 +126,8 @@ class Sweeps:
         self, problem: Problem, best: Best, state: State, request: Request, values: Values
     ) -> tuple[Best, State, Array]:
         before, held, guesses, tried, sweeps, *_ = state
-        is_given, has_ended = problem.setup.gradients, before.exit != Exit.STAY
+        is_given = problem.setup.gradients
+        has_ended = before.exit != Exit.STAY
 
         # The point to judge is a new trial, or the last one again, now with its own Jacobian.
         point = select(sweeps, tried, Point(request.probes.trials[0], indexed(values.outputs, -1)))
@@ -180,7 +187,8 @@ class Sweeps:
         best, exit = watched(problem, best, state.rows, before.rounds == 0, exit, is_linear)
         # Slopes with errors may lead anywhere, so values must show that f is unbounded.
         exit = first_of((exit == Exit.UNBOUNDED, Exit.UNSUITED), otherwise=exit)
-        best, (base, _, _, taken) = with_duals(best, rows.duals, exit), known.jacobian
+        best = with_duals(best, rows.duals, exit)
+        base, _, _, taken = known.jacobian
         certificate = best.certificate._replace(centre=base, radius=safe_norm(taken))
         gap = best.gap + jnp.maximum(best.point.fun - setting.loss.value(rows.centre.total), 0)
         return best._replace(certificate=certificate, gap=gap), state, exit

@@ -46,9 +46,13 @@ def by_rows(
 ) -> tuple[Step, Rows]:
     """The step, and its subproblem without the tangents."""
     assert model.care is not None and model.care.convex is not None
-    term, (operands, ways), n = setting.loss.smooth[-1], model.care.convex, len(model.x)
-    first, eps = models.derivatives(term, operands, 0.0), setting.eps
-    damped, slots = step.with_damping(model, hessian, restraint), 2 * n + 10
+    term = setting.loss.smooth[-1]
+    operands, ways = model.care.convex
+    n = len(model.x)
+    first = models.derivatives(term, operands, 0.0)
+    eps = setting.eps
+    damped = step.with_damping(model, hessian, restraint)
+    slots = 2 * n + 10
     rounding = 100 * eps * (abs(first.costs.sum()) + abs(first.slopes) @ abs(operands) + model.size)
 
     def excess(y: Array) -> tuple[Array, Array]:
@@ -73,9 +77,13 @@ def by_rows(
             setting, pulled, [cuts, *own], hessian + metric, restraint, exact=True
         )
         y, shares, binding = rows.solution.y, rows.solution.multipliers[0][0], rows.solution.binding
-        (height, slope), others, move = excess(y), of_others(y), y - centre
-        modelled, level = jnp.max(levels + slopes @ y), height - slope @ y
-        predicted, finite = value - others - modelled, jnp.isfinite(level)
+        height, slope = excess(y)
+        others = of_others(y)
+        move = y - centre
+        modelled = jnp.max(levels + slopes @ y)
+        level = height - slope @ y
+        predicted = value - others - modelled
+        finite = jnp.isfinite(level)
         ratio = (value - others - height) / predicted
         goal = jnp.maximum(setting.tol * abs(model.total + value - start), eps * model.size) / 4
         goal = jnp.maximum(
@@ -83,7 +91,8 @@ def by_rows(
         )
         gap = jnp.maximum(predicted, 0) + stretch(eps) * (move @ metric @ move) / 2
         is_concave = jnp.maximum(level, modelled - height) > rounding + goal
-        serious, force = finite & (ratio > 0.1), shares @ slopes + metric @ move
+        serious = finite & (ratio > 0.1)
+        force = shares @ slopes + metric @ move
         learnt = secant.updated(metric, move, slope - shares @ slopes, 1 + 0 * y)
         growth = jnp.where(predicted <= goal, 0.1, jnp.where(finite & (ratio > -10), 1, 2))
         ages = jnp.where(binding[0][0], 0, ages + 1)
@@ -105,8 +114,10 @@ def by_rows(
             ),
         )
 
-    zero, empty = 0 * model.x, jnp.zeros(slots, model.x.dtype)
-    start, identity = of_others(zero), jnp.eye(n, dtype=zero.dtype)
+    zero = 0 * model.x
+    empty = jnp.zeros(slots, model.x.dtype)
+    start = of_others(zero)
+    identity = jnp.eye(n, dtype=zero.dtype)
     # A wrong gradient would certify a point that is no minimum.
     nudges = eps ** (1 / 3) * jnp.sqrt(model.size) * jnp.concatenate([identity, -identity])
     gap = jnp.where(jnp.any(jax.vmap(excess)(nudges)[0] < -rounding), jnp.nan, start + jnp.inf)
@@ -122,7 +133,8 @@ def by_rows(
         ),
     )
     rows = Rows(Problem(own, model.gradient, damped, model.size, False), *bundle.solved)
-    forced, y = model._replace(gradient=model.gradient + bundle.force), rows.solution.y
+    forced = model._replace(gradient=model.gradient + bundle.force)
+    y = rows.solution.y
     found = step.of_solution(setting, forced, rows, hessian, weights)
     predicted = jnp.maximum(found.predicted + bundle.force @ y - excess(y)[0], 0 * bundle.gap)
     gap = found.gap - abs(found.predicted) + predicted + bundle.gap + bundle.goal / 4

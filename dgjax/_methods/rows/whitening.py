@@ -61,7 +61,8 @@ def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array, error: A
     must not be stretched beyond its `curvature`, which would drown that of all others.
     """
     principal = _principal(jnp.where(roots[None] > 0, jacobian, 0), error)
-    directions, weighted = principal.directions, jacobian * roots[None]
+    directions = principal.directions
+    weighted = jacobian * roots[None]
     lengths = safe_norm(abs(directions) @ abs(weighted))
     lengths = jnp.maximum(lengths, largest(directions * idle[None], 1))
     bends = jnp.sqrt(abs(((directions @ curvature) * directions).sum(1)))

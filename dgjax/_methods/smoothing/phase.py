@@ -60,7 +60,9 @@ class Smoothing:
 
     def init(self, problem: Problem, best: Best) -> State:
         """Its probes change f by more than its roughness, and widen after each attempt in vain."""
-        x, attempts, lengths = best.centre.x, best.attempts, _WIDE * best.extent
+        x = best.centre.x
+        attempts = best.attempts
+        lengths = _WIDE * best.extent
         if best.lengths is not None:  # Calibrated lengths say nothing beside a jump.
             lengths = jnp.where(attempts.jumped, lengths, best.lengths.each)
         lengths = jnp.maximum(lengths, best.precision.width * survey.reach(problem, best))
@@ -106,14 +108,14 @@ def _moved(
     corrects = ~best.penalty.feasible(candidate.outputs) & jnp.any(restored != estimate.x)
     corrects &= estimate.corrections < _MOST_CORRECTIONS
     measured = ~corrects & (estimate.ticks >= _MEASURING * mover.window)
-    before, lowest = best.centre, _with_lowest(space, best, probes, outputs)
+    before = best.centre
+    lowest = _with_lowest(space, best, probes, outputs)
     if not setup.repeatable:
         estimated = _with_estimate(best, candidate, jnp.where(measured, estimate.samples, 0))
         lowest = select(best.is_random, estimated, lowest)
     fall = jnp.maximum(best.penalty.fall(before, lowest.centre), 0)
     best = lowest._replace(
-        certificate=best.certificate.void(),
-        scales=best.scales.follow(lowest.centre.x, fall),
+        certificate=best.certificate.void(), scales=best.scales.follow(lowest.centre.x, fall)
     )
     following = Estimate.at(mover.trail, len(estimate.constraints))
     estimate = select(corrects, estimate.corrected(restored), select(measured, following, estimate))
@@ -123,10 +125,12 @@ def _moved(
 def _judged(problem: Problem, best: Best, own: State) -> tuple[Best, State, Array]:
     setup, tol = problem.setup, problem.tol
     roughness, attempts, is_random = best.roughness, best.attempts, best.is_random
-    value, feasible = best.penalty.merit(best.point.outputs), best.is_feasible
+    value = best.penalty.merit(best.point.outputs)
+    feasible = best.is_feasible
     margin = jnp.maximum(_to_outgrow(best) / 2 + best.error_of_fun, tol * best.scales.descent)
     fell = value < own.mark - margin
-    age, idle = own.age + 1, jnp.where(fell, 0, own.idle + 1)
+    age = own.age + 1
+    idle = jnp.where(fell, 0, own.idle + 1)
     mark = jnp.where(fell | (is_random & (age == 1)), value, own.mark)
     # Slower progress than before is still progress, so patience grows with age.
     waited = idle / jnp.maximum(_smoother(setup).patience, (age - idle) / PATIENCE)
@@ -141,7 +145,8 @@ def _judged(problem: Problem, best: Best, own: State) -> tuple[Best, State, Arra
         (done, Exit.RESTART),
         otherwise=Exit.STAY,
     )
-    no, unknown = jnp.array(False), jnp.full_like(value, -jnp.inf)
+    no = jnp.array(False)
+    unknown = jnp.full_like(value, -jnp.inf)
     best = best._replace(
         step=first_of((fell, Step.SERIOUS), otherwise=Step.NULL),
         centre=select(done & feasible, best.point, best.centre),
@@ -161,10 +166,12 @@ def _to_outgrow(best: Best) -> Array:
 def _with_noise(best: Best, own: State, repeats: Array) -> Best:
     """A running standard deviation. While f falls fast, its noise may be falling with it."""
     roughness = best.roughness
-    window, fading = own.mover.window, abs(divide(repeats[0, 0], best.centre.fun, 1.0))
+    window = own.mover.window
+    fading = abs(divide(repeats[0, 0], best.centre.fun, 1.0))
     kept = roughness.scatter * jnp.where(window < 2, jnp.minimum(fading, 1), 1)
     weight = jnp.where(own.age == 0, 1, _NOISE_WEIGHT / window)
-    changes, matters = repeats[1] - repeats[0], jnp.pad(best.penalty.tolerances, (1, 0))
+    changes = repeats[1] - repeats[0]
+    matters = jnp.pad(best.penalty.tolerances, (1, 0))
     seen = best.penalty.size(jnp.where(abs(changes) > matters, changes, 0))
     scatter = jnp.hypot(jnp.sqrt(1 - weight) * kept, jnp.sqrt(weight / 2) * seen)
     scatter = jnp.where(jnp.isfinite(scatter + changes[0]), scatter, roughness.scatter)
@@ -181,7 +188,8 @@ def _with_lowest(space: Space, best: Best, probes: Probes, outputs: Outputs) -> 
 
 def _with_estimate(best: Best, candidate: Point, samples: Array) -> Best:
     """A newer candidate wins unless it is clearly worse: picking the lower would bias `fun`."""
-    roughness, feasible = best.roughness, best.penalty.feasible(candidate.outputs)
+    roughness = best.roughness
+    feasible = best.penalty.feasible(candidate.outputs)
     error = roughness.scatter * jnp.sqrt(1 / samples + 1 / roughness.samples)
     worse = ~feasible | (candidate.fun > best.point.fun + STANDARD_ERRORS * error)
     wins = (samples > 0) & ((roughness.samples == 0) | ~(worse & best.is_feasible))

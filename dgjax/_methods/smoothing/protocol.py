@@ -1,4 +1,4 @@
-"""What moves the smoothing phase along. The machine measures its trail, and says when it ends."""
+"""What moves the smoothing phase along. The phase measures its trail, and says when it ends."""
 
 import abc
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ class Smoother(abc.ABC):
 
     @abc.abstractmethod
     def points(self, state: Any) -> Array:
-        """The machine clips them to the box."""
+        """The phase clips them to the box."""
 
     @abc.abstractmethod
     def advance(self, state: Any, seen: Observation) -> tuple[Any, Array]:

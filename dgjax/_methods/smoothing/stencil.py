@@ -93,9 +93,11 @@ class Stencil(Smoother):
         return 40 + self.n
 
     def start(self, x: Array, lengths: Array, key: Array) -> State:
-        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        zeros = jnp.zeros_like(x)
+        zero = jnp.zeros((), x.dtype)
         none = jnp.zeros(self.constraints, x.dtype)
-        axes, sizes = jnp.diag(lengths), 2 * lengths / _REACH
+        axes = jnp.diag(lengths)
+        sizes = 2 * lengths / _REACH
         return State(
             x=x,
             previous=x,
@@ -130,9 +132,11 @@ class Stencil(Smoother):
 
 def _read(state: State, seen: Observation) -> tuple[Array, Array]:
     """The slopes of f and of each constraint, (n, outputs), and the Lagrangian's rises."""
-    readings, n = seen.readings, len(state.x)
+    readings = seen.readings
+    n = len(state.x)
     outputs = readings.outputs
-    heights, failed = outputs[1:] - outputs[:1], ~(readings.value[1:] < jnp.inf)
+    heights = outputs[1:] - outputs[:1]
+    failed = ~(readings.value[1:] < jnp.inf)
     usual = jnp.nanmedian(jnp.minimum(*abs(heights[:, 0]).reshape(2, n))) + seen.noise
     failed |= (heights[:, 0] > _BARRIER * usual) & (usual > 0)
     heights = jnp.where(jnp.isfinite(heights) & ~failed[:, None], heights, 0)
@@ -155,7 +159,8 @@ def _with_radius(state: State, seen: Observation) -> State:
     """Either merit may rise on a good step: one along a curved constraint, the other to it."""
     penalised, objective, constraints = (rows[0] for rows in seen.readings[:3])
     lagrangian = objective + jnp.where(state.multipliers > 0, constraints, 0) @ state.multipliers
-    merits, taken = jnp.stack([penalised, lagrangian]), root_mean_square(state.step) / state.gain
+    merits = jnp.stack([penalised, lagrangian])
+    taken = root_mean_square(state.step) / state.gain
     radius = jnp.where(
         jnp.all(merits > state.merits + seen.noise),
         _CONTRACTION * jnp.minimum(state.radius, taken),
@@ -168,7 +173,8 @@ def _reshaped(
     state: State, slopes: Array, rises: Array, noise: Array, sizes: Array
 ) -> tuple[State, Array]:
     """The state with axes along which f rises more evenly, and the slopes along those."""
-    gain, gradient = state.gain, _of_lagrangian(slopes, state.multipliers)
+    gain = state.gain
+    gradient = _of_lagrangian(slopes, state.multipliers)
     least = _LEAST_RISE * jnp.maximum(root_mean_square(gradient) / 2, noise * jnp.sqrt(gain))
     typical = jnp.mean(jnp.maximum(rises, least))
     level = state.level + gain * (typical - state.level)
@@ -177,13 +183,12 @@ def _reshaped(
     shortening = jnp.maximum(
         jnp.sqrt(jnp.maximum(1 + _SHAPE_GAIN * gain * excess, _LEAST_CURVATURE)), reach
     )
-    axes, slopes = state.axes / shortening[:, None], slopes / shortening[:, None]
+    axes = state.axes / shortening[:, None]
+    slopes = slopes / shortening[:, None]
 
     # A secant is believed as far as its step is long beside the errors in the slopes.
-    step, slope_change = (
-        state.step * shortening,
-        divide(gradient - state.slopes, 2 * level * shortening),
-    )
+    step = state.step * shortening
+    slope_change = divide(gradient - state.slopes, 2 * level * shortening)
     belief = step @ step / (step @ step + len(step) * (_MISFIT + divide(noise, level) ** 2))
     left, right = secant(step, step + belief * (slope_change - step), level > 0, smooth=True)
     axes, slopes = (rows + jnp.outer(right, left @ rows) for rows in (axes, slopes))
@@ -192,7 +197,8 @@ def _reshaped(
 
 def _steps(state: State, slopes: Array, seen: Observation, sizes: Array) -> tuple[Projected, Array]:
     """Newton's step, and the candidate after one towards the constraints."""
-    wanted, jacobian = -state.gain * divide(slopes[:, 0], 2 * state.level), slopes[:, 1:].T
+    wanted = -state.gain * divide(slopes[:, 0], 2 * state.level)
+    jacobian = slopes[:, 1:].T
 
     def projected(given: tuple[Array, Array, Array]) -> Projected:
         return project(*given, jacobian, state.axes, seen.box)
@@ -213,7 +219,8 @@ def _moved(
     state: State, newton: Projected, slopes: Array, seen: Observation, sizes: Array
 ) -> State:
     """Take the step, and turn and rescale the axes for the next tick."""
-    gain, length = state.gain, root_mean_square(newton.step)
+    gain = state.gain
+    length = root_mean_square(newton.step)
     reach = largest(divide(newton.step @ state.axes, _REACH * sizes))
     step = newton.step / jnp.maximum(jnp.maximum(length / state.radius, reach), 1)
     x = clip(state.x + step @ state.axes, seen.box)

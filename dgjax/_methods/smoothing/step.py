@@ -27,7 +27,8 @@ def project(
     n, m = len(x), len(constraints)
     if box is None and not m:
         return Projected(wanted, constraints, jnp.zeros((), x.dtype))
-    rows, room = jacobian, -constraints
+    rows = jacobian
+    room = -constraints
     if box is not None:
         rows = jnp.concatenate([rows, axes.T, -axes.T])
         room = jnp.concatenate([room, box.upper - x, x - box.lower])

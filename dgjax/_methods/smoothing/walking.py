@@ -29,10 +29,8 @@ class Walking(Smoother):
         return 100 + 10 * self.n / self.settings.directions
 
     def start(self, x: Array, lengths: Array, key: Array) -> Walk:
-        metric, radius = (
-            Metric.identity(self.settings.rank, self.n, x.dtype),
-            root_mean_square(lengths),
-        )
+        metric = Metric.identity(self.settings.rank, self.n, x.dtype)
+        radius = root_mean_square(lengths)
         size = 20 * radius
         return walking.start(x, size, walking.FIRST_STEP * size, metric, key)
 

@@ -70,7 +70,8 @@ class Subspace(Method):
         return 0, walking.LANDMARKS + self.directions
 
     def blank(self, setup: Setup) -> State:
-        x, unset = jnp.zeros(setup.n, setup.dtype), jnp.full((), jnp.inf, setup.dtype)
+        x = jnp.zeros(setup.n, setup.dtype)
+        unset = jnp.full((), jnp.inf, setup.dtype)
         metric = Metric.identity(self.rank, setup.n, setup.dtype)
         walk = walking.start(x, jnp.ones_like(unset), unset, metric, jnp.uint32(0))
         mark = Mark(unset, unset, jnp.zeros_like(unset))
@@ -86,7 +87,8 @@ class Subspace(Method):
         )
         walk = select(tick.first, _restart(state, tick), walk)
 
-        mark, negligible = state.mark, tick.tol * tick.descent
+        mark = state.mark
+        negligible = tick.tol * tick.descent
         lower = ~tick.first & (best < mark.value - jnp.maximum(negligible, tick.noise.absolute))
         shorter = (walk.step < mark.step / 2) & (walking.spread(values) > negligible)
         mark = select(
@@ -94,7 +96,8 @@ class Subspace(Method):
             Mark(best, walk.step, jnp.zeros_like(best)),
             mark._replace(idle=mark.idle + 1),
         )
-        stuck, fruitful = mark.idle > _PATIENCE * window, state.fruitful | lower
+        stuck = mark.idle > _PATIENCE * window
+        fruitful = state.fruitful | lower
         next_step = jnp.where(fruitful, jnp.inf, _RESTART_STRETCH * walk.step)
         state = State(
             walk,

@@ -96,7 +96,8 @@ def feasible_support(problem: Quadratic, support: Support) -> Support:
 def factorise(problem: Quadratic, support: Support) -> Basis:
     """Factor a feasible support from scratch, by QR so as not to square its condition number."""
     vectors, mass = gather(problem.vectors, support), gather(problem.mass, support)
-    used, lengths = support.rows >= 0, norm(vectors)
+    used = support.rows >= 0
+    lengths = norm(vectors)
     lift = jnp.sum(support.weights * mass * lengths)
     lift = jnp.where(lift > 0, lift, 1.0)
     ridge = jnp.where(used, _ROUNDING * jnp.finfo(lift.dtype).eps * (lengths + lift * mass), 1.0)
@@ -108,7 +109,9 @@ def factorise(problem: Quadratic, support: Support) -> Basis:
 
 def single(problem: Quadratic, row: Array, slots: int) -> Basis:
     """The basis of one row, which needs no factorisation."""
-    first, vector, mass = jnp.arange(slots) == 0, problem.vectors[row], problem.mass[row]
+    first = jnp.arange(slots) == 0
+    vector = problem.vectors[row]
+    mass = problem.mass[row]
     lift = jnp.where(norm(vector) > 0, norm(vector), 1)
     support = Support(jnp.where(first, row.astype(jnp.int32), -1), first.astype(mass.dtype) / mass)
     factor = jnp.where(first[:, None] & first[None], 1 / jnp.hypot(norm(vector), lift * mass), 0)
@@ -160,7 +163,8 @@ def _descend(
     Returns the weights, their point, and the blocking slot or -1.
     """
     weights = basis.support.weights
-    slopes, mass = gather(slopes, basis.support), gather(problem.mass, basis.support)
+    slopes = gather(slopes, basis.support)
+    mass = gather(problem.mass, basis.support)
     whitened, normal = basis.factor @ slopes, basis.factor @ mass
     move = (normal * divide(_dot(normal, whitened), _dot(normal, normal)) - whitened) @ basis.factor
     move -= weights * _dot(move, mass)
@@ -170,7 +174,8 @@ def _descend(
     length = jnp.minimum(divide(gain, _dot(shift, shift), 1.0), 4.0)
     length = jnp.where(due & (gain > 0), length, 0.0)
     room, slot = least(jnp.where(move < 0, weights / -move, jnp.inf))
-    blocked, length = room < length, jnp.minimum(length, room)
+    blocked = room < length
+    length = jnp.minimum(length, room)
     weights = jnp.maximum(weights + length * move, 0)
     return weights, point + length * shift, jnp.where(blocked, slot, -1)
 
@@ -182,18 +187,22 @@ def _exchange(problem: Quadratic, basis: Basis, leaving: Array, entering: Array)
     one row, which retires. A Gram-Schmidt step gives the entering row a new one.
     """
     (index, weights), vectors, factor, live, lift = basis
-    places, leaves = jnp.arange(len(index), dtype=jnp.int32), leaving >= 0
+    places = jnp.arange(len(index), dtype=jnp.int32)
+    leaves = leaving >= 0
     state, slot = least(jnp.where(index == entering, -2, index))
     enters = ~leaves & (entering >= 0) & (state == -1)
-    emptied, filled = places == leaving, enters & (places == slot)
+    emptied = places == leaving
+    filled = enters & (places == slot)
 
     column = take(factor, leaving, axis=1)
     _, row = least(jnp.where(leaves, -abs(column), live.astype(column.dtype)))
     column /= take(column, row)
-    length, changed = norm(column), places == row
+    length = norm(column)
+    changed = places == row
     mirror = column + jnp.where(changed, length, 0)
 
-    vector, lifted = take(problem.vectors, entering), lift * take(problem.mass, entering)
+    vector = take(problem.vectors, entering)
+    lifted = lift * take(problem.mass, entering)
     lifts = lift * gather(problem.mass, basis.support)
     combination = jnp.where(leaves, mirror, factor @ (vectors @ vector + lifts * lifted)) @ factor
     rounding = (_ROUNDING * jnp.finfo(vector.dtype).eps) ** 2

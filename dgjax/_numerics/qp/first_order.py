@@ -90,7 +90,8 @@ def projected_gradient(
         ahead, momentum, curvature = now.extra
         slopes = problem.vectors @ (ahead @ problem.vectors)
         trial = project(problem, ahead - slopes / curvature)
-        move, advance = trial - ahead, trial - now.weights
+        move = trial - ahead
+        advance = trial - now.weights
         shift = move @ problem.vectors
         too_long = shift @ shift > curvature * (move @ move)
         momentum = jnp.where(move @ advance < 0, 0, momentum)

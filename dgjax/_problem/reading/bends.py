@@ -51,7 +51,8 @@ class Bend(NamedTuple):
 
 
 def _degree(walk: Dependence, node: Source, degrees: dict[Source, float]) -> float:
-    name, operands = walk.name(node), walk.operands(node)
+    name = walk.name(node)
+    operands = walk.operands(node)
     own = [degrees.get(operand, 0) for operand in operands]
     if name in _SWITCHES and max(own) > 1:
         return math.inf
@@ -73,7 +74,8 @@ def _from(
     degrees: dict[Source, float] = {operand: 1}
     switches: list[tuple[Source, ...]] = []
     for node in reversed(inside):
-        degrees[node], sides = _degree(walk, node, degrees), walk.operands(node)
+        degrees[node] = _degree(walk, node, degrees)
+        sides = walk.operands(node)
         if walk.name(node) in _SWITCHES and any(degrees.get(side) for side in sides):
             switches += [sides[:2], sides[1:]] if walk.name(node) == "clamp" else [sides]
     degree = sum(degrees[factor] for factor in factors)
@@ -90,8 +92,11 @@ def find(walk: Dependence, node: Source, takes: Callable[[Source], bool]) -> Ben
         factors = tuple(walk.varying(walk.operands(node)))
         if walk.graph.type_of(node).shape or tuple(left) != tuple(right) or len(factors) < 2:
             return None
-    shape, frontier, inside = walk.graph.type_of(factors[0]).shape, set(factors), list[Source]()
-    found, bent = None, len(factors) > 1
+    shape = walk.graph.type_of(factors[0]).shape
+    frontier = set(factors)
+    inside = list[Source]()
+    found = None
+    bent = len(factors) > 1
     while True:
         step = latest(frontier)
         if bent and len(frontier) == 1 and walk.is_real(step):
@@ -103,7 +108,8 @@ def find(walk: Dependence, node: Source, takes: Callable[[Source], bool]) -> Ben
             walk.graph.type_of(operand).shape != shape for operand in operands
         ):
             return found
-        frontier, bent = frontier - {step} | set(operands), bent or not walk.is_linear(step)
+        frontier = frontier - {step} | set(operands)
+        bent = bent or not walk.is_linear(step)
         inside.append(step)
 
 

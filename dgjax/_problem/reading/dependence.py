@@ -105,9 +105,11 @@ class Dependence:
     """The graph's first arguments are the `variables`."""
 
     def __init__(self, graph: Graph, variables: int) -> None:
-        self.graph, self.masks = graph, list[Source]()
+        self.graph = graph
+        self.masks = list[Source]()
         self.varies: set[Source] = {("argument", index) for index in range(variables)}
-        self.affine, self.kinked = set(self.varies), set[Source]()
+        self.affine = set(self.varies)
+        self.kinked = set[Source]()
         for index, (equation, sources) in enumerate(graph.steps):
             results = [("result", index, i) for i in range(len(equation.outvars))]
             if not results or not (varying := set(self.varying(sources))):
@@ -177,7 +179,8 @@ class Dependence:
 
     def is_linear(self, node: Source) -> bool:
         """In those of its operands that vary."""
-        name, operands = self.name(node), self.operands(node)
+        name = self.name(node)
+        operands = self.operands(node)
         if not all(map(self.is_real, [node, *self.varying(operands)])) or self.is_shift(node):
             return False
         if name in _LINEAR_BUT_FOR:

@@ -66,7 +66,8 @@ class Reader:
         found = dict(zip(wanted, self.at(wanted, given), strict=True))
 
         def of_bend(bend: Bend | SmoothTerm) -> Array:
-            operand, base = found[bend.operand], getattr(bend, "base", None)
+            operand = found[bend.operand]
+            base = getattr(bend, "base", None)
             flat = self.flat(operand if base is None else operand - found[base])
             return jnp.where(jnp.isfinite(flat), flat, 0) if masked else flat
 
@@ -100,7 +101,8 @@ class Reader:
 
     def costs(self, term: Bend | SmoothTerm, weights: Array) -> Callable[[Array], Array]:
         """Of each of its entries, as a function of its operand. A masked one may hold anything."""
-        like, factors = self.graph.type_of(term.operand), getattr(term, "factors", [term.result])
+        like = self.graph.type_of(term.operand)
+        factors = getattr(term, "factors", [term.result])
         weights = self.flat(weights)
 
         def weighted(operand: Array) -> Array:
@@ -115,7 +117,9 @@ class Reader:
         result, total = self.structure[:2]
         if result == total:
             return None
-        graph, like, moved = self.graph, self.graph.type_of(total), {total}
+        graph = self.graph
+        like = self.graph.type_of(total)
+        moved = {total}
         steps = sorted(graph.steps_behind([result], [total, *self.known]))
         for step in steps:
             equation, sources = graph.steps[step]
@@ -143,7 +147,8 @@ class Reader:
             step = functools.partial(lambda r, o, v: self.at([r], {o: v})[0], result, operand)
             zero = self.blank(operand)
             level, slope = map(self.flat, jax.jvp(step, (zero,), (zero + 1,)))
-            shift, weight = shift + weight * level[0], weight * slope[0]
+            shift = shift + weight * level[0]
+            weight = weight * slope[0]
         if entry.bend is None:
             ones = jnp.ones((1, self.graph.type_of(entry.operand).size), self.dtype)
             return entry.sign * weight * ones, shift * ones, many | (entry.sign * weight >= 0)

@@ -156,7 +156,8 @@ def _obstacle(walk: Dependence, found: Structure, variables: int, exact: bool) -
 
 
 def reading_of(walk: Dependence, found: Structure, of_pieces: bool, exact: bool) -> Reading:
-    constraints, behind = walk.graph.results[1], walk.behind(found.rest)
+    constraints = walk.graph.results[1]
+    behind = walk.behind(found.rest)
     bases = [bend.base for bend in found.bends if bend.base is not None]
     curved = [step for step in behind if step not in walk.affine] if exact else []
     feeds = [
@@ -197,7 +198,8 @@ def read(
     if not graph.is_pure:
         return Obstacle("the loss calls out of JAX, or keeps a state")
     graph = graph.redirected(repeats(graph, scalars, variables)).transparent
-    walk, result = Dependence(graph, variables), graph.results[0]
+    walk = Dependence(graph, variables)
+    result = graph.results[0]
     if result not in walk.varies:
         return Obstacle("the loss does not depend smoothly on x")
     finder = Finder(walk, scalars, affine_only=False, exact=exact)

@@ -17,7 +17,8 @@ _NEEDS = 'covariance="classical" needs real squares, or absolute, quantile or Hu
 
 def objection(reading: Reading, variables: int) -> str | None:
     """Why its operations make it none. A linear part may belong to the terms, as a quantile's."""
-    walk, found = Dependence(reading.graph, variables), reading.structure
+    walk = Dependence(reading.graph, variables)
+    found = reading.structure
     ends = [*found.operands, *(bend.result for bend in found.bends)]
     is_real = all(map(walk.is_real, walk.behind(found.operands)))
     if found.smooth or not found.bends or any(bend.base for bend in found.bends) or not is_real:
@@ -52,7 +53,8 @@ class Regression(NamedTuple):
 def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
     """The shifts, limits and q; and whether two copies only make one ramp, or one jump."""
     shifts, lower, upper, q = (term.each(v, dtype).reshape(term.copies, -1) for v in term[1:5])
-    limits, alike = (lower.sum(0), upper.sum(0)), jnp.ones(term.size, dtype)
+    limits = (lower.sum(0), upper.sum(0))
+    alike = jnp.ones(term.size, dtype)
     if term.copies == 2:
         # Where one copy bends, the other adds a slope.
         rounding = jnp.finfo(dtype).eps ** 0.5
@@ -67,8 +69,11 @@ def _one_row_each(term: Term, dtype: jnp.dtype) -> Array:
 
 def regression(reader: Reader, terms: list[Term]) -> Regression:
     rows = jnp.concatenate([_one_row_each(term, reader.dtype) for term in terms], axis=1)
-    (shifts, lower, upper, q, single), slopes = rows, _linear_part(reader)
-    shifts, lower, upper = shifts + q * slopes, lower + slopes, upper + slopes
+    shifts, lower, upper, q, single = rows
+    slopes = _linear_part(reader)
+    shifts = shifts + q * slopes
+    lower = lower + slopes
+    upper = upper + slopes
     scales = jnp.where(q > 0, jax.lax.rsqrt(q), upper - lower)
     fits = jnp.where(lower < upper, (single > 0) & (lower < 0) & (upper > 0), lower == 0)
     lower, upper = (jnp.where(scales > 0, limit / scales, 0) for limit in (lower, upper))

@@ -40,8 +40,10 @@ class Sample(NamedTuple):
 
 def _summands(walk: Dependence, reading: Reading) -> list[Source]:
     found = reading.structure
-    results, leaves = [term.result for term in found.terms], {*found.affine, *found.rest}
-    ahead, summands = [(found.total, False)], []
+    results = [term.result for term in found.terms]
+    leaves = {*found.affine, *found.rest}
+    ahead = [(found.total, False)]
+    summands = []
     while ahead:
         node, is_beside = ahead.pop()
         is_beside |= node in leaves
@@ -58,14 +60,17 @@ def _summands(walk: Dependence, reading: Reading) -> list[Source]:
 @functools.lru_cache(64)
 def sample_of(reading: Reading, variables: int, n: int) -> Sample:
     """Arrays of one size belong to the same data if they come from a common one as large."""
-    walk, found = Dependence(reading.graph, variables), reading.structure
-    summands, ends = _summands(walk, reading), [term.result for term in found.terms]
+    walk = Dependence(reading.graph, variables)
+    found = reading.structure
+    summands = _summands(walk, reading)
+    ends = [term.result for term in found.terms]
     has_softmax = any(map(walk.is_sum_of_exponentials, walk.behind(found.rest, ends)))
     shapes = [reading.graph.type_of(node).shape for node in summands]
     by_row = [has_softmax and len(shape) > 1 for shape in shapes]
     sizes = list(map(walk.size, found.operands))
     sizes += [int(np.prod(s[:-1] if own else s)) for s, own in zip(shapes, by_row, strict=True)]
-    nodes, numbers = [*found.operands, *summands], list(range(len(sizes)))
+    nodes = [*found.operands, *summands]
+    numbers = list(range(len(sizes)))
     origins = [
         {step for step in walk.behind([node]) if walk.size(step) >= size > n}
         for node, size in zip(nodes, sizes, strict=True)
@@ -130,11 +135,14 @@ class Scores:
 
     def _values_at(self, x: Array) -> list[Array]:
         """The operands, and then the summands times their weights."""
-        reader, given, nodes = self.reader, self.given_at(x), self.sample.summands
+        reader = self.reader
+        given = self.given_at(x)
+        nodes = self.sample.summands
         blanks = {term.result: reader.blank(term.result) for term in self.terms}
         total = lambda values: reader.total(blanks | dict(zip(nodes, values, strict=True)))  # noqa: E731
         weights = jax.grad(total)(list(map(reader.blank, nodes))) if nodes else []
-        found, summands = reader.operands(given), reader.at(nodes, self._without_terms(given))
+        found = reader.operands(given)
+        summands = reader.at(nodes, self._without_terms(given))
         for weight, summand, by_row in zip(weights, summands, self.sample.by_row, strict=True):
             weighted = jnp.where(weight == 0, 0, weight * summand)
             found.append(reader.flat(weighted.sum(-1) if by_row else weighted))
@@ -146,7 +154,8 @@ class Scores:
         residuals = [own.fold(own.values) / own.terms[0].copies for own in self.rows]
         residuals += self.values[len(residuals) :]
         for term, values, jacobian in zip(self.terms, residuals, self.jacobians, strict=False):
-            linear, size = self.x @ jacobian, abs(self.x) @ abs(jacobian)
+            linear = self.x @ jacobian
+            size = abs(self.x) @ abs(jacobian)
             is_residual = isinstance(term, Bend) or term.is_even
             found.append(jnp.any(abs(values - linear) > _LINEAR * size) | (not is_residual))
             alone.append(len(values) <= len(self.x) and jnp.all((jacobian != 0).sum(1) <= 1))
@@ -178,8 +187,10 @@ class Scores:
 
     def _of_bends(self) -> tuple[list[Array], list[Array], Any]:
         """Their slopes and curvatures, and whether ties leave those unknown."""
-        bends, n = self.reading.structure.bends, self.free.sum(dtype=self.x.dtype)
-        slopes, curvatures = [own.fold(covariance.slopes_of(own)) for own in self.rows], []
+        bends = self.reading.structure.bends
+        n = self.free.sum(dtype=self.x.dtype)
+        slopes = [own.fold(covariance.slopes_of(own)) for own in self.rows]
+        curvatures = []
         for own in self.rows:
             inside = (own.q * own.lower < own.values) & (own.values < own.q * own.upper)
             curvatures.append(own.fold(jnp.where(inside, 1 / own.q, 0)))
@@ -195,7 +206,8 @@ class Scores:
 
     def _of_smooth(self, index: int) -> list[Array]:
         """The slopes and curvatures of one term."""
-        values, ones = self.values[index], jnp.ones_like(self.values[index])
+        values = self.values[index]
+        ones = jnp.ones_like(self.values[index])
         costs = self.reader.costs(self.terms[index], self.weights[index])
         found = jax.jvp(lambda at: jax.jvp(costs, (at,), (ones,))[1], (values,), (ones,))
         return [jnp.where(self.present[index], own, 0) for own in found]

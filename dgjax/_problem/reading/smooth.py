@@ -38,7 +38,8 @@ def _is_elementwise(walk: Dependence, node: Source) -> bool:
 
 def _exponent(walk: Dependence, node: Source) -> float | None:
     """That of a power, or of a product of an array with itself."""
-    name, operands = walk.name(node), walk.operands(node)
+    name = walk.name(node)
+    operands = walk.operands(node)
     if name == "pow":
         return operands[1][1].value if operands[1][0] == "fixed" else float("nan")
     if name in POWERS:
@@ -47,7 +48,8 @@ def _exponent(walk: Dependence, node: Source) -> float | None:
 
 
 def _from(walk: Dependence, operand: Source, inside: list[Source]) -> SmoothTerm | None:
-    names, exponents = set(map(walk.name, inside)), [_exponent(walk, node) for node in inside]
+    names = set(map(walk.name, inside))
+    exponents = [_exponent(walk, node) for node in inside]
     is_polynomial = names <= ELEMENTWISE and all(p is None or p in range(10) for p in exponents)
     is_polynomial &= not any(walk.name(n) == "div" and not walk.is_linear(n) for n in inside)
     products = sum(walk.name(node) == "mul" and not walk.is_linear(node) for node in inside)
@@ -64,12 +66,15 @@ def _from(walk: Dependence, operand: Source, inside: list[Source]) -> SmoothTerm
 
 def find(walk: Dependence, node: Source) -> SmoothTerm | None:
     """From its residual if it has one, and else from the earliest array that adds curvature."""
-    shape, frontier, inside = walk.graph.type_of(node).shape, {node}, list[Source]()
+    shape = walk.graph.type_of(node).shape
+    frontier = {node}
+    inside = list[Source]()
     found, bent = None, False
     while walk.size(node) > 1:
         step = latest(frontier)
         if bent and len(frontier) == 1 and walk.is_real(step) and step not in walk.kinked:
-            found, bent = _from(walk, step, inside) or found, False
+            found = _from(walk, step, inside) or found
+            bent = False
             if found and found.is_even:
                 break
         operands = walk.varying(walk.operands(step))
@@ -77,6 +82,7 @@ def find(walk: Dependence, node: Source) -> SmoothTerm | None:
             walk.graph.type_of(operand).shape != shape for operand in operands
         ):
             break
-        frontier, bent = frontier - {step} | set(operands), bent or not walk.is_linear(step)
+        frontier = frontier - {step} | set(operands)
+        bent = bent or not walk.is_linear(step)
         inside.append(step)
     return found

@@ -77,10 +77,12 @@ class Finder:
 
     def _entries(self, node: Source, sign: int, through: set[str]) -> list[Entry] | None:
         """Of the largest entry of `node`, or the least. It looks `through` these operations."""
-        walk, name = self.walk, self.walk.name(node)
+        walk = self.walk
+        name = self.walk.name(node)
         if node not in walk.kinked:
             return [Entry(node, None, sign)] if self._takes(node) else None
-        bend, varying = self._bend(node), walk.varying(walk.operands(node))
+        bend = self._bend(node)
+        varying = walk.varying(walk.operands(node))
         bend = bend if bend and bend.copies and not bend.curved else None
         if bend and bend.operand not in walk.kinked:
             return [Entry(bend.operand, bend, sign)]
@@ -96,8 +98,10 @@ class Finder:
         return [Entry(bend.operand, bend, sign)] if bend and walk.size(bend.operand) > 1 else None
 
     def _group(self, node: Source) -> Group | None:
-        walk, name = self.walk, self.walk.name(node)
-        top, (operand, *others) = walk.size(node), walk.operands(node)
+        walk = self.walk
+        name = self.walk.name(node)
+        top = walk.size(node)
+        operand, *others = walk.operands(node)
         if name in _EXTREMA and top == 1:
             entries = self._entries(node, _EXTREMA[name], {*REARRANGEMENTS, *_EXTREMA})
             return Group(tuple(entries), node, _EXTREMA[name]) if entries else None
@@ -145,8 +149,12 @@ class Finder:
         return (smooth.find(walk, node) if is_whole or not walk.is_linear(node) else None) or term
 
     def _sum(self, result: Source, total: Source) -> Structure:
-        walk, terms, affine, rest = self.walk, list[Any](), [], []
-        ahead, seen = walk.varying([total]), set()
+        walk = self.walk
+        terms = list[Any]()
+        affine = []
+        rest = []
+        ahead = walk.varying([total])
+        seen = set()
         while ahead:
             if (node := ahead.pop()) in seen:
                 continue
@@ -187,13 +195,18 @@ class Finder:
 
     def _totals(self, result: Source) -> list[Source]:
         """The arrays of which the result is one nonlinear function, entry by entry."""
-        walk, frontier, found, bent = self.walk, {result}, list[Source](), False
+        walk = self.walk
+        frontier = {result}
+        found = list[Source]()
+        bent = False
         while operands := walk.varying(walk.operands(step := latest(frontier))):
             if not self._treats_entries_alike(step):
                 break
-            frontier, bent = frontier - {step} | set(operands), bent or not walk.is_linear(step)
+            frontier = frontier - {step} | set(operands)
+            bent = bent or not walk.is_linear(step)
             if bent and len(frontier) == 1 and walk.is_real(operands[0]):
-                found, bent = [*found, operands[0]], False
+                found = [*found, operands[0]]
+                bent = False
         return found
 
     def scalar(self, result: Source) -> Structure:
@@ -207,7 +220,8 @@ class Finder:
 
         The largest of a rising function of some levels is that function of the largest level.
         """
-        walk, through = self.walk, {*RESHAPES, "concatenate"}
+        walk = self.walk
+        through = {*RESHAPES, "concatenate"}
         levels = [pieces, *self._totals(pieces)]
         for total in levels:
             entries = self._entries(total, 1, through)
@@ -221,7 +235,8 @@ class Finder:
                 or total == pieces
                 or any(walk.name(step) in bends.POWERS for step in above)
             ):
-                total, entries = pieces, [Entry(pieces, None, 1)] if self.exact else None
+                total = pieces
+                entries = [Entry(pieces, None, 1)] if self.exact else None
         joins = (n for n in self.walk.behind([pieces]) if self.walk.name(n) == "concatenate")
         if not entries:
             return None

@@ -65,7 +65,8 @@ class Terms:
 
     @property
     def kinds(self) -> list[Kind]:
-        kinds, rest = [_kind(run[0]) for run in self.smooth], self.reading.feeds
+        kinds = [_kind(run[0]) for run in self.smooth]
+        rest = self.reading.feeds
         of_rest = Kind.COUPLED if self.reading.is_exact else Kind.CONVEX
         return kinds + [Kind.LINEAR] * bool(self.added) + [of_rest] * bool(rest)
 

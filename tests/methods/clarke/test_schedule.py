@@ -19,18 +19,18 @@ def stage(**changes):
     return schedule.blank(jnp.float64)._replace(**changes)
 
 
-def tolerances(serious, hurry):
+def tolerances(serious, skips_idle):
     now, seen = stage(), []
     for _ in range(8):
         seen.append(float(now.tolerance))
-        now = schedule.following(schedule.count(now, serious, ~serious), hurry)
+        now = schedule.following(schedule.count(now, serious, ~serious), skips_idle)
     return np.array(seen)
 
 
-@pytest.mark.parametrize(("serious", "hurry"), [(YES, True), (NO, False)])
-def test_three_level_stages_then_a_steady_shrink(serious, hurry):
+@pytest.mark.parametrize(("serious", "skips_idle"), [(YES, True), (NO, False)])
+def test_three_level_stages_then_a_steady_shrink(serious, skips_idle):
     expected = 0.1 * np.exp(-0.25 * np.array([0, 0, 0, 1, 2, 3, 4, 5]))
-    np.testing.assert_allclose(tolerances(serious, hurry), expected)
+    np.testing.assert_allclose(tolerances(serious, skips_idle), expected)
 
 
 def test_stages_without_a_serious_step_shrink_faster():

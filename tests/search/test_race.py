@@ -63,4 +63,4 @@ def test_finding_the_best_minimum_again_is_no_progress():
     runs = planned(np.zeros((3, 1)))
     own = runs.standing
     own.nfev[:], own.feasible[:], own.gap[:], own.fun[:] = 1, True, 1e-8, [2, 1 + 1e-9, 1]
-    assert (runs.best, runs.pioneer) == (2, 1)
+    assert (runs.best, runs.first_to_the_best) == (2, 1)
