@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from dgjax._messages import BEST_OF_MANY, NAN_IN_DATA, NoiseReport, message
 from dgjax._status import Status, as_statuses
+from dgjax._types import PyTree
 
 
 class History(NamedTuple):
@@ -28,7 +30,7 @@ class History(NamedTuple):
         return whole
 
 
-def blank_history(shape: Any, dtype: Any) -> History:
+def blank_history(shape: Any, dtype: DTypeLike) -> History:
     reals = np.full(shape, np.nan, dtype)
     integers = np.full(shape, -1, np.int32)
     return History(reals, integers, integers.copy(), reals.copy(), reals.copy())
@@ -72,7 +74,7 @@ class Result:
     radius: Any
     violation: Any
     weights: Any
-    aux: Any
+    aux: PyTree
     history: History | None
     method: str = dataclasses.field(metadata={"static": True})
     _float32: bool = dataclasses.field(metadata={"static": True})

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dgjax._types import AnyArray
+
 
 class Status(enum.IntEnum):
     """Why a run ended. Only `CONVERGED` and `TARGET_REACHED` count as success."""
@@ -30,7 +32,9 @@ class Status(enum.IntEnum):
 class Statuses(np.ndarray):
     """Those of a batch: integers that print as names and counts."""
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: AnyArray, context: Any = None, return_scalar: bool = False
+    ) -> Any:
         """What is computed from them is no status."""
         return array[()] if return_scalar else array.view(np.ndarray)
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dgjax._status import Step
+from dgjax._types import PyTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ _STEP_MARKERS = "sox+v^D"
 _PROFILE_MARGIN = 2.0
 
 
-def convergence(results: Any, optimum: float | None = None, ax: Axes | None = None) -> Axes:
+def convergence(results: PyTree, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """Plot the best value so far against the number of evaluations.
 
     Args:
@@ -127,7 +128,7 @@ def _cost_table(costs: Mapping[str, ArrayLike]) -> np.ndarray:
     return table
 
 
-def _is_collection(results: Any) -> bool:
+def _is_collection(results: PyTree) -> bool:
     return isinstance(results, Sequence) and not hasattr(results, "history")
 
 

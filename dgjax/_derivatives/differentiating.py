@@ -32,6 +32,7 @@ from dgjax._run.loop import LANDSCAPE, Run
 from dgjax._run.preparing import Prepared
 from dgjax._run.program import Program, cached_program
 from dgjax._status import Status
+from dgjax._types import PyTree
 
 # Along a smooth direction, x has only half the digits of f.
 _TOL = {"float64": 1e-11, "float32": 1e-6}
@@ -50,7 +51,7 @@ def differentiable(prepared: Prepared, best: Best, result: Result) -> Result:
     """
 
     @jax.custom_jvp
-    def attached(inputs: Inputs, solved: _Solved, results: Any) -> Any:
+    def attached(inputs: Inputs, solved: _Solved, results: PyTree) -> Any:
         return results
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
@@ -80,7 +81,7 @@ def differentiable(prepared: Prepared, best: Best, result: Result) -> Result:
 def _unknown(given: list[Array], primal: Array) -> Array:
     """A tangent of NaN. Unlike a product with NaN, it spoils no gradient that does not use it."""
 
-    def spoil(_: Any, load: Array) -> Array:
+    def spoil(_: object, load: Array) -> Array:
         return jnp.where(load == 0, load, jnp.nan)
 
     # Uneven factors, so that no tangent but zero is likely to vanish in the sum.

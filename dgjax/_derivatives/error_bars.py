@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
 from dgjax._numerics import central_differences, covariance
 from dgjax._numerics.arrays import indexed
@@ -33,6 +34,7 @@ from dgjax._run.compiling import SHORT, compiled, solver_code, x64_enabled
 from dgjax._run.devices import on_cpu
 from dgjax._run.program import CACHED_PROGRAMS
 from dgjax._run.workers import cpu_count
+from dgjax._types import PyTree
 
 REFUSAL = (
     "standard_errors cannot serve this loss, since {}. Fit resampled data with minimize_batch "
@@ -56,7 +58,7 @@ class Fit(NamedTuple):
     rest: list[Any]
     box: Box
     is_classical: bool
-    errors: Any = 0.0  # in the slopes of the loss, beyond rounding
+    errors: ArrayLike = 0.0  # in the slopes of the loss, beyond rounding
 
     @property
     def free(self) -> Array:
@@ -140,7 +142,7 @@ def _compiled(key: _Key, batched: tuple[bool, ...]) -> compiled:
     return compiled(tiles, short=key.reading.size <= SHORT)
 
 
-def _over_fits(key: _Key, size: int, batched: Any, *given: Any) -> Any:
+def _over_fits(key: _Key, size: int, batched: PyTree, *given: Any) -> Any:
     """The rule for a `vmap`. Outside `jit`, each core of a CPU takes a share of the fits."""
     flags = tuple(jax.tree.leaves(batched))
     own = list(itertools.compress(jax.tree.leaves(given), flags))
@@ -163,7 +165,7 @@ def _over_fits(key: _Key, size: int, batched: Any, *given: Any) -> Any:
     return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *shares), (True, True)
 
 
-def of_loss(objective: Objective, args: Any, fit: Fit, must_read: bool) -> Any:
+def of_loss(objective: Objective, args: PyTree, fit: Fit, must_read: bool) -> Any:
     """Along the flat x. None if the loss cannot be read, and need not be."""
     layout = fit.layout
     n = fit.layout.size

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from dgjax._frontends.call import Call
 from dgjax._frontends.minimize import minimize
@@ -19,6 +20,7 @@ from dgjax._problem.geometry import varying_geometry
 from dgjax._problem.layout import is_traced
 from dgjax._result import Result
 from dgjax._run.devices import on_cpu
+from dgjax._types import PyTree
 
 # What a batch under a trace passes on to `minimize`.
 _SHARED = ("method", "jac", "bounds", "constraints", "equalities", "scale", "has_aux", "history")
@@ -27,22 +29,22 @@ _PER_PROBLEM = ("tol", "target", "max_evals", "seed")
 
 def minimize_batch(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    in_axes: Any = 0,
+    in_axes: PyTree = 0,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    scale: Any = None,
+    scale: PyTree = None,
     has_aux: bool = False,
-    tol: Any = None,
-    target: Any = None,
-    max_evals: Any = None,
+    tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
     max_time: float | None = None,
-    seed: Any = 0,
+    seed: ArrayLike = 0,
     jit: bool = True,
     vectorized: bool = False,
     workers: int | Callable[..., Any] | None = None,

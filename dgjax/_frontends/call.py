@@ -33,13 +33,14 @@ from dgjax._run.python_runner import PythonRunner, in_float64
 from dgjax._run.sharding import fetch, fetch_from_elsewhere, read_mesh
 from dgjax._run.spec import Spec
 from dgjax._run.tiles import Capacity
+from dgjax._types import PyTree
 
 
 @dataclasses.dataclass
 class Call:
     objective: Objective
-    x0: Any
-    args: tuple[Any, ...]
+    x0: PyTree
+    args: tuple[PyTree, ...]
     stopping: Stopping
     monitor: Monitor
     given: types.SimpleNamespace  # every argument as the user gave it
@@ -136,7 +137,7 @@ class Call:
         x0 = layout.unflatten(space.expand(start), space.rest)
         return not is_traced(self.objective.on_arrays.fun(x0, *self.args))
 
-    def spec(self, setup: Setup, name: str, data: Any, in_python: bool = False) -> Spec:
+    def spec(self, setup: Setup, name: str, data: PyTree, in_python: bool = False) -> Spec:
         (layout, space, _), stopping = self.geometry, self.stopping
         limits = stopping.limits(setup.n, setup.tick_size, setup.dtype)
         kind = {
@@ -162,7 +163,7 @@ class Call:
         if batch is not None:
             layout, spaces, _ = self.geometry
 
-            def as_inputs(per_leaf: list[Any], space: Space, shared: Any) -> list[Any]:
+            def as_inputs(per_leaf: list[Any], space: Space, shared: PyTree) -> list[Any]:
                 """From an entry for each leaf of (x0, *args) to one for each leaf of the inputs."""
                 blank = jax.tree.map(lambda _: shared, inputs)
                 of_args = per_leaf[len(layout.skeleton.kept) :]

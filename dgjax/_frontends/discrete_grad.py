@@ -23,6 +23,7 @@ from dgjax._problem.narrowing import refuse_narrowed
 from dgjax._problem.objective import Objective
 from dgjax._run.compiling import solver_code
 from dgjax._training.traced_loss import TracedLoss, fingerprint
+from dgjax._types import PyTree
 
 # Up to here "auto" sweeps every coordinate; beyond, a gradient costs what it does at this size.
 _AUTO_SUBSPACE = 256
@@ -79,7 +80,7 @@ def value_and_discrete_grad(
     directions: int = 1,
     combine: str = "min_norm",
     subspace: int | str | None = "auto",
-    seed: Any = 0,
+    seed: ArrayLike = 0,
     chunk_size: int | None = None,
 ) -> Callable[..., Any]:
     """Like `jax.value_and_grad`, from the values of `fun` alone.
@@ -150,7 +151,7 @@ def value_and_discrete_grad(
         return _COMBINATIONS[combine](gradients, jnp.all(jnp.isfinite(gradients), axis=1))
 
     @functools.wraps(fun, updated=())
-    def value_and_grad(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
+    def value_and_grad(*args: PyTree, **kwargs: Any) -> tuple[Any, Any]:
         for name, data in (("args", args), ("kwargs", kwargs)):
             refuse_masked(name, data)
             refuse_narrowed(name, data)

@@ -19,6 +19,7 @@ from dgjax._problem.reading.loss import Obstacle
 from dgjax._problem.tracing import Graph, Source
 from dgjax._run.compiling import compiled
 from dgjax._run.preparing import Preparation, Prepared
+from dgjax._types import PyTree
 
 _LIBRARIES = {Path(sysconfig.get_path(kind)) for kind in ("purelib", "platlib", "stdlib")}
 _LIBRARIES.add(Path(__file__).parents[1])
@@ -26,15 +27,15 @@ _LIBRARIES.add(Path(__file__).parents[1])
 
 def explain(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    scale: Any = None,
+    scale: PyTree = None,
     has_aux: bool = False,
 ) -> str:
     """What `minimize` would make of these arguments, in a few lines of text.
@@ -57,7 +58,7 @@ def explain(
     return "\n".join(_lines(prepared, method, start))
 
 
-def _lines(prepared: Prepared, asked: Any, x0: Any) -> Iterator[str]:
+def _lines(prepared: Prepared, asked: Any, x0: PyTree) -> Iterator[str]:
     name, program, inputs, functions, obstacle = prepared
     title = f'method "{name}"'
     rows = program.setup.has(Role.ROWS)
@@ -88,7 +89,7 @@ def _lines(prepared: Prepared, asked: Any, x0: Any) -> Iterator[str]:
         yield f"  the largest of {program.setup.pieces:,} pieces"
         return
 
-    def terms_at(inputs: Any, x0: Any) -> Any:
+    def terms_at(inputs: Any, x0: PyTree) -> Any:
         if reading is None:
             reader = inputs.space.outer.reader(*[program.at(inputs, x0).inner] * 2)
         else:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from dgjax._problem.objective import Objective
+from dgjax._types import PyTree
 
 
 def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bool]:
@@ -19,7 +20,7 @@ def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bo
 
 
 def accepted_keywords(
-    value_fn: Callable[..., Any], params: Any, extras: dict[str, Any]
+    value_fn: Callable[..., Any], params: PyTree, extras: dict[str, Any]
 ) -> dict[str, Any]:
     fun = Objective.of(value_fn, None, None, False).fun
     # Wrappers that are objects, such as `jax.jit`'s, report the innermost function's signature.

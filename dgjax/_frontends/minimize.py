@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from dgjax._derivatives.differentiating import differentiable
 from dgjax._frontends.call import Call
@@ -12,25 +13,26 @@ from dgjax._phase.attempt import Method
 from dgjax._problem.layout import is_traced
 from dgjax._result import Result
 from dgjax._run import in_trace
+from dgjax._types import PyTree
 
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    scale: Any = None,
+    scale: PyTree = None,
     has_aux: bool = False,
-    tol: Any = None,
-    target: Any = None,
-    max_evals: Any = None,
+    tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
     max_time: float | None = None,
-    seed: Any = 0,
+    seed: ArrayLike = 0,
     jit: bool = True,
     vectorized: bool = False,
     workers: int | Callable[..., Any] | None = None,

@@ -22,6 +22,7 @@ from dgjax._run.sharding import fetch
 from dgjax._search import race
 from dgjax._search.region import Region
 from dgjax._search.search import Search
+from dgjax._types import PyTree
 
 # The default budget, in those of a single run.
 _RUNS_WORTH = 4
@@ -35,16 +36,16 @@ _IN_A_TRACE = (
 
 def multistart(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    starts: Any = None,
+    starts: PyTree = None,
     method: str | Method = "auto",
     jac: str | Callable[..., Any] | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    scale: Any = None,
+    scale: PyTree = None,
     has_aux: bool = False,
     tol: float | None = None,
     target: float | None = None,
@@ -100,7 +101,7 @@ def multistart(
         return call.blaming_nan(call.monitor.watch(search, search.work), prepared)
 
 
-def _read_starts(starts: Any, layout: Layout) -> int | np.ndarray | None:
+def _read_starts(starts: PyTree, layout: Layout) -> int | np.ndarray | None:
     """A count, or rows in the user's flat variables."""
     if starts is None:
         return None
@@ -132,12 +133,12 @@ def _read_starts(starts: Any, layout: Layout) -> int | np.ndarray | None:
     return np.array(rows)
 
 
-def _count(stacked: Any, layout: Layout) -> int:
+def _count(stacked: PyTree, layout: Layout) -> int:
     (count,) = {len(leaf) for leaf in layout.pick(jax.tree.leaves(stacked), floats=True)}
     return count
 
 
-def _row(stacked: Any, row: int) -> Any:
+def _row(stacked: PyTree, row: int) -> Any:
     return jax.tree.map(
         lambda leaf: leaf.iloc[row] if is_labelled(leaf) else leaf[row] if np.ndim(leaf) else leaf,
         stacked,

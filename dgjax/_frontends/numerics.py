@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._frontends import options
 from dgjax._numerics.arrays import divide, largest, norm
@@ -19,6 +19,7 @@ from dgjax._problem.layout import is_traced
 from dgjax._problem.limits import require_count
 from dgjax._run.compiling import solver_code
 from dgjax._training.traced_loss import TracedLoss
+from dgjax._types import PyTree
 
 # Powers of the machine epsilon: a step that rises above rounding, and an offset far longer.
 _STEP_POWER = 0.6
@@ -34,7 +35,7 @@ def discrete_gradients(
     fun: Callable[..., Any],
     x: ArrayLike,
     directions: ArrayLike,
-    args: Any = (),
+    args: PyTree = (),
     *,
     offset: ArrayLike | None = None,
     step: ArrayLike | None = None,
@@ -138,7 +139,7 @@ def _min_norm_point(vectors: Array, solver: str) -> tuple[Array, Array]:
     return jnp.where(finite, point, jnp.nan), jnp.where(finite, weights, jnp.nan)
 
 
-def _read_array(name: str, value: Any, *axes: str) -> Array:
+def _read_array(name: str, value: object, *axes: str) -> Array:
     """A non-empty array of float32 or float64, which is finite unless it is traced."""
     try:
         array = jnp.asarray(value)
@@ -158,7 +159,7 @@ def _read_array(name: str, value: Any, *axes: str) -> Array:
     return array
 
 
-def _read_length(name: str, value: Any, dtype: Any) -> Array | None:
+def _read_length(name: str, value: object, dtype: DTypeLike) -> Array | None:
     if value is None:
         return None
     length = _read_array(name, value).astype(dtype)

@@ -30,6 +30,7 @@ from dgjax._run.flags import without_flags
 from dgjax._training import stored
 from dgjax._training.online import Online, Settings, State, expecting
 from dgjax._training.traced_loss import TracedLoss
+from dgjax._types import PyTree
 
 if TYPE_CHECKING:
     import optax
@@ -54,7 +55,9 @@ class OptimizerState(_Fields):
 
     __slots__ = ()
 
-    def __new__(cls, value: Any, nfev: Any, stationarity: Any, radius: Any, internal: Any) -> Any:
+    def __new__(
+        cls, value: Any, nfev: Any, stationarity: Any, radius: Any, internal: PyTree
+    ) -> Any:
         return super().__new__(cls, value, nfev, stationarity, radius, stored.upgraded(internal))
 
 
@@ -72,7 +75,7 @@ def _driver(method: str | Method, layout: Layout) -> Online:
     return Online(layout, Subspace(), setup, stored.Padding.of(setup, name == "finite_max"))
 
 
-def _restore(online: Online, space: Space, x: Array, internal: Any) -> tuple[State, Array]:
+def _restore(online: Online, space: Space, x: Array, internal: PyTree) -> tuple[State, Array]:
     """Also returns whether the run's part comes from an older format."""
     like = Online.init.eval_shape(online, space, x, np.uint32(0))
     leaves, structure = jax.tree.flatten(like._replace(run=None))
@@ -114,7 +117,7 @@ _pack = jax.jit(stored.pack)
 
 
 @contextlib.contextmanager
-def _explaining_masks(params: Any) -> Iterator[None]:
+def _explaining_masks(params: PyTree) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -135,7 +138,7 @@ def optimizer(
     *,
     first_step: ArrayLike | None = None,
     min_width: ArrayLike | None = None,
-    scale: Any = None,
+    scale: PyTree = None,
     tol: ArrayLike | None = None,
     seed: Any = 0,
     chunk_size: int | None = None,
@@ -177,11 +180,11 @@ def optimizer(
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
 
-    def read(params: Any) -> tuple[Online, Space, Array]:
+    def read(params: PyTree) -> tuple[Online, Space, Array]:
         layout, space, x = read_space(read_params("params", params), None, scale)
         return _driver(method, layout), space, jnp.asarray(x)
 
-    def init(params: Any) -> OptimizerState:
+    def init(params: PyTree) -> OptimizerState:
         check_leaves("params", params, attributes_only=False)
         online, space, x = read(params)
         with without_flags():
@@ -191,9 +194,9 @@ def optimizer(
         return OptimizerState(unknown[0], jnp.int32(0), unknown[1], unknown[2], internal)
 
     def update(
-        updates: Any,
+        updates: PyTree,
         state: OptimizerState,
-        params: Any = None,
+        params: PyTree = None,
         *,
         value_fn: Callable[..., Any] | None = None,
         **extras: Any,

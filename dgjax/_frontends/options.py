@@ -18,9 +18,10 @@ from dgjax._problem.space import Space
 from dgjax._result import Result
 from dgjax._run.tiles import SCHEDULES
 from dgjax._status import Status, as_statuses
+from dgjax._types import PyTree
 
 
-def read_args(args: Any, jit: bool = True, of_batch: bool = False) -> tuple[Any, ...]:
+def read_args(args: PyTree, jit: bool = True, of_batch: bool = False) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is a single argument."""
     args = args if isinstance(args, tuple) else (args,)
     if jit:
@@ -60,7 +61,7 @@ def check_evaluation(objective: Objective, given: Any) -> None:
 
 
 def method_for(
-    objective: Objective, method: Any, start: tuple[Layout, Space, Any], args: Any, jit: bool
+    objective: Objective, method: Any, start: tuple[Layout, Space, Any], args: PyTree, jit: bool
 ) -> Choice:
     """What a function `jac` returns decides whether a method may see the objective's parts."""
     layout, space, x0 = start

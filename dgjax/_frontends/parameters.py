@@ -11,9 +11,10 @@ from jax.tree_util import GetAttrKey
 
 from dgjax._problem.labels import unlabelled
 from dgjax._problem.layout import Layout, holds_only_numbers, is_array, is_float, is_traced
+from dgjax._types import AnyArray, PyTree
 
 
-def read_params(name: str, params: Any) -> Any:
+def read_params(name: str, params: PyTree) -> Any:
     """Python floats become arrays, so that a list of them stays a tree as it does in JAX."""
     params = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float) else v, params)
     arrays = [leaf for leaf in jax.tree.leaves(params) if is_array(leaf)]
@@ -24,14 +25,14 @@ def read_params(name: str, params: Any) -> Any:
     return params
 
 
-def _is_model(node: Any) -> bool:
+def _is_model(node: object) -> bool:
     """An object that holds arrays, or a container that holds a function, such as a layer's."""
     if isinstance(node, tuple | list | Mapping):
         return any(map(callable, node.values() if isinstance(node, Mapping) else node))
     return not jax.tree_util.all_leaves([node]) and any(map(is_array, jax.tree.leaves(node)))
 
 
-def _refuse_integers(name: str, tree: Any) -> None:
+def _refuse_integers(name: str, tree: PyTree) -> None:
     """Beside floats they would stay as they are, which only a model's settings are meant to."""
     leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_model)
     integers = [(path, leaf) for path, leaf in leaves if type(leaf) in (int, np.int64)]
@@ -43,7 +44,9 @@ def _refuse_integers(name: str, tree: Any) -> None:
         )
 
 
-def check_leaves(name: str, tree: Any, attributes_only: bool = True, stacklevel: int = 3) -> None:
+def check_leaves(
+    name: str, tree: PyTree, attributes_only: bool = True, stacklevel: int = 3
+) -> None:
     """A model object holds settings, such as a dropout rate, as Python floats among its arrays."""
     _refuse_integers(name, jax.tree.map(unlabelled, tree))
     leaves = jax.tree.leaves_with_path(tree)
@@ -64,7 +67,7 @@ def check_leaves(name: str, tree: Any, attributes_only: bool = True, stacklevel:
         )
 
 
-def like_params(layout: Layout, floats: list[Any], rest: list[Any]) -> Any:
+def like_params(layout: Layout, floats: list[AnyArray], rest: list[AnyArray]) -> Any:
     """The parameters' tree with these float leaves; zeros for other numbers, None for the rest."""
 
     def blank(leaf: Any) -> Any:

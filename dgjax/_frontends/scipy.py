@@ -14,6 +14,7 @@ from dgjax._problem.derivatives import Differentiable
 from dgjax._problem.objective import as_real
 from dgjax._result import Result
 from dgjax._status import Status
+from dgjax._types import PyTree
 
 _PASSED_ON = (
     *("method", "scale", "tol", "target", "max_evals", "max_time", "seed"),
@@ -33,7 +34,7 @@ class _Range(NamedTuple):
     """lower <= fun(x, *args) <= upper."""
 
     fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     lower: Any
     upper: Any
     jac: Any  # a function, if it has one
@@ -60,7 +61,7 @@ class _Constraints:
 
     ranges: tuple[_Range, ...]
 
-    def __call__(self, x: np.ndarray, *_: Any) -> np.ndarray:
+    def __call__(self, x: np.ndarray, *_: object) -> np.ndarray:
         if x.ndim > 1:
             return np.array([self(row) for row in x])
         return np.concatenate([one.excess(x) for one in self.ranges])
@@ -71,7 +72,7 @@ class _DifferentiableConstraints(_Constraints, Differentiable):
         return np.concatenate([one.jacobian(x) for one in self.ranges])
 
 
-def _constant(value: Any, _: np.ndarray) -> Any:
+def _constant(value: object, _: np.ndarray) -> Any:
     return value
 
 
@@ -108,7 +109,7 @@ def _read_constraints(constraints: Any) -> _Constraints | None:
     return kind(ranges) if ranges else None
 
 
-def _read_bounds(bounds: Any) -> Any:
+def _read_bounds(bounds: PyTree) -> Any:
     if bounds is None or hasattr(bounds, "lb"):
         return bounds
     pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
@@ -158,13 +159,13 @@ def _read_callback(callback: Callable[..., Any]) -> Callable[[Result], Any]:
 
 def scipy_method(
     fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    x0: PyTree,
+    args: tuple[PyTree, ...] = (),
     *,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     maxiter: int | None = None,

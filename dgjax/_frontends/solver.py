@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgjax._frontends.parameters import check_leaves
 from dgjax._methods.registry import choose
@@ -27,6 +28,7 @@ from dgjax._run.job import Job
 from dgjax._run.monitor import Monitor
 from dgjax._run.python_runner import PythonRunner, in_float64
 from dgjax._run.spec import Spec
+from dgjax._types import PyTree
 
 
 def _inner_rows(each: list[Any]) -> list[np.ndarray]:
@@ -76,19 +78,19 @@ class Solver:
 
     def __init__(
         self,
-        x0: Any,
+        x0: PyTree,
         *,
         method: str | Method = "auto",
-        bounds: Any = None,
+        bounds: PyTree = None,
         constraints: Callable[[Any], Any] | None = None,
         equalities: Callable[[Any], Any] | None = None,
         outer: Callable[[Any], Any] | None = None,
-        scale: Any = None,
+        scale: PyTree = None,
         tol: float | None = None,
         target: float | None = None,
         max_evals: int | None = None,
         max_time: float | None = None,
-        seed: Any = 0,
+        seed: ArrayLike = 0,
         callback: Callable[[Result], Any] | None = None,
         progress: bool | None = None,
         history: bool = False,

@@ -18,18 +18,19 @@ from dgjax._problem.layout import Layout, is_traced
 from dgjax._problem.objective import Objective, Outline, concatenate
 from dgjax._result import Result
 from dgjax._run.python_runner import in_float64
+from dgjax._types import AnyArray, PyTree
 
 _COVARIANCES = ("robust", "classical")
 
 
 def standard_errors(
     fun: Callable[..., Any],
-    x: Any,
-    args: Any = (),
+    x: AnyArray,
+    args: PyTree = (),
     *,
     has_aux: bool = False,
     jit: bool = True,
-    bounds: Any = None,
+    bounds: PyTree = None,
     covariance: str = "robust",
 ) -> Any:
     """The standard error of each variable of a fit, shaped like x. Works under `jit` and `vmap`.
@@ -74,19 +75,19 @@ def standard_errors(
     return (layout.unlabelled if is_traced(errors) else layout).unflatten(errors, rest)
 
 
-def _through_inner(objective: Objective, args: tuple[Any, ...], fit: Fit, jit: bool) -> Any:
+def _through_inner(objective: Objective, args: tuple[PyTree, ...], fit: Fit, jit: bool) -> Any:
     """For a `Composite` that cannot be read as a whole: those of its linear model."""
     layout = fit.layout
     outer = objective.outer
     xp = jnp if jit else np
     assert outer is not None
 
-    def returned_at(flat: Any) -> Any:
+    def returned_at(flat: AnyArray) -> Any:
         return objective.split_aux(
             objective.fun(layout.unflatten(xp.array(flat), fit.rest), *args)
         )[0]
 
-    def inner_at(flat: Any) -> Any:
+    def inner_at(flat: AnyArray) -> Any:
         with np.errstate(all="ignore"), jax.enable_x64(x64):  # an idle variable's steps overflow
             return concatenate("inner", returned_at(flat), xp, layout.dtype)
 

@@ -10,6 +10,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
+from dgjax._types import PyTree
+
 Tree = TypeVar("Tree")
 
 
@@ -25,7 +27,7 @@ def _lanes(condition: Array) -> tuple[Array, Array]:
 
 
 @_lanes.def_vmap
-def _over_lanes(_size: int, _batched: Any, condition: Array) -> Any:
+def _over_lanes(_size: int, _batched: PyTree, condition: Array) -> Any:
     return (_lanes(jnp.any(condition))[0], condition), (False, True)
 
 

@@ -13,12 +13,13 @@ At a kink, psi' is the jump times the density of the residuals. Both formulas ta
 window of the residuals that lie nearest to it (Siddiqui, 1960; Powell, 1991).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import divide, safe_norm, take
 from dgjax._numerics.terms import Rows
@@ -45,7 +46,7 @@ class Basis(NamedTuple):
         return self.seen.sum(dtype=self.directions.dtype)
 
 
-def basis_of(jacobian: Array, errors: Any) -> Basis:
+def basis_of(jacobian: Array, errors: ArrayLike) -> Basis:
     """By modified Gram-Schmidt, which keeps the digits that J J' would lose, and calls no LAPACK.
 
     The Jacobian has a row for each variable, and `errors` are relative to the norms of those.
@@ -169,7 +170,7 @@ def _mean_slope(residuals: Residuals, present: Array, count: Array, rank: Array)
     return jnp.maximum(total(values) - drawn, 0) / (count - rank)
 
 
-def classical(residuals: Residuals, jacobian: Array, errors: Any) -> Array:
+def classical(residuals: Residuals, jacobian: Array, errors: ArrayLike) -> Array:
     """A row with neither a value nor a slope is no datum."""
     values, lower, upper, curved = residuals
     basis = basis_of(jacobian, errors)

@@ -13,11 +13,12 @@ term shows without its numbers, such as having no curvature or no upper limit, c
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import divide, repeat, select
 from dgjax._numerics.normal_equations import gram, solver, times
@@ -35,7 +36,7 @@ _PROXIMAL = 0.01
 _SIGNS = (1.0, -1.0)  # of the change in each slack, as u grows
 
 
-def _total(parts: Any) -> Any:
+def _total(parts: Iterable[Array]) -> Array:
     """The sum of some arrays, which adds no zero to them."""
     first, *others = parts
     return sum(others, first)
@@ -50,7 +51,7 @@ class Block(NamedTuple):
     jacobian: Array | None  # (variables, operands); None for the identity
     products: Array | None = None  # see `normal_equations.products`
 
-    def each(self, field: Any) -> Array:
+    def each(self, field: ArrayLike) -> Array:
         return self.term.each(field, self.rows.dtype).reshape(self.rows.shape)
 
     def moved(self, y: Array) -> Array:

@@ -28,7 +28,7 @@ def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 
 def interpret(
-    jaxpr: Any,
+    jaxpr: Jaxpr | ClosedJaxpr,
     arguments: Sequence[Any],
     apply: Callable[[JaxprEqn, list[Any]], list[Any]],
     constant: Callable[[Any, Any], Any] = lambda value, _: value,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
 
@@ -37,7 +37,7 @@ def _holds_stacks(value: Any) -> bool:
     return is_jaxpr(value) and any(map(_stack_shape, equations(value)))
 
 
-def _unstacked(jaxpr: Any) -> Any:
+def _unstacked(jaxpr: Jaxpr | ClosedJaxpr) -> Any:
     types = [variable.aval for variable in getattr(jaxpr, "jaxpr", jaxpr).invars]
     closed = jax.make_jaxpr(lambda *operands: interpret(jaxpr, operands, _apply))(*types)
     return closed if isinstance(jaxpr, ClosedJaxpr) else closed.jaxpr

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.lax import Precision
 
 from dgjax._numerics.lapack import factor, in_turn_on_cpu, solve_with
+from dgjax._types import PyTree
 
 # Elimination passes over the whole matrix once for each row, so beyond this LAPACK is quicker.
 LARGEST_BY_ELIMINATION = 24
@@ -113,7 +114,7 @@ _by_elimination = custom_vmap(_eliminate)
 
 
 @_by_elimination.def_vmap
-def _lanes_last(_lanes: int, _batched: Any, matrices: Array) -> tuple[Array, bool]:
+def _lanes_last(_lanes: int, _batched: PyTree, matrices: Array) -> tuple[Array, bool]:
     return jnp.moveaxis(_eliminate(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
 
 

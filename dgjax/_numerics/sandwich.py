@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import divide, instead, largest, safe_norm
 from dgjax._numerics.covariance import basis_of
@@ -22,7 +23,7 @@ class Part(NamedTuple):
     slopes: Array  # of the costs
     curvatures: Array | None  # None if the costs are the operand itself
     present: Array  # the entries that depend on x
-    is_data: Any
+    is_data: ArrayLike
     sample: int  # entry i of all the parts of one sample belongs to one datum
 
 
@@ -36,7 +37,7 @@ def _samples(parts: Sequence[Part], each: Sequence[Array]) -> Array:
 
 
 def standard_errors(
-    parts: Sequence[Part], bending: Callable[[Array], Array] | None, errors: Any
+    parts: Sequence[Part], bending: Callable[[Array], Array] | None, errors: ArrayLike
 ) -> Array:
     """`bending` gives what the parts' curvatures leave of the Hessian, along some directions.
 

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._numerics.arrays import divide
 
@@ -53,14 +54,14 @@ class Term(NamedTuple):
     def maximum(slopes: Any, shifts: Any, size: int, copies: int = 1) -> "Term":
         return Term(slopes, shifts, 0.0, np.inf, 0.0, size, copies, top=1)
 
-    def each(self, field: Any, dtype: Any) -> Array:
+    def each(self, field: ArrayLike, dtype: DTypeLike) -> Array:
         """A field's entry for each row."""
         field = jnp.asarray(field, dtype)
         return jax.lax.broadcast_in_dim(
             field, (self.copies, self.size), range(2 - field.ndim, 2)
         ).ravel()
 
-    def is_masked(self, dtype: Any) -> Array:
+    def is_masked(self, dtype: DTypeLike) -> Array:
         """Whether none of its rows counts."""
         shifts, lower, upper = (self.each(field, dtype) for field in self[1:4])
         return jnp.all((lower == 0) & ((upper == 0) | (shifts == -jnp.inf)))
@@ -69,7 +70,7 @@ class Term(NamedTuple):
         slopes, shifts, operands = (self.each(v, operand.dtype) for v in (*self[:2], operand))
         return slopes * operands + shifts
 
-    def shares(self, dtype: Any) -> Array:
+    def shares(self, dtype: DTypeLike) -> Array:
         """The multipliers of a group's largest rows, in falling order."""
         return jnp.clip(1 - self.upper * jnp.arange(self.top, dtype=dtype), 0, self.upper)
 
@@ -162,7 +163,7 @@ class Loss(NamedTuple):
     offset: Array
     link: Callable[[Array], Array] | None = None
     is_convex: Any = np.True_  # the kinked terms are, with these data
-    is_empty: Any = np.False_  # every row is masked
+    is_empty: ArrayLike = np.False_  # every row is masked
     rows: int = 0  # of the smooth terms
 
     def has(self, *kinds: Kind) -> bool:
@@ -192,4 +193,4 @@ class Sample(NamedTuple):
     jacobians: Operands  # each has a row for each variable
     # The Hessian of the operands' sum with these weights.
     curvature: Callable[[Operands], Array]
-    error: Any = 0.0  # the relative one of the Jacobians, beyond rounding
+    error: ArrayLike = 0.0  # the relative one of the Jacobians, beyond rounding

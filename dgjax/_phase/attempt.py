@@ -18,6 +18,7 @@ from dgjax._phase.protocol import Exit, Problem, Request, Role, Setup, Values
 from dgjax._phase.tick import Given, Pieces, Report, Secants, Tick, Verdict
 from dgjax._phase.verdict import Outcome, judge
 from dgjax._status import Step
+from dgjax._types import PyTree
 
 # The slope outside the box, relative to that of f: above 1 keeps a convex f convex.
 _BOX_SLOPE = 2.0
@@ -28,7 +29,7 @@ _GROWN = 10.0
 
 
 class Attempt(NamedTuple):
-    own: Any  # the method's state
+    own: PyTree  # the method's state
     request: Request
     first: Array  # the request is the survey's last
 
@@ -51,14 +52,14 @@ class Method(abc.ABC):
         """Its state before the first attempt, as a NamedTuple."""
 
     @abc.abstractmethod
-    def step(self, state: Any, tick: Tick) -> tuple[Any, Report]:
+    def step(self, state: PyTree, tick: Tick) -> tuple[Any, Report]:
         """Learn from one batch and choose the next."""
 
-    def least_fall(self, state: Any) -> Array | None:
+    def least_fall(self, state: PyTree) -> Array | None:
         """The fall that is worth moving x by its own size, if it may probe far where f is flat."""
         return None
 
-    def memory_of(self, state: Any) -> dict[str, Any]:
+    def memory_of(self, state: PyTree) -> dict[str, Any]:
         return {name: getattr(state, name) for name in self.kept}
 
     def blank_probes(self, setup: Setup) -> Probes:

@@ -22,6 +22,7 @@ from dgjax._problem.limits import Limits
 from dgjax._problem.objective import Outputs
 from dgjax._problem.space import Space
 from dgjax._status import Status
+from dgjax._types import PyTree
 
 
 class Role(enum.IntEnum):
@@ -107,10 +108,10 @@ class Phase(Hashable, Protocol):
     def init(self, problem: "Problem", best: Best) -> Any:
         """The state with which the phase begins, whenever a run comes to it."""
 
-    def ask(self, problem: "Problem", best: Best, state: Any) -> Request: ...
+    def ask(self, problem: "Problem", best: Best, state: PyTree) -> Request: ...
 
     def tell(
-        self, problem: "Problem", best: Best, state: Any, request: Request, values: Values
+        self, problem: "Problem", best: Best, state: PyTree, request: Request, values: Values
     ) -> tuple[Best, Any, Array]:
         """The best point, the state and an `Exit`. The counts in `best` include this tick."""
 

@@ -1,9 +1,10 @@
 """The sizes that stand in for absolute constants, in the units of f and of the solver's x."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics.arrays import largest
 from dgjax._numerics.noise import ROUNDING_LIMIT, Noise, narrowest
@@ -74,7 +75,7 @@ class Precision(NamedTuple):
     width: Array  # of steps that rise above the noise, relative to the extent of x
 
     @staticmethod
-    def unknown(eps: float, dtype: Any) -> "Precision":
+    def unknown(eps: float, dtype: DTypeLike) -> "Precision":
         zero = jnp.zeros((), dtype)
         one = jnp.ones((), dtype)
         width = jnp.asarray(narrowest(eps), dtype)

@@ -5,11 +5,13 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from dgjax._problem.labels import is_labelled, unlabelled
 from dgjax._problem.layout import Layout, as_array_if_numbers, is_array
 from dgjax._problem.missing import refuse_masked
 from dgjax._problem.narrowing import refuse_narrowed
+from dgjax._types import PyTree
 
 
 def _leading(leaf: Any, axis: int) -> Any:
@@ -35,13 +37,13 @@ def _entry(leaf: Any, index: int) -> Any:
 class BatchInputs:
     """`(x0, *args)` as leaves, the batched ones with the problem's index first."""
 
-    structure: Any
+    structure: PyTreeDef
     leaves: list[Any]
     batched: list[bool]
     size: int
 
     @staticmethod
-    def of(x0: Any, args: tuple[Any, ...], in_axes: Any, jit: bool) -> "BatchInputs":
+    def of(x0: PyTree, args: tuple[PyTree, ...], in_axes: PyTree, jit: bool) -> "BatchInputs":
         refuse_masked("x0", x0)
         inputs = (as_array_if_numbers(x0), *args)
         in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes

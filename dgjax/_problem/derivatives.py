@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from dgjax._numerics.autodiff import Autodiff
 from dgjax._problem.layout import Layout
 from dgjax._problem.objective import Outputs, concatenate
+from dgjax._types import PyTree
 
 
 class Differentiable(abc.ABC):
@@ -35,7 +37,7 @@ def by_autodiff(
     return outputs, jacobian
 
 
-def _float_leaves(returned: Any, layout: Layout) -> list[Any]:
+def _float_leaves(returned: PyTree, layout: Layout) -> list[Any]:
     """A gradient may leave out what x holds beside its variables, or hold anything there."""
     leaves = jax.tree.leaves(returned, is_leaf=lambda leaf: leaf is None)
     if len(leaves) == len(layout.skeleton.kept) > len(layout.shapes):
@@ -43,12 +45,12 @@ def _float_leaves(returned: Any, layout: Layout) -> list[Any]:
     return [v.toarray() if hasattr(v, "toarray") else v for v in leaves if v is not None]
 
 
-def is_jacobian(returned: Any, layout: Layout) -> bool:
+def is_jacobian(returned: PyTree, layout: Layout) -> bool:
     """Whether `jac` returned more than one gradient."""
     return sum(int(np.prod(np.shape(v))) for v in _float_leaves(returned, layout)) > layout.size
 
 
-def read_jacobian(returned: Any, rows: int, layout: Layout, xp: Any) -> Any:
+def read_jacobian(returned: PyTree, rows: int, layout: Layout, xp: ModuleType) -> Any:
     """As (rows, all of x's entries), from a gradient or from what `jax.jacobian` returns."""
     leaves = _float_leaves(returned, layout)
     count = len(layout.shapes)

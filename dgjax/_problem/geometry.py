@@ -11,6 +11,7 @@ from dgjax._numerics.arrays import power_of_two
 from dgjax._numerics.probes import Box
 from dgjax._problem.layout import Layout, is_traced, namespace
 from dgjax._problem.space import Fixed, Space
+from dgjax._types import AnyArray, PyTree
 
 # Wider bounds are how people write "no bound", and say nothing of a variable's size.
 WIDEST_INFORMATIVE_BOUNDS = 1e15
@@ -39,7 +40,7 @@ def _round_inward(layout: Layout, bound: list[Any], inward: float) -> Any:
     return layout.flatten(leaves)
 
 
-def _refuse_pairs(layout: Layout, bounds: Any) -> None:
+def _refuse_pairs(layout: Layout, bounds: PyTree) -> None:
     """With two variables, SciPy's [(low, high), (low, high)] has the form of (lower, upper)."""
     if 2 not in (layout.size, len(layout.shapes)) or any(isinstance(v, dict) for v in bounds):
         return
@@ -61,7 +62,7 @@ def _refuse_pairs(layout: Layout, bounds: Any) -> None:
     )
 
 
-def _sides(layout: Layout, bounds: Any, problems: int | None) -> tuple[list[Any], list[Any]]:
+def _sides(layout: Layout, bounds: PyTree, problems: int | None) -> tuple[list[Any], list[Any]]:
     if hasattr(bounds, "lb"):  # SciPy's `Bounds`, which keeps a scalar as a vector of one
         bounds = tuple(v[0] if np.shape(v) == (1,) else v for v in (bounds.lb, bounds.ub))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -76,12 +77,12 @@ def _sides(layout: Layout, bounds: Any, problems: int | None) -> tuple[list[Any]
     )
 
 
-def _can_raise(flat: Any) -> bool:
+def _can_raise(flat: AnyArray) -> bool:
     """A fault in what is traced, or in one problem's own, becomes a status instead."""
     return namespace(flat) is np and flat.ndim == 1
 
 
-def read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
+def read_bounds(layout: Layout, bounds: PyTree, problems: int | None) -> Box:
     lower, upper = _sides(layout, bounds, problems)
     xp = namespace(lower, upper)
     ordered = layout.joined(lower) <= layout.joined(upper)
@@ -103,7 +104,7 @@ def read_bounds(layout: Layout, bounds: Any, problems: int | None) -> Box:
     return Box(xp.where(empty, nearest, box.lower), xp.where(empty, nearest, box.upper))
 
 
-def _read_scale(layout: Layout, scale: Any, box: Box | None, problems: int | None) -> Any:
+def _read_scale(layout: Layout, scale: PyTree, box: Box | None, problems: int | None) -> Any:
     """Minus one stands for any that is not valid."""
     if scale is not None:
         scale = layout.flatten(layout.broadcast("scale", scale, 1.0, problems))
@@ -138,7 +139,7 @@ def _fixed(box: Box) -> Fixed | None:
 
 
 def read_space(
-    x0: Any, bounds: Any, scale: Any, problems: int | None = None
+    x0: PyTree, bounds: PyTree, scale: PyTree, problems: int | None = None
 ) -> tuple[Layout, Space, Any]:
     """Check x0, bounds and scale; return the start in the solver's variables, inside the box.
 
@@ -157,7 +158,7 @@ def read_space(
     return layout, space, space.enter(start)
 
 
-def varying_geometry(x0: Any, bounds: Any, scale: Any, problems: int) -> dict[str, Any]:
+def varying_geometry(x0: PyTree, bounds: PyTree, scale: PyTree, problems: int) -> dict[str, Any]:
     """Those of the two arguments that differ between problems, as trees like x0 for a `vmap`."""
     layout = Layout.of(x0)[0]
     varying = dict[str, Any]()

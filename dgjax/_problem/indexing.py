@@ -9,12 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from dgjax._numerics.jaxprs import equations, interpret, is_jaxpr
 
 
-def _broadcast(value: Any, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any) -> Any:
+def _broadcast(value: Any, shape: tuple[int, ...], broadcast_dimensions: Any, **_: object) -> Any:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(value, added), shape)
 
@@ -30,7 +30,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def _known(value: Any, *_: Any) -> np.ndarray | None:
+def _known(value: object, *_: object) -> np.ndarray | None:
     """Integers and flags, unless they are traced."""
     if isinstance(value, jax.core.Tracer | jax.ShapeDtypeStruct | jax.Ref):
         return None
@@ -70,6 +70,6 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [None] * len(equation.outvars)
 
 
-def refuse_clamped(jaxpr: Any, arguments: Any) -> None:
+def refuse_clamped(jaxpr: Jaxpr | ClosedJaxpr, arguments: Any) -> None:
     if any(e.primitive.name in ("dynamic_slice", "gather") for e in equations(jaxpr)):
         interpret(jaxpr, list(map(_known, jax.tree.leaves(arguments))), _apply, _known)

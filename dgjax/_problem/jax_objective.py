@@ -15,6 +15,7 @@ from dgjax._problem.reading.loss import Reading
 from dgjax._problem.space import Space
 from dgjax._problem.tables import is_table, traceable
 from dgjax._problem.tracing import Captured, Graph, staged, trace
+from dgjax._types import AnyArray, PyTree
 
 
 class Inputs(NamedTuple):
@@ -25,7 +26,7 @@ class Inputs(NamedTuple):
     captured: Captured
     captured_by_jac: Captured | None = None
 
-    def arguments_at(self, layout: Layout, x: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    def arguments_at(self, layout: Layout, x: AnyArray) -> tuple[list[Any], list[Any], list[Any]]:
         """What `JaxObjective.outputs` takes, for a point in the solver's variables."""
         return layout.floats(self.space.expand(x)), self.space.rest, self.args
 
@@ -36,14 +37,14 @@ class Graphs(NamedTuple):
     reading: Reading | None = None  # of the outputs
 
 
-def _canonical(leaf: Any) -> Any:
+def _canonical(leaf: object) -> Any:
     """Narrowed here, since JAX may reuse its own float32 copy of an array that has changed."""
     if isinstance(leaf, np.ndarray):
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
     return leaf
 
 
-def _as_strong_array(leaf: Any) -> jax.Array:
+def _as_strong_array(leaf: object) -> jax.Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
@@ -59,7 +60,7 @@ class JaxObjective:
     _converts_tables: bool = False
 
     @staticmethod
-    def of(objective: Objective, layout: Layout, args: Any) -> "JaxObjective":
+    def of(objective: Objective, layout: Layout, args: PyTree) -> "JaxObjective":
         numbers = (float, complex, int)
         skeleton, leaves = Skeleton.of(args, lambda leaf: is_array(leaf) or type(leaf) in numbers)
         return JaxObjective(objective, layout, skeleton, list(map(_canonical, leaves)))
@@ -74,7 +75,7 @@ class JaxObjective:
         given = self.skeleton.fill(args)
         return jax.tree.map(traceable, given) if self._converts_tables else given
 
-    def outputs(self, floats: list[Any], rest: list[Any], args: list[Any]) -> Outputs:
+    def outputs(self, floats: list[AnyArray], rest: list[AnyArray], args: list[Any]) -> Outputs:
         """Call the user's functions."""
         objective = self.objective
         given = self._given(args)
@@ -88,7 +89,7 @@ class JaxObjective:
             outputs = outer.applied(objective.outer, outline, outputs, objective.sees_inner)
         return outputs._replace(aux=jax.tree.map(_as_strong_array, outputs.aux))
 
-    def jacobian(self, floats: list[Any], rest: list[Any], args: list[Any]) -> jax.Array:
+    def jacobian(self, floats: list[AnyArray], rest: list[AnyArray], args: list[Any]) -> jax.Array:
         """The user's `jac`, and under it the constraints' by autodiff."""
         objective = self.objective
         layout = self.layout

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
 from dgjax._problem.labels import Labels, is_labelled, unlabelled
 from dgjax._problem.missing import refuse_masked
+from dgjax._types import AnyArray, PyTree
 
 
 def is_array(leaf: object) -> bool:
@@ -22,7 +24,7 @@ def is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -42,7 +44,7 @@ def namespace(*trees: Any) -> Any:
 class Static:
     """Any object as part of a cache key: by value if it is hashable, else by identity."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
         try:
             self._key: object = (type(value), value)
@@ -61,11 +63,11 @@ class Static:
 class Skeleton:
     """A pytree with some of its leaves taken out."""
 
-    structure: Any
+    structure: PyTreeDef
     kept: tuple[Static | None, ...]
 
     @staticmethod
-    def of(tree: Any, take: Callable[[Any], bool]) -> tuple["Skeleton", list[Any]]:
+    def of(tree: PyTree, take: Callable[[Any], bool]) -> tuple["Skeleton", list[Any]]:
         leaves, structure = jax.tree.flatten(tree)
         kept = tuple(None if take(leaf) else Static(leaf) for leaf in leaves)
         return Skeleton(structure, kept), [
@@ -91,7 +93,7 @@ def holds_only_numbers(sequence: Any) -> bool:
     return isinstance(sequence, int | float | complex | np.number)
 
 
-def as_array_if_numbers(tree: Any) -> Any:
+def as_array_if_numbers(tree: PyTree) -> Any:
     """A list of numbers means an array, as in NumPy and SciPy; so does what NumPy can convert."""
     foreign = hasattr(tree, "__array__") and not is_array(tree) and not is_labelled(tree)
     if (foreign or isinstance(tree, range)) and jax.tree_util.all_leaves([tree]):
@@ -104,7 +106,7 @@ def as_array_if_numbers(tree: Any) -> Any:
     return tree
 
 
-def _promote(x0: Any) -> Any:
+def _promote(x0: PyTree) -> Any:
     """Integers are variables only where no float is: next to floats they are counters."""
     if holds_only_numbers(x0):
         return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, x0)
@@ -131,7 +133,7 @@ class Layout:
     labels: tuple[Labels | None, ...] = dataclasses.field(compare=False)
 
     @staticmethod
-    def of(x0: Any) -> tuple["Layout", Any, list[Any]]:
+    def of(x0: PyTree) -> tuple["Layout", Any, list[Any]]:
         """The layout, the flat start, and the array leaves that pass through."""
         refuse_masked("x0", x0)
         given, structure = jax.tree.flatten(as_array_if_numbers(x0))
@@ -197,7 +199,7 @@ class Layout:
         parts = zip(leaves, self.sizes, strict=True)
         return namespace(leaves).concatenate([v.reshape(*leading, n) for v, n in parts], axis=-1)
 
-    def floats(self, flat: Any) -> list[Any]:
+    def floats(self, flat: AnyArray) -> list[Any]:
         """The float leaves of a flat vector, or of many along leading axes."""
         leaves, start = [], 0
         for shape, size, dtype in zip(self.shapes, self.sizes, self.dtypes, strict=True):
@@ -216,7 +218,7 @@ class Layout:
     def unlabelled(self) -> "Layout":
         return dataclasses.replace(self, labels=(None,) * len(self.labels))
 
-    def unflatten(self, flat: Any, rest: Sequence[Any]) -> Any:
+    def unflatten(self, flat: AnyArray, rest: Sequence[Any]) -> Any:
         return self.assemble(self.floats(flat), rest)
 
     def each(self, rows: np.ndarray, rest: Sequence[Any]) -> list[Any]:
@@ -227,7 +229,7 @@ class Layout:
         return [self.assemble(row, rest) for row in zip(*floats, strict=True)]
 
     def broadcast(
-        self, name: str, tree: Any, default: float, problems: int | None = None
+        self, name: str, tree: PyTree, default: float, problems: int | None = None
     ) -> list[Any]:
         """Spread a scalar or a prefix of x0's tree over the float leaves; None means `default`.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from dgjax._problem.layout import is_traced
 
@@ -34,7 +35,12 @@ class Stopping(NamedTuple):
     patient: bool = False
 
     @staticmethod
-    def of(tol: Any, target: Any, max_evals: Any, max_time: Any) -> "Stopping":
+    def of(
+        tol: ArrayLike | None,
+        target: ArrayLike | None,
+        max_evals: ArrayLike | None,
+        max_time: float | None,
+    ) -> "Stopping":
         return Stopping(tol, target, max_evals, max_evals is not None or max_time is not None)
 
     def check(self, shape: tuple[int, ...] = ()) -> "Stopping":
@@ -46,7 +52,7 @@ class Stopping(NamedTuple):
         _require("max_evals", self.max_evals, shape, "at least 1", lambda v: v >= 1)
         return self
 
-    def limits(self, n: int, tick_size: int, dtype: Any) -> Limits:
+    def limits(self, n: int, tick_size: int, dtype: DTypeLike) -> Limits:
         # The bundle method needs some 3n ticks, the paper's methods thousands even for small n.
         default_evals = tick_size * (4000 + 10 * min(n, 2000))
         xp: Any = jnp if is_traced(self) else np
@@ -68,7 +74,7 @@ class Stopping(NamedTuple):
         )
 
 
-def _require(name: str, value: Any, shape: tuple[int, ...], rule: str, holds: Any) -> None:
+def _require(name: str, value: object, shape: tuple[int, ...], rule: str, holds: Any) -> None:
     if value is None or is_traced(value):
         return
     array = np.asarray(value)
@@ -81,7 +87,7 @@ def _require(name: str, value: Any, shape: tuple[int, ...], rule: str, holds: An
         raise ValueError(f"{name} must be {rule}, got {value!r:.80}.")
 
 
-def read_max_time(max_time: Any) -> float:
+def read_max_time(max_time: float | None) -> float:
     _require("max_time", max_time, (), "non-negative, in seconds", lambda v: v >= 0)
     return math.inf if max_time is None else float(max_time)
 

@@ -1,10 +1,11 @@
 """Data that JAX would spoil in narrowing it to 32 bits, as it does unless x64 is enabled."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+
+from dgjax._types import PyTree
 
 # Rounding may move an entry by this share of the range of its column.
 _LARGEST_ERROR = 1e-3
@@ -37,7 +38,7 @@ def _loses_its_digits(problems: np.ndarray) -> bool:
     return bool(np.any(varies & (error > _LARGEST_ERROR * (high + low))))
 
 
-def refuse_narrowed(name: str, tree: Any, batched: Sequence[bool] = ()) -> None:
+def refuse_narrowed(name: str, tree: PyTree, batched: Sequence[bool] = ()) -> None:
     """The leaves that are `batched` have a leading axis of problems."""
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return

@@ -5,15 +5,19 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from dgjax._problem.labels import is_labelled
 from dgjax._problem.layout import is_array, is_float, is_traced
 from dgjax._problem.missing import unmasked
+from dgjax._types import AnyArray, PyTree
 
 AUTODIFF = "autodiff"
 _AS_NUMBERS = {
@@ -41,7 +45,7 @@ class FiniteMax:
         if not callable(self.pieces):
             raise TypeError(f"FiniteMax needs a function of x, got {type(self.pieces).__name__}.")
 
-    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, x: AnyArray, *args: PyTree, **kwargs: Any) -> Any:
         pieces = self.pieces(x, *args, **kwargs)
         xp = jnp if any(isinstance(v, jax.Array) for v in jax.tree.leaves(pieces)) else np
         return concatenate("pieces", pieces, xp, None).max()
@@ -69,7 +73,7 @@ class Composite:
             if not callable(fun):
                 raise TypeError(f"Composite needs a function as {name}, got {type(fun).__name__}.")
 
-    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, x: AnyArray, *args: PyTree, **kwargs: Any) -> Any:
         return self.outer(self.inner(x, *args, **kwargs))
 
 
@@ -78,7 +82,7 @@ class Outputs(NamedTuple):
 
     pieces: Any  # the value alone, unless the method sees pieces
     constraints: Any
-    aux: Any
+    aux: PyTree
     inner: Any = None  # of a Composite, if the method sees that
 
     @property
@@ -98,12 +102,12 @@ class Outputs(NamedTuple):
 class Outline(NamedTuple):
     """The structure and shapes of a pytree of arrays."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]  # None for a Python number, which may be an integer only at this point
 
     @staticmethod
-    def of(tree: Any) -> "Outline":
+    def of(tree: PyTree) -> "Outline":
         leaves, structure = jax.tree.flatten(tree)
         dtypes = tuple(leaf.dtype if is_array(leaf) else None for leaf in leaves)
         return Outline(structure, tuple(map(np.shape, leaves)), dtypes)
@@ -112,7 +116,7 @@ class Outline(NamedTuple):
     def sizes(self) -> tuple[int, ...]:
         return tuple(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: AnyArray) -> Any:
         ends = np.cumsum([0, *self.sizes])
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return self.structure.unflatten(
@@ -120,7 +124,7 @@ class Outline(NamedTuple):
         )
 
 
-def as_real(name: str, value: Any, xp: Any) -> Any:
+def as_real(name: str, value: object, xp: ModuleType) -> Any:
     """What the user's function of this `name` returned, as an array."""
     array: Any
     value = unmasked(name, value)
@@ -139,7 +143,7 @@ def as_real(name: str, value: Any, xp: Any) -> Any:
     return array
 
 
-def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
+def concatenate(name: str, tree: PyTree, xp: Any, dtype: Any) -> Any:
     """All numbers of a pytree as one vector."""
     leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
     parts = [as_real(name, leaf, xp) for leaf in leaves]
@@ -149,7 +153,7 @@ def concatenate(name: str, tree: Any, xp: Any, dtype: Any) -> Any:
     return parts[0] if len(parts) == 1 and xp is jnp else xp.concatenate(parts)
 
 
-def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
+def read_scalar(value: object, xp: ModuleType, dtype: DTypeLike) -> Any:
     """The objective's value as a vector of length one."""
     if isinstance(value, tuple | dict):
         raise TypeError(
@@ -167,7 +171,7 @@ def read_scalar(value: Any, xp: Any, dtype: Any) -> Any:
     return vector
 
 
-def copied(tree: Any) -> Any:
+def copied(tree: PyTree) -> Any:
     """With copies of the arrays that can be written into."""
     return jax.tree.map(
         lambda v: v.copy() if isinstance(v, np.ndarray) or is_labelled(v) else v, tree
@@ -191,7 +195,7 @@ class Constraints(NamedTuple):
                 )
         return None if constraints is None and equalities is None else given
 
-    def at(self, x: Any, *args: Any) -> tuple[Any, ...]:
+    def at(self, x: AnyArray, *args: PyTree) -> tuple[Any, ...]:
         return tuple(() if fun is None else fun(copied(x), *args) for fun in self)
 
     @staticmethod
@@ -200,11 +204,11 @@ class Constraints(NamedTuple):
         return [concatenate(name, tree, xp, dtype) for name, tree in pairs]
 
     @staticmethod
-    def rows(inequalities: Any, equalities: Any, xp: Any) -> Any:
+    def rows(inequalities: AnyArray, equalities: Any, xp: ModuleType) -> Any:
         return xp.concatenate([inequalities, equalities, -equalities], axis=-1)
 
     @staticmethod
-    def multipliers(of_rows: Any, equalities: int) -> Any:
+    def multipliers(of_rows: AnyArray, equalities: int) -> Any:
         """One for each inequality, then one of either sign for each equality."""
         xp = np if isinstance(of_rows, np.ndarray) else jnp
         end = of_rows.shape[-1] - equalities
@@ -263,7 +267,7 @@ class Objective:
             fun.pieces if is_max else fun, constraints, is_max, bool(has_aux), None, jac
         )
 
-    def require_signatures(self, args: tuple[Any, ...]) -> None:
+    def require_signatures(self, args: tuple[PyTree, ...]) -> None:
         """Every function gets all the args, which is easy to forget of the others than fun."""
         others = {"jac": self.jac} | (self.constraints._asdict() if self.constraints else {})
         for name, fun in others.items():
@@ -319,7 +323,7 @@ class Objective:
             self, fun=converting(self.fun), constraints=constraints, jac=converting(jac)
         )
 
-    def split_aux(self, returned: Any) -> tuple[Any, Any]:
+    def split_aux(self, returned: PyTree) -> tuple[Any, Any]:
         if not self.has_aux:
             return returned, None
         if not isinstance(returned, tuple | list) or len(returned) != 2:
@@ -328,7 +332,7 @@ class Objective:
             )
         return returned[0], returned[1]
 
-    def read(self, returned: Any, constraints: Any, xp: Any, dtype: Any) -> Outputs:
+    def read(self, returned: PyTree, constraints: Any, xp: ModuleType, dtype: DTypeLike) -> Outputs:
         """Check and flatten what the functions returned at one point.
 
         A Composite's inner values stand as the pieces, until a `TracedOuter` is applied to them.
@@ -349,7 +353,7 @@ class Objective:
         flat = Constraints.flattened(constraints, xp, dtype)
         return Outputs(pieces, Constraints.rows(flat[0], flat[1], xp), aux)
 
-    def describe(self, returned: Any, constraints: Any, xp: Any) -> Description:
+    def describe(self, returned: PyTree, constraints: Any, xp: Any) -> Description:
         """From what the functions returned at any one point."""
         equalities = constraints and Constraints.flattened(constraints, xp, None)[1].size
         is_tree = self.is_max or self.outer is not None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics.jaxprs import equations
 from dgjax._numerics.lapack import one_matrix_at_a_time
@@ -19,10 +20,11 @@ from dgjax._problem.reading.loss import Reading, reading_of
 from dgjax._problem.reading.structure import Finder, by_scalars
 from dgjax._problem.reading.terms import Terms
 from dgjax._problem.tracing import Captured, Graph, Source, needs_concrete_values, trace
+from dgjax._types import AnyArray
 
 
 def _of_vector(outer: Callable[[Any], Any], outline: Outline) -> Callable[[Array], Array]:
-    def as_returned(leaf: Array, dtype: Any) -> Array:
+    def as_returned(leaf: Array, dtype: DTypeLike) -> Array:
         return leaf if dtype is None or jnp.issubdtype(dtype, jnp.inexact) else leaf.astype(dtype)
 
     def value(flat: Array) -> Array:
@@ -59,7 +61,7 @@ def applied(outer: Callable[[Any], Any], outline: Outline, outputs: Outputs, kee
     return _with_value(outputs, value(outputs.pieces), _skips_nan(value, outputs.pieces), keep)
 
 
-def _skips_nan(value: Callable[[Array], Array], inner: Any) -> bool:
+def _skips_nan(value: Callable[[Array], Array], inner: AnyArray) -> bool:
     """Whether it tests for NaN, as `nansum` does. A `where` may also swallow one, by accident."""
     return any(
         equation.primitive.name == "is_finite"
@@ -96,7 +98,9 @@ class TracedOuter:
     reading: Reading | None = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(outer: Callable[[Any], Any], outline: Outline, dtype: Any, seen: bool) -> "TracedOuter":
+    def of(
+        outer: Callable[[Any], Any], outline: Outline, dtype: DTypeLike, seen: bool
+    ) -> "TracedOuter":
         if not sum(outline.sizes):
             raise ValueError("Composite needs inner to return at least one number.")
         value = _of_vector(outer, outline)

@@ -9,6 +9,7 @@ from jax import lax
 
 from dgjax._numerics.probes import Box
 from dgjax._problem.layout import Layout, namespace
+from dgjax._types import AnyArray, PyTree
 
 
 class Fixed(NamedTuple):
@@ -22,7 +23,7 @@ class Fixed(NamedTuple):
 class Space(NamedTuple):
     """What a run is given that may change without recompiling."""
 
-    scale: Any  # powers of two, so that scaling is exact; or None
+    scale: PyTree  # powers of two, so that scaling is exact; or None
     box: Box | None
     fixed: Fixed | None
     rest: list[Any]  # array leaves of x0 that are not floats
@@ -34,7 +35,7 @@ class Space(NamedTuple):
         """What must be the same for a run to be resumed."""
         return self._replace(rest=[], sized=None, outer=None)
 
-    def expand(self, x: Any) -> Any:
+    def expand(self, x: AnyArray) -> Any:
         """From the solver's variables to the user's flat vector, along the last axis."""
         x = x if self.scale is None else x * self.scale
         if self.fixed is None:
@@ -43,12 +44,12 @@ class Space(NamedTuple):
         values, _, source = self.fixed
         return xp.where(source >= 0, x[..., xp.maximum(source, 0)], values)
 
-    def pull_back(self, gradients: Any) -> Any:
+    def pull_back(self, gradients: AnyArray) -> Any:
         """From gradients in the user's flat vector to those in the solver's variables."""
         gradients = self.restrict(gradients)
         return gradients if self.scale is None else gradients * self.scale[None]
 
-    def enter(self, flat: Any) -> Any:
+    def enter(self, flat: AnyArray) -> Any:
         """From the user's flat vector to the nearest point of the box, along the last axis."""
         x = self.restrict(flat)
         x = x if self.scale is None else x / self.scale
@@ -85,13 +86,13 @@ class Space(NamedTuple):
         """Whether the bounds leave one point only."""
         return jnp.array(False) if self.box is None else jnp.all(self.box.lower == self.box.upper)
 
-    def restrict(self, per_entry: Any) -> Any:
+    def restrict(self, per_entry: AnyArray) -> Any:
         """The entries of the free variables."""
         if self.fixed is None:
             return per_entry
         return namespace(per_entry, self.fixed).asarray(per_entry)[..., self.fixed.free]
 
-    def round(self, layout: Layout, x: Any) -> Any:
+    def round(self, layout: Layout, x: AnyArray) -> Any:
         """The point that the objective really receives, when some leaves have a coarser dtype."""
         if not layout.mixed:
             return x

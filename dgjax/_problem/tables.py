@@ -11,7 +11,7 @@ from dgjax._problem.labels import is_labelled, unlabelled
 from dgjax._problem.narrowing import refuse_narrowed
 
 
-def is_table(leaf: Any) -> bool:
+def is_table(leaf: object) -> bool:
     return is_labelled(leaf) or scipy.sparse.issparse(leaf)
 
 

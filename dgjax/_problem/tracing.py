@@ -18,12 +18,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.extend.core.primitives import copy_p
+from jax.tree_util import PyTreeDef
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
 from dgjax._problem.indexing import refuse_clamped
 from dgjax._problem.layout import Static, is_traced
+from dgjax._types import PyTree
 
 # New objects at every trace; see `Graph.to_differentiate`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -202,7 +204,7 @@ class _Recorder:
         self.arrays: list[Any] = []
         self.scalars: dict[str, list[Any]] = {}
 
-    def constant(self, value: Any, aval: Any) -> Source:
+    def constant(self, value: object, aval: Any) -> Source:
         # A reference is read when the code runs, and the derivative of an integer holds nothing.
         if isinstance(value, jax.Ref) or aval.dtype == jax.dtypes.float0:
             return "fixed", Static(value)
@@ -265,7 +267,9 @@ def _keeps_its_rule(call: JaxprEqn) -> bool:
     return has_true_rule(call) or any(re.search(f"{_IMPURE}|while", name) for name in names)
 
 
-def _separate(jaxpr: Any, structure: Any, inline: bool = False) -> tuple[Graph, Captured]:
+def _separate(
+    jaxpr: Jaxpr | ClosedJaxpr, structure: PyTreeDef, inline: bool = False
+) -> tuple[Graph, Captured]:
     recorder = _Recorder(inline)
     inputs = [v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
     arguments = [("argument", index) for index in range(len(inputs))]
@@ -312,10 +316,10 @@ def _key(value: Any) -> Hashable:
     return Static(value)
 
 
-def abstract(tree: Any) -> Any:
+def abstract(tree: PyTree) -> Any:
     """Shapes and dtypes, free of any sharding."""
 
-    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+    def describe(leaf: object) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 

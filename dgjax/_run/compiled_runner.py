@@ -27,6 +27,7 @@ from dgjax._run.preparing import Prepared
 from dgjax._run.program import Program
 from dgjax._run.runner import Group, Runner
 from dgjax._run.tiles import Capacity, Tiling
+from dgjax._types import PyTree
 
 # An array that fits in one core's cache is done before another thread has woken.
 _WORTH_THREADS_BYTES = 2 * 2**20
@@ -48,7 +49,7 @@ class _Round:
     batched: tuple[bool, ...]
     history: bool
 
-    def _one(self, shared: Inputs, ticks: Array, slot: Any) -> tuple[Any, Any, Array]:
+    def _one(self, shared: Inputs, ticks: Array, slot: PyTree) -> tuple[Any, Any, Array]:
         """The parts of one problem's run, its history, and the ticks that it took."""
         own, limits, parts = slot
         program = self.program
@@ -60,7 +61,7 @@ class _Round:
         run = loop.advance(self.stage, problem, evaluate, before, ticks, is_new=not pauses)
         return run.packed, run.history, run.best.nit - before.best.nit
 
-    def _side_by_side(self, shared: Inputs, ticks: Array, slots: Any) -> tuple[Any, Any, Array]:
+    def _side_by_side(self, shared: Inputs, ticks: Array, slots: PyTree) -> tuple[Any, Any, Array]:
         one = functools.partial(self._one, shared, jnp.minimum(ticks, self.tiling.ticks))
         if len(slots[1].tol) == 1:
             return indexed(one(indexed(slots, 0)), None)
@@ -71,7 +72,9 @@ class _Round:
         )
         return (jax.vmap(one) if is_plain else one_matrix_at_a_time(jax.vmap(one)))(slots)
 
-    def __call__(self, shared: Inputs, ticks: Array, used: Array, *slots: Any) -> tuple[Any, Any]:
+    def __call__(
+        self, shared: Inputs, ticks: Array, used: Array, *slots: PyTree
+    ) -> tuple[Any, Any]:
         """If it pauses, the `ticks` are for all the tiles together."""
         count = len(used)
         tile = self.tiling.tile
@@ -143,7 +146,7 @@ class CompiledRunner:
         must_pause = has_states or self._each_tick
         return self.capacity.tiling(self._program, stage, own_bytes, must_pause, self._history)
 
-    def _spread(self, tree: Any) -> Any:
+    def _spread(self, tree: PyTree) -> Any:
         return self._place(tree) if self._mesh is None else self._place(tree, spec=sharding.SPLIT)
 
     def loaded(self, group: Group, rows: np.ndarray) -> Group:

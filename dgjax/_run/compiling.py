@@ -9,6 +9,7 @@ import numpy as np
 
 from dgjax._run.devices import on_cpu
 from dgjax._run.flags import without_flags
+from dgjax._types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +38,7 @@ def solver_code(fun: Function, precision: str = "highest") -> Function:
     """
 
     @functools.wraps(fun)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: PyTree, **kwargs: Any) -> Any:
         with jax.default_matmul_precision(precision), without_flags():
             return fun(*args, **kwargs)
 
@@ -90,7 +91,7 @@ class compiled:
         options = {name: value for name, value in self._wanted.items() if _is_known(name, value)}
         return self._jit(solver_code(self._fun, "default"), compiler_options=options)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> Any:
         with without_flags():
             try:
                 return (self._tuned if on_cpu() else self.plain)(*args)

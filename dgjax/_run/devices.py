@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgjax._types import PyTree
+
 # NumPy arguments are copied at every dispatch; above this size one transfer is cheaper.
 _TRANSFER_BYTES = 2**16
 
@@ -23,8 +25,8 @@ def on_cpu() -> bool:
     return default_device().platform == "cpu"
 
 
-def on_device(tree: Any) -> Any:
-    def transfer(leaf: Any) -> Any:
+def on_device(tree: PyTree) -> Any:
+    def transfer(leaf: object) -> Any:
         large = isinstance(leaf, np.ndarray) and leaf.nbytes > _TRANSFER_BYTES
         return jax.device_put(leaf) if large else leaf
 

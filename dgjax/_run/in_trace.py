@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._methods.bundle.line_search import MOST_TRIALS
 from dgjax._methods.rows.planning import MOST_TICKS, USUAL_ROUNDS
@@ -31,6 +32,7 @@ from dgjax._run.runner import Group
 from dgjax._run.spec import Spec
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot
+from dgjax._types import PyTree
 
 
 def _most_ticks(setup: Setup, max_evals: Any) -> int:
@@ -58,7 +60,7 @@ def _needs_black_box(program: Program, inputs: Inputs) -> bool:
         lowered = jax.jit(solver_code(program.is_convex)).lower(program.types, program.x)
         program.variants[_needs_black_box] = lowered.compile()
 
-    def known(leaf: Any, like: jax.ShapeDtypeStruct) -> Any:
+    def known(leaf: object, like: jax.ShapeDtypeStruct) -> Any:
         """What is traced counts as ones."""
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
@@ -103,7 +105,12 @@ def _resumed(program: Program, inputs: Inputs, spec: Spec, snapshot: Snapshot, b
 
 
 def solve(
-    prepared: Prepared, spec: Spec, x0: Any, seed: Any, resumed: Snapshot | None, history: bool
+    prepared: Prepared,
+    spec: Spec,
+    x0: PyTree,
+    seed: ArrayLike,
+    resumed: Snapshot | None,
+    history: bool,
 ) -> tuple[Best, Result]:
     """No derivative passes through the solver's own steps."""
     program = prepared.program

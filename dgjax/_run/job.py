@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import indexed
 from dgjax._result import Result
@@ -35,7 +36,7 @@ class Job:
         self._is_batch = spec.kind["problems"] is not None
         self._python = runner if isinstance(runner, PythonRunner) else None
 
-    def begin(self, x0: np.ndarray, seeds: Any, checked: Any = np.s_[:]) -> None:
+    def begin(self, x0: np.ndarray, seeds: ArrayLike, checked: Any = np.s_[:]) -> None:
         """Queue the problems. On resuming, those that are `checked` must have kept their values."""
         session = self.session
         resumed = self.monitor.resumed

@@ -19,6 +19,7 @@ from dgjax._phase.start import charted
 from dgjax._result import History, blank_history
 from dgjax._run.packing import Packed, pack, unpack
 from dgjax._status import Status, Step
+from dgjax._types import PyTree
 
 Evaluate = Callable[[Role, Request], Values]
 # Phases that are compiled together, in the order of their roles.
@@ -73,7 +74,7 @@ def _following(setup: Setup, role: Role, exit: Array) -> Array:
     return jnp.take(np.array([role, *table], np.int32), jnp.maximum(-exit, 0), mode="clip")
 
 
-def _limited(phase: Phase, problem: Problem, best: Best, state: Any) -> Best:
+def _limited(phase: Phase, problem: Problem, best: Best, state: PyTree) -> Best:
     """With its status. This is the one place where a run is tested against its limits."""
     limits, ending, fun = problem.limits, best.ending, best.point.fun
     reached = (fun + best.error_of_fun <= limits.target) & (fun > -jnp.inf) & best.is_feasible
@@ -91,7 +92,7 @@ def _is_at(best: Best, role: Role) -> Array:
     return (best.phase == role) & (best.status == Status.RUNNING)
 
 
-def enter(phase: Phase, problem: Problem, best: Best, state: Any) -> tuple[Best, Any]:
+def enter(phase: Phase, problem: Problem, best: Best, state: PyTree) -> tuple[Best, Any]:
     """Begin the phase if the run has just come to it, or if there is no `state` yet."""
     due = _is_at(best, phase.role)
     init = functools.partial(phase.init, problem, best)
@@ -100,7 +101,7 @@ def enter(phase: Phase, problem: Problem, best: Best, state: Any) -> tuple[Best,
 
 
 def tick(
-    phase: Phase, problem: Problem, best: Best, state: Any, evaluate: Evaluate
+    phase: Phase, problem: Problem, best: Best, state: PyTree, evaluate: Evaluate
 ) -> tuple[Best, Any]:
     """Ask, evaluate, count, tell, and follow the exit."""
     request = phase.ask(problem, best, state)
@@ -222,7 +223,7 @@ def advance(
         has_time = ~run.best.entered | (run.best.nit < until)
         return here & (run.best.status == Status.RUNNING) & has_time
 
-    def each_in_turn(run: Run, _: Any = None) -> Run:
+    def each_in_turn(run: Run, _: object = None) -> Run:
         return functools.reduce(lambda run, phase: through(phase, run=run), stage, run)
 
     if len(stage) == 1:

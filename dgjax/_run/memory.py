@@ -10,6 +10,7 @@ import jax
 from dgjax._numerics.jaxprs import equations
 from dgjax._phase.protocol import Setup
 from dgjax._run.devices import default_device
+from dgjax._types import PyTree
 
 # The largest intermediate array of one chunk of evaluations: wide enough to fill a device.
 _CHUNK_BYTES = 64 * 2**20
@@ -21,11 +22,11 @@ _SHARE_FOR_THE_ROWS = 1 / 3
 _UNLIKELY_AXIS = 7919
 
 
-def size_in_bytes(tree: Any) -> int:
+def size_in_bytes(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def bytes_per_point(fun: Any, x: jax.ShapeDtypeStruct, *shared: Any) -> int:
+def bytes_per_point(fun: Any, x: jax.ShapeDtypeStruct, *shared: PyTree) -> int:
     """The largest array that `fun(x, *shared)` makes from x; work on `shared` alone is left out."""
     points = jax.ShapeDtypeStruct((_UNLIKELY_AXIS, *x.shape), x.dtype)
     jaxpr = jax.make_jaxpr(jax.vmap(fun, in_axes=(0, *[None] * len(shared))))(points, *shared)

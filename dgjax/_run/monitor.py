@@ -58,11 +58,11 @@ class Monitor:
 
     @staticmethod
     def of(
-        max_time: Any,
+        max_time: float | None,
         callback: Any,
         progress: Any,
         path: Any,
-        resume: Any,
+        resume: object,
         mesh: Mesh | None = None,
     ) -> "Monitor":
         if callback is not None and not callable(callback):

@@ -1,11 +1,14 @@
 """A pytree as a few vectors. A dispatch pays for every array, and so does the host in a batch."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from dgjax._types import PyTree
 
 # Larger leaves are cheaper to pass than to copy.
 _SMALL = 1024
@@ -23,7 +26,7 @@ def _groups(leaves: list[Any]) -> dict[str, list[int]]:
     return groups
 
 
-def pack(tree: Any, xp: Any = jnp) -> Packed:
+def pack(tree: PyTree, xp: ModuleType = jnp) -> Packed:
     leaves = list(map(xp.asarray, jax.tree.leaves(tree)))
     return {
         name: xp.concatenate([leaves[index].ravel() for index in group])
@@ -31,7 +34,7 @@ def pack(tree: Any, xp: Any = jnp) -> Packed:
     }
 
 
-def unpack(like: Any, packed: Packed) -> Any:
+def unpack(like: PyTree, packed: Packed) -> Any:
     """The tree that is `like` this one, with any leading axes that the vectors have.
 
     The leaves of NumPy's vectors are views of them.

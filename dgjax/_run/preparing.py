@@ -1,7 +1,7 @@
 """From the functions of one call to the program that runs them: what is read of their trace."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax.sharding import Mesh
 
@@ -16,6 +16,7 @@ from dgjax._problem.space import Space
 from dgjax._run import memory
 from dgjax._run.compiling import solver_code
 from dgjax._run.program import Program, ProgramKey, cached_program
+from dgjax._types import PyTree
 
 
 class Prepared(NamedTuple):
@@ -33,7 +34,7 @@ class Preparation:
     choice: Choice
     layout: Layout
     space: Space
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     chunk_size: int | None = None
     mesh: Mesh | None = None
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
 from dgjax._methods import registry
 from dgjax._methods.rows.phases import Direct
@@ -245,7 +246,7 @@ class Program:
 
 @functools.lru_cache(CACHED_PROGRAMS)
 @solver_code
-def _cached(key: ProgramKey, structure: Any, types: tuple[Any, ...], x64: bool) -> Program:
+def _cached(key: ProgramKey, structure: PyTreeDef, types: tuple[Any, ...], x64: bool) -> Program:
     return Program(key, structure.unflatten(types))
 
 

@@ -14,11 +14,12 @@ from dgjax._problem.objective import Constraints, Description, Objective, Output
 from dgjax._run.monitor import Monitor
 from dgjax._run.workers import Call, Mapper
 from dgjax._status import Status
+from dgjax._types import PyTree
 
 Returned = tuple[Any, Any]  # by fun and by constraints, at one point
 
 
-def _split_rows(name: str, tree: Any, count: int) -> list[Any]:
+def _split_rows(name: str, tree: PyTree, count: int) -> list[Any]:
     """A pytree of arrays with a leading axis, as one pytree for each of `count` points."""
     if isinstance(tree, list) and tree and np.isscalar(tree[0]):
         tree = np.asarray(tree)
@@ -32,7 +33,7 @@ def _split_rows(name: str, tree: Any, count: int) -> list[Any]:
     return [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in range(count)]
 
 
-def _kept(returned: Any) -> Any:
+def _kept(returned: PyTree) -> Any:
     """A copy, in case the function fills the same array at every call."""
     return returned if returned is None or isinstance(returned, float) else copied(returned)
 

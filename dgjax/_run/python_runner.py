@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from dgjax._methods import registry
 from dgjax._methods.rows.sweeps import Sweeps
@@ -39,6 +40,7 @@ from dgjax._run.runner import Group
 from dgjax._run.spec import INNER
 from dgjax._run.tiles import Capacity, Tiling
 from dgjax._storage.snapshot import Snapshot
+from dgjax._types import PyTree
 
 _apply_outer = jax.jit(solver_code(TracedOuter.applied))
 
@@ -97,7 +99,9 @@ def _asked(stage: Stage, problem: Problem, run: Run) -> _Asked:
 
 @functools.lru_cache(2 * CACHED_PROGRAMS)
 @solver_code
-def _stepper(setup: Setup, stage: Stage, structure: Any, *types: Any) -> tuple[Any, Any, _Asked]:
+def _stepper(
+    setup: Setup, stage: Stage, structure: PyTreeDef, *types: PyTree
+) -> tuple[Any, Any, _Asked]:
     """The compiled step of a stage, with zeros for the packed states and for a request."""
     blank = _blank(setup)
     of_rows = stage[-1].role == Role.ROWS
@@ -108,7 +112,7 @@ def _stepper(setup: Setup, stage: Stage, structure: Any, *types: Any) -> tuple[A
         packed = indexed({name: pack(state) for name, state in states.items()}, None)
         return states, (packed, _asked(stage, problem, Run(best, states)))
 
-    def step(space: Space, limits: Limits, parts: Any, values: Values, ticks: Array) -> Any:
+    def step(space: Space, limits: Limits, parts: PyTree, values: Values, ticks: Array) -> Any:
         def evaluate(_: Role, request: Request) -> Values:
             outputs = indexed(values.outputs, np.s_[: request.probes.size])
             if request.slopes is False or values.jacobians is None:

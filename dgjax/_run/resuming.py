@@ -16,6 +16,7 @@ from dgjax._numerics.probes import Box
 from dgjax._phase.best import Best
 from dgjax._problem.layout import is_array, is_traced, namespace
 from dgjax._problem.objective import Outputs
+from dgjax._types import AnyArray, PyTree
 
 _DRAWS, _ULPS = 8, 4
 # The stored value of a noisy f is the luckiest of many, so it lies far from any few others.
@@ -40,7 +41,7 @@ def has_changed(best: Best, box: Box | None, outputs_at: Callable[[Any], Outputs
         are_known = xp.isfinite(best.point.outputs.constraints).all(axis=1, keepdims=True)
         return xp.hstack([summarised(outputs), xp.where(are_known, outputs.constraints, 0)])
 
-    def values_at(x: Any) -> Any:
+    def values_at(x: AnyArray) -> Any:
         return compared(outputs_at(x if box is None else namespace(x, box).clip(x, *box)))
 
     x = best.point.x
@@ -50,7 +51,7 @@ def has_changed(best: Best, box: Box | None, outputs_at: Callable[[Any], Outputs
     xp = namespace(stored, fresh)
     eps = float(jnp.finfo(x.dtype).eps)
 
-    def distance(first: Any, second: Any) -> Any:
+    def distance(first: AnyArray, second: AnyArray) -> Any:
         first, second = (xp.where(xp.isnan(v), np.inf, v) for v in (first, second))
         with np.errstate(invalid="ignore"):
             return xp.where(first == second, 0, abs(first - second))
@@ -79,7 +80,7 @@ def require_unchanged(changed: np.ndarray) -> None:
         )
 
 
-def checksum(data: Any) -> np.ndarray | None:
+def checksum(data: PyTree) -> np.ndarray | None:
     """The sum of the words of all its numbers, unless they are traced.
 
     A change to one piece of a maximum need not show in its value, but it shows here.

@@ -12,6 +12,7 @@ from dgjax._result import History
 from dgjax._run.loop import Stage
 from dgjax._run.packing import Packed
 from dgjax._run.tiles import Capacity, Tiling
+from dgjax._types import PyTree
 
 
 class Group(NamedTuple):
@@ -23,7 +24,7 @@ class Group(NamedTuple):
     stage: Stage = ()
     tiling: Tiling = Tiling((1,))
     limits: Any = None
-    data: Any = None  # whatever the runner keeps with it
+    data: PyTree = None  # whatever the runner keeps with it
     history: History | None = None  # of its latest round
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import indexed
 from dgjax._phase.protocol import Role
@@ -47,7 +48,7 @@ class Session:
         self._active: list[Group] = []
         self.stopped: list[Group] = []  # by a limit
 
-    def add(self, x0: np.ndarray, seeds: Any) -> None:
+    def add(self, x0: np.ndarray, seeds: ArrayLike) -> None:
         """More problems, which `queue` will start."""
         first = len(self._table["int32"])
         count = len(x0)

@@ -12,12 +12,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dgjax._problem.layout import is_traced
 from dgjax._run.devices import on_cpu
+from dgjax._types import PyTree
 
 AXIS = "dgjax"
 REPLICATED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 
 
-def read_mesh(mesh: Any) -> Mesh | None:
+def read_mesh(mesh: object) -> Mesh | None:
     """The user's devices along one axis, whatever the shape and axis types of their mesh."""
     if mesh is None:
         return None
@@ -29,7 +30,7 @@ def read_mesh(mesh: Any) -> Mesh | None:
 
 
 def on_each_device(
-    fun: Callable[..., Any], mesh: Mesh | None, in_specs: Any, out_specs: Any
+    fun: Callable[..., Any], mesh: Mesh | None, in_specs: PyTree, out_specs: PyTree
 ) -> Any:
     if mesh is None:
         return fun
@@ -53,7 +54,7 @@ def share_out(evaluate: Callable[[Array], Any], count: int, mesh: Mesh | None) -
     )
 
 
-def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any:
+def place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any:
     """Spread arrays over the mesh: global ones, or those that every process holds in full."""
     if mesh is None or is_traced(tree):
         return tree
@@ -70,7 +71,7 @@ def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec = REPLICATED) -> Any
     return jax.tree.map(from_local, tree)
 
 
-def fetch_from_elsewhere(tree: Any, mesh: Mesh | None) -> Any:
+def fetch_from_elsewhere(tree: PyTree, mesh: Mesh | None) -> Any:
     """Arrays that are whole on the default device stay there, unless other processes need them."""
     # On the CPU, NumPy's view of an array is free, and is sliced without compiling anything.
     leaves = on_cpu() if mesh is None else mesh.is_multi_process
@@ -79,10 +80,10 @@ def fetch_from_elsewhere(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(lambda leaf: leaf if stays(leaf) else fetch(leaf), tree)
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: PyTree) -> Any:
     """Whole NumPy arrays, on every process."""
 
-    def whole(leaf: Any) -> Any:
+    def whole(leaf: object) -> Any:
         if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):

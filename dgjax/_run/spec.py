@@ -19,6 +19,7 @@ from dgjax._run.resuming import summarised
 from dgjax._run.runner import Group
 from dgjax._status import Status
 from dgjax._storage.snapshot import Snapshot, by_path
+from dgjax._types import PyTree
 
 # In a signature: the size of a Composite's inner values, and what the stored states are states of.
 # These two may differ from those of the call that resumes.
@@ -136,7 +137,7 @@ class Spec:
             outputs = outputs._replace(aux=blank.point.outputs.aux) if is_stale else outputs
             stored = stored._replace(point=stored.point._replace(outputs=outputs))
 
-        def chosen(own: Any, like: Any) -> Any:
+        def chosen(own: PyTree, like: PyTree) -> Any:
             return xp.where(begun.reshape(-1, *[1] * (like.ndim - 1)), own, like).astype(like.dtype)
 
         best = jax.tree.map(chosen, stored, blank)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from dgjax._problem.limits import require_count
 from dgjax._problem.objective import Constraints, copied
+from dgjax._types import AnyArray, PyTree
 
 
 class Call(NamedTuple):
@@ -24,9 +25,9 @@ class Call(NamedTuple):
 
     fun: Callable[..., Any]
     constraints: Constraints | None
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
 
-    def __call__(self, x: Any) -> tuple[Any, Any]:
+    def __call__(self, x: AnyArray) -> tuple[Any, Any]:
         if self.constraints is None:
             return self.fun(x, *self.args), None
         untouched = copied(x)  # fun may write into x
@@ -59,7 +60,7 @@ def _load_call(path: str) -> Call:
     return pickle.loads(Path(path).read_bytes())
 
 
-def _run_call(path: str, x: Any) -> tuple[Any, Any]:
+def _run_call(path: str, x: AnyArray) -> tuple[Any, Any]:
     return _load_call(path)(x)
 
 

@@ -23,7 +23,7 @@ _MAGIC = "dgjax checkpoint"
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
 
 
-def _storable(leaf: Any) -> np.ndarray:
+def _storable(leaf: object) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float32) if array.dtype == jnp.bfloat16 else array
 

@@ -9,7 +9,7 @@ import numpy as np
 _CONTAINERS = {"list": list, "tuple": tuple, "dict": dict}
 
 
-def _tagged(value: Any) -> Any:
+def _tagged(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         if array.dtype.kind in "biufU":
@@ -30,7 +30,7 @@ def _untagged(node: dict[str, Any]) -> Any:
     return _CONTAINERS[kind](items)
 
 
-def encode(value: Any) -> np.ndarray:
+def encode(value: object) -> np.ndarray:
     """Numbers, strings, arrays, lists, tuples and dicts; any other object becomes None."""
     return np.frombuffer(json.dumps(_tagged(value)).encode(), np.uint8)
 

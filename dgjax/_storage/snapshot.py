@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from dgjax._types import PyTree
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Snapshot:
     def described(self) -> dict[str, Any]:
         return json.loads(self.signature)
 
-    def restore(self, name: str, like: Any) -> Any:
+    def restore(self, name: str, like: PyTree) -> Any:
         """The pytree stored under `name`. Each leaf that is missing is that of `like`."""
         leaves = (self.arrays.get(path, leaf) for path, leaf in by_path({name: like}).items())
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
@@ -38,6 +40,6 @@ class Snapshot:
         return tree.get(name, {})
 
 
-def by_path(tree: Any) -> dict[str, Any]:
+def by_path(tree: PyTree) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}

@@ -1,7 +1,7 @@
 """One tick at a time, on a loss that may change between ticks.
 
-A method of `minimize` compares values across ticks, so it runs only while the loss is steady. The subspace
-walk compares none, so it takes over on minibatches, and also where the method has given up.
+A method of `minimize` compares values across ticks, so it runs only while the loss is steady. The
+subspace walk compares none, so it takes over on minibatches, and where the method has given up.
 """
 
 import dataclasses

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER
 from dgjax._phase.penalty import Penalty
 from dgjax._phase.protocol import Role, Setup
 from dgjax._run.loop import Run
+from dgjax._types import PyTree
 
 # The leaves before the run's. The first is (2, n).
 WALK_LEAVES = 20
@@ -50,7 +52,7 @@ class Padding(NamedTuple):
             integers = integers + n + 3
         return Padding(62 + sees_pieces + 5 * (n >= 32), integers, floats)
 
-    def blank(self, dtype: Any) -> tuple[Array, ...]:
+    def blank(self, dtype: DTypeLike) -> tuple[Array, ...]:
         unused = (jnp.zeros((), dtype) for _ in range(self.slots - 2))
         return jnp.zeros(self.integers, jnp.int32), jnp.zeros(self.floats, dtype), *unused
 
@@ -65,7 +67,7 @@ def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _sizes(tree: Any) -> tuple[int, int]:
+def _sizes(tree: PyTree) -> tuple[int, int]:
     """How many integers, and how many floats."""
     leaves = jax.tree.leaves(tree)
     floats = sum(leaf.size for leaf in leaves if _is_float(leaf))

@@ -21,12 +21,13 @@ from dgjax._run import memory
 from dgjax._run.compiling import solver_code
 from dgjax._run.flags import DebugFlags
 from dgjax._run.program import CACHED_PROGRAMS
+from dgjax._types import AnyArray
 
 # A larger array is sampled, so that a loss which indexes into a whole data set stays cheap.
 _MOST_HASHED = 4096
 
 
-def _words(array: Any) -> Array:
+def _words(array: AnyArray) -> Array:
     """The bits of an array, or of a fixed sample of it, as uint32."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)

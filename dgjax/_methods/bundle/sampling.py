@@ -9,11 +9,12 @@ which serves at any precision and scale. Once that share is large, trials are sp
 tests the gradient, and one measures the noise whenever f has stopped falling.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._methods.bundle import axes as axes_of
 from dgjax._numerics import random
@@ -42,7 +43,7 @@ class Slots(NamedTuple):
     mirrored: bool  # the next lies opposite, as a given gradient needs
 
     @staticmethod
-    def of(dtype: Any, gradients: bool) -> "Slots":
+    def of(dtype: DTypeLike, gradients: bool) -> "Slots":
         """In float32 every sweep is in doubt."""
         return Slots(len(LADDER) if gradients or dtype == np.float32 else 1, gradients)
 

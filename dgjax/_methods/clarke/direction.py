@@ -5,10 +5,11 @@ diagonal and theta beside it, so B d = beta * d + theta * w with w_j = d_(j-1) +
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._methods.clarke.scales import Scales
 from dgjax._numerics.arrays import divide, norm, select
@@ -36,7 +37,7 @@ class Memory(NamedTuple):
     uses: Array  # conjugate directions so far
 
 
-def blank(n: int, dtype: Any) -> Memory:
+def blank(n: int, dtype: DTypeLike) -> Memory:
     vector = jnp.zeros(n, dtype)
     pair = jnp.zeros((2, n), dtype)
     return Memory(vector, vector, pair, pair, jnp.int32(-1), jnp.int32(0))

@@ -1,10 +1,11 @@
 """The bundle of discrete gradients around the current point, and its minimal-norm element."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics.arrays import divide, norm
 from dgjax._numerics.qp.active_set import Basis
@@ -61,7 +62,7 @@ def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) 
     return jnp.any(hull.live) & (unsure < jnp.maximum(spread / _CLEAR_SPREAD, FLATTEST_VALLEY))
 
 
-def blank(n: int, directions: int, dtype: Any, solver: str) -> Hull:
+def blank(n: int, directions: int, dtype: DTypeLike, solver: str) -> Hull:
     capacity = max(n + 3, _LEAST_CAPACITY) + directions - 1
     zeros = jnp.zeros(capacity, dtype)
     basis = blank_basis(capacity, n, dtype) if solver == "fully_corrective" else None

@@ -6,10 +6,11 @@ most accurate, and holds every stage to the final delta. Nor is a short v enough
 be the slope of a long valley: one of those stages must also rule that out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._methods.clarke.hull import FLATTEST_VALLEY
 from dgjax._methods.clarke.scales import Scales
@@ -55,7 +56,7 @@ class Evidence(NamedTuple):
     slope: Array | float = jnp.inf  # their typical norm
 
 
-def blank(dtype: Any) -> Stage:
+def blank(dtype: DTypeLike) -> Stage:
     zero = jnp.int32(0)
     one = jnp.ones((), dtype)
     no = jnp.array(False)

@@ -1,10 +1,10 @@
 """The row method on exact Jacobians, as phases: `Direct` for an exact model, and else `Rounds`."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._methods.rows import direct, rounds
 from dgjax._methods.rows.direct import Solved
@@ -138,7 +138,7 @@ class Rounds:
 
 
 def watched(
-    problem: Problem, best: Best, state: State, is_first: Array, exit: Array, affine: Any
+    problem: Problem, best: Best, state: State, is_first: Array, exit: Array, affine: ArrayLike
 ) -> tuple[Best, Array]:
     """Only `affine` operands show that f is unbounded, or that the constraints cannot be met."""
     centre, point = state.centre, best.point

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._methods.rows import judging, saddles, step
 from dgjax._methods.rows.duals import Duals
@@ -53,8 +54,8 @@ class _Finding(NamedTuple):
     precise: Array  # the gap is small enough for a success
     feasible: Any
     duals: Duals
-    separated: Any  # f has vanished, and x runs away
-    unmet: Any = np.False_  # the constraints cannot be met from here
+    separated: ArrayLike  # f has vanished, and x runs away
+    unmet: ArrayLike = np.False_  # the constraints cannot be met from here
 
 
 def _is_separated(setting: Setting, past: Past, centre: Model, found: Step, noise: Array) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._methods.rows import model, planning, saddles, step, tangents
 from dgjax._methods.rows.model import Model
@@ -169,7 +170,7 @@ def _corrected(state: State, tried: Model, found: Step) -> tuple[State, Array]:
     ), ~sound
 
 
-def planned(setting: Setting, past: Past, judged: Judged, due: Any = True) -> State:
+def planned(setting: Setting, past: Past, judged: Judged, due: ArrayLike = True) -> State:
     """With the next trial, if that is `due` and the rounds go on."""
     state, tried, accepted, corrects = judged
     centre = state.centre

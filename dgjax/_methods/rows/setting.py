@@ -1,10 +1,11 @@
 """What the row method knows of a loss, and what one evaluation tells it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics.probes import Box
 from dgjax._numerics.terms import Kind, Loss, Operands
@@ -23,7 +24,7 @@ class Setting(NamedTuple):
     affine: bool  # all operands are, and the constraints
     careful: bool
     weighs: bool  # the one kinked term is the maximum of pieces, whose weights are reported
-    slack: Any  # the share of its gain that a step may forgo, since the model is not exact
+    slack: ArrayLike  # the share of its gain that a step may forgo, since the model is not exact
     swept: bool = False  # Jacobians are differences, and the operands' curvature is learnt
 
     @property

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._methods.rows import model as models
 from dgjax._methods.rows.model import Model
@@ -37,7 +38,9 @@ class Step(NamedTuple):
     inflation: Array  # the sum of the variance inflation factors; large where a pivot is small
     held: Array | None = None  # the variables that Newton's step leaves on their bounds
     weights: Array | None = None  # of the constraints' violations in the merit
-    doubt: Any = 0.0  # what more it might gain, if a curvature that was learnt is far too large
+    doubt: ArrayLike = (
+        0.0  # what more it might gain, if a curvature that was learnt is far too large
+    )
 
 
 class Rows(NamedTuple):

@@ -4,11 +4,12 @@ The product J J' loses twice the digits that J does. Uncentred or nearly colline
 few heavy rows, leave it none. In these directions it is the identity.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics.arrays import largest, norm, power_of_two, safe_norm
 from dgjax._numerics.lapack import in_turn_on_cpu
@@ -35,7 +36,7 @@ def _triangle(matrix: Array) -> Array:
     return jnp.linalg.qr(jnp.pad(matrix, ((0, 0), (0, missing))).T, mode="r")
 
 
-def _principal(jacobian: Array, error: Any) -> Frame:
+def _principal(jacobian: Array, error: ArrayLike) -> Frame:
     """The singular vectors, once neither a variable's unit nor a row's has any say."""
     units = _unit(largest(jacobian, 1))
     scaled = jacobian / units[:, None]
@@ -53,7 +54,7 @@ def _principal(jacobian: Array, error: Any) -> Frame:
 
 
 @in_turn_on_cpu
-def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array, error: Any) -> Frame:
+def frame(jacobian: Array, roots: Array, idle: Array, curvature: Array, error: ArrayLike) -> Frame:
     """For the rows times these `roots`. A variable that changes none has the scale `idle`.
 
     `error` is the relative one of the Jacobian, beyond rounding.

@@ -5,7 +5,7 @@ falls. Under random noise it is the latest candidate, and the phase lasts as lon
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from dgjax._phase.tick import Readings
 from dgjax._problem.objective import Outputs
 from dgjax._problem.space import Space
 from dgjax._status import Status, Step
+from dgjax._types import PyTree
 
 # A candidate is measured for this share of the trail's window.
 _MEASURING = 0.15
@@ -37,7 +38,7 @@ _WIDE = 0.05
 
 
 class State(NamedTuple):
-    mover: Any  # the state of a `Smoother`
+    mover: PyTree  # the state of a `Smoother`
     estimate: Estimate
     age: Array  # in ticks
     idle: Array  # those since the value fell to

@@ -7,6 +7,7 @@ from jax import Array
 
 from dgjax._numerics.probes import Box
 from dgjax._phase.tick import Readings
+from dgjax._types import PyTree
 
 
 class Observation(NamedTuple):
@@ -39,9 +40,9 @@ class Smoother(abc.ABC):
         """The first probes move each variable by about its length."""
 
     @abc.abstractmethod
-    def points(self, state: Any) -> Array:
+    def points(self, state: PyTree) -> Array:
         """The phase clips them to the box."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, seen: Observation) -> tuple[Any, Array]:
+    def advance(self, state: PyTree, seen: Observation) -> tuple[Any, Array]:
         """Also returns the candidate, moved towards the constraints if it can tell how."""

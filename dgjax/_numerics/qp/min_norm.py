@@ -6,11 +6,12 @@ is ever squared, and rows of very different sizes do not spoil the conditioning.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics.arrays import divide, largest, norm, when
 from dgjax._numerics.qp import active_set, first_order
@@ -48,7 +49,7 @@ SOLVERS: dict[str, Callable[[Quadratic, Array, float, int], tuple[Array, Array]]
 DEFAULT_SOLVER = "fully_corrective"
 
 
-def blank_basis(rows: int, n: int, dtype: Any) -> Basis:
+def blank_basis(rows: int, n: int, dtype: DTypeLike) -> Basis:
     support = active_set.empty_support(rows, n, dtype)
     slots = len(support.rows)
     zeros = jnp.zeros((slots, max(slots, n)), dtype)

@@ -12,6 +12,7 @@ from jax import Array
 from dgjax._numerics.curves import Curve, copies_needed
 from dgjax._problem.reading.dependence import COMPARISONS, Dependence, latest
 from dgjax._problem.tracing import Captured, Graph, Source
+from dgjax._types import PyTree
 
 _SWITCHES = {"abs", "sign", "max", "min", "clamp", *COMPARISONS}
 POWERS = {"square", "integer_pow", "pow"}
@@ -125,7 +126,7 @@ def of_two(walk: Dependence, node: Source, takes: Callable[[Source], bool]) -> B
 
 
 @functools.lru_cache(64)
-def _counter(graph: Graph, bend: Bend, types: Any) -> Any:
+def _counter(graph: Graph, bend: Bend, types: PyTree) -> Any:
     """Compiled ahead, so that it gives a number even under the caller's `jit`."""
 
     def count(scalars: dict[str, Array]) -> Array:

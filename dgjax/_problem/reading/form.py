@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from dgjax._numerics import curves
 from dgjax._numerics.arrays import divide
@@ -20,9 +21,10 @@ from dgjax._problem.reading.bends import Bend
 from dgjax._problem.reading.smooth import SmoothTerm
 from dgjax._problem.reading.structure import Entry, Group, Structure
 from dgjax._problem.tracing import Captured, Graph, Source
+from dgjax._types import AnyArray
 
 
-def joined(terms: Sequence[Term], dtype: Any) -> Term:
+def joined(terms: Sequence[Term], dtype: DTypeLike) -> Term:
     """Of terms with as many copies each."""
     if len(terms) == 1:
         return terms[0]
@@ -55,7 +57,7 @@ class Reader:
     def blank(self, source: Source) -> Array:
         return jnp.zeros_like(self.graph.type_of(source))
 
-    def flat(self, array: Any) -> Array:
+    def flat(self, array: AnyArray) -> Array:
         return jnp.ravel(array).astype(self.dtype)
 
     def operands(self, given: dict[Source, Array], masked: bool = True) -> list[Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dgjax._numerics import covariance, sandwich
 from dgjax._numerics.arrays import largest
@@ -231,7 +232,7 @@ class Scores:
             weights += [self.weights[i]] * (term.is_even or numbers.count(numbers[i]) == 1)
         return jnp.any(jnp.array([False, *(_are_counts(own, integers) for own in weights)]))
 
-    def standard_errors(self, errors: Any) -> Array:
+    def standard_errors(self, errors: ArrayLike) -> Array:
         """`errors` are the relative ones of the Jacobians."""
         slopes, curvatures, tied = self._of_bends()
         smooth = list(map(self._of_smooth, range(len(slopes), len(self.terms))))
