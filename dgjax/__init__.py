@@ -14,7 +14,7 @@ from dgjax._frontends.standard_errors import standard_errors
 from dgjax._methods.bundle.phase import Bundle
 from dgjax._methods.clarke.phase import CG, MatCSG, Steepest
 from dgjax._methods.subspace.phase import Subspace
-from dgjax._problem.objective import Composite, FiniteMax
+from dgjax._problem.structured import Composite, FiniteMax
 from dgjax._result import Result
 from dgjax._status import Status, Step
 

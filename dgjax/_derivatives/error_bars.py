@@ -20,8 +20,9 @@ from dgjax._numerics.central_differences import Jacobian
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.probes import Box
 from dgjax._problem.jax_objective import Inputs, JaxObjective
-from dgjax._problem.layout import Layout, is_traced, namespace, under_jit
+from dgjax._problem.layout import Layout
 from dgjax._problem.objective import Objective
+from dgjax._problem.pytrees import is_traced, namespace, under_jit
 from dgjax._problem.reading import loss
 from dgjax._problem.reading.loss import Reading
 from dgjax._problem.reading.regression import objection, regression

@@ -110,6 +110,12 @@ class _Rows:
 
 
 def from_cuts(program: Program, state: Best, tangent: Tangent) -> tuple[Array, Array]:
+    """dx and d fun, from the smooth pieces that the certificate's cuts lie on.
+
+    The cuts' weights are only roughly right, so they are first corrected until the pieces'
+    gradients cancel. One Newton step then shows whether these are the pieces that meet at the
+    minimiser. If they are not, dx is NaN.
+    """
     rows = _Rows.of(program, state)
     inputs = tangent.inputs
     x = rows.x

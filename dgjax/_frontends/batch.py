@@ -17,7 +17,7 @@ from dgjax._frontends.minimize import minimize
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._phase.attempt import Method
 from dgjax._problem.geometry import varying_geometry
-from dgjax._problem.layout import is_traced
+from dgjax._problem.pytrees import is_traced
 from dgjax._result import Result
 from dgjax._run.devices import on_cpu
 from dgjax._types import PyTree

@@ -1,4 +1,9 @@
-"""The arguments that `minimize`, `minimize_batch` and `multistart` share, checked and read once."""
+"""The arguments that `minimize`, `minimize_batch` and `multistart` share, checked and read once.
+
+A `Call` reads x0, the bounds and the options, chooses the method, and makes the `Job` that the host
+loop runs. Each step is cached, since an entry point may need it before it knows whether the call is
+under a trace.
+"""
 
 import contextlib
 import dataclasses
@@ -17,9 +22,10 @@ from dgjax._methods.registry import Choice
 from dgjax._phase.protocol import Setup
 from dgjax._problem.axes import BatchInputs
 from dgjax._problem.geometry import read_space
-from dgjax._problem.layout import Layout, is_traced, under_jit
+from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Stopping, read_seed
 from dgjax._problem.objective import Objective
+from dgjax._problem.pytrees import is_traced, under_jit
 from dgjax._problem.space import Space
 from dgjax._result import Result
 from dgjax._run import resuming, workers

@@ -13,8 +13,8 @@ from dgjax._numerics.terms import Term
 from dgjax._phase.attempt import Method
 from dgjax._phase.protocol import Role
 from dgjax._problem.geometry import read_space
-from dgjax._problem.layout import is_traced, under_jit
 from dgjax._problem.objective import Objective
+from dgjax._problem.pytrees import is_traced, under_jit
 from dgjax._problem.reading.loss import Obstacle
 from dgjax._problem.tracing import Graph, Source
 from dgjax._run.compiling import compiled
@@ -59,6 +59,7 @@ def explain(
 
 
 def _lines(prepared: Prepared, asked: Any, x0: PyTree) -> Iterator[str]:
+    """A title that names the method, and then a line for each term or for the obstacle."""
     name, program, inputs, functions, obstacle = prepared
     title = f'method "{name}"'
     rows = program.setup.has(Role.ROWS)

@@ -22,6 +22,7 @@ def _names(fun: Callable[..., Any], follow_wrapped: bool) -> tuple[list[str], bo
 def accepted_keywords(
     value_fn: Callable[..., Any], params: PyTree, extras: dict[str, Any]
 ) -> dict[str, Any]:
+    """Those of the `extras` that the loss takes."""
     fun = Objective.of(value_fn, None, None, False).fun
     # Wrappers that are objects, such as `jax.jit`'s, report the innermost function's signature.
     written = inspect.unwrap(fun, stop=lambda f: inspect.isfunction(f) or inspect.ismethod(f))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from dgjax._derivatives.differentiating import differentiable
 from dgjax._frontends.call import Call
 from dgjax._phase.attempt import Method
-from dgjax._problem.layout import is_traced
+from dgjax._problem.pytrees import is_traced
 from dgjax._result import Result
 from dgjax._run import in_trace
 from dgjax._types import PyTree

@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from dgjax._frontends.call import Call
 from dgjax._phase.attempt import Method
 from dgjax._problem.labels import is_labelled
-from dgjax._problem.layout import Layout, as_array_if_numbers, is_traced
+from dgjax._problem.layout import Layout, as_array_if_numbers
 from dgjax._problem.limits import require_count
 from dgjax._problem.missing import refuse_masked
+from dgjax._problem.pytrees import is_traced
 from dgjax._result import Result
 from dgjax._run import memory
 from dgjax._run.python_runner import in_float64

@@ -15,8 +15,8 @@ from dgjax._numerics.arrays import divide, largest, norm
 from dgjax._numerics.discrete_gradient import sweep_ends, with_secant
 from dgjax._numerics.probes import Probes
 from dgjax._numerics.qp.min_norm import DEFAULT_SOLVER, min_norm, require_solver
-from dgjax._problem.layout import is_traced
 from dgjax._problem.limits import require_count
+from dgjax._problem.pytrees import is_traced
 from dgjax._run.compiling import solver_code
 from dgjax._training.traced_loss import TracedLoss
 from dgjax._types import PyTree

@@ -9,11 +9,12 @@ import numpy as np
 from dgjax._methods.registry import Choice, choose
 from dgjax._problem.axes import BatchInputs
 from dgjax._problem.derivatives import is_jacobian
-from dgjax._problem.layout import Layout, is_traced
+from dgjax._problem.layout import Layout
 from dgjax._problem.limits import require_count
 from dgjax._problem.missing import any_all_nan, first_nan, refuse_masked
 from dgjax._problem.narrowing import refuse_narrowed
 from dgjax._problem.objective import AUTODIFF, Objective
+from dgjax._problem.pytrees import is_traced
 from dgjax._problem.space import Space
 from dgjax._result import Result
 from dgjax._run.tiles import SCHEDULES

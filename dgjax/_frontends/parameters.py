@@ -10,7 +10,8 @@ import numpy as np
 from jax.tree_util import GetAttrKey
 
 from dgjax._problem.labels import unlabelled
-from dgjax._problem.layout import Layout, holds_only_numbers, is_array, is_float, is_traced
+from dgjax._problem.layout import Layout, holds_only_numbers
+from dgjax._problem.pytrees import is_array, is_float, is_traced
 from dgjax._types import AnyArray, PyTree
 
 

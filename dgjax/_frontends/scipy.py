@@ -11,7 +11,7 @@ import numpy as np
 
 from dgjax._frontends.minimize import minimize
 from dgjax._problem.derivatives import Differentiable
-from dgjax._problem.objective import as_real
+from dgjax._problem.outputs import as_real
 from dgjax._result import Result
 from dgjax._status import Status
 from dgjax._types import PyTree

@@ -14,15 +14,8 @@ from dgjax._phase.attempt import Method
 from dgjax._phase.protocol import Role
 from dgjax._problem.geometry import read_space
 from dgjax._problem.limits import Stopping, read_seed
-from dgjax._problem.objective import (
-    Constraints,
-    Description,
-    Objective,
-    Outline,
-    Outputs,
-    as_real,
-    concatenate,
-)
+from dgjax._problem.objective import Objective
+from dgjax._problem.outputs import Constraints, Description, Outline, Outputs, as_real, concatenate
 from dgjax._result import Result
 from dgjax._run.job import Job
 from dgjax._run.monitor import Monitor

@@ -14,8 +14,10 @@ from dgjax._derivatives.error_bars import REFUSAL, Fit
 from dgjax._frontends import options
 from dgjax._frontends.parameters import check_leaves
 from dgjax._problem.geometry import read_bounds
-from dgjax._problem.layout import Layout, is_traced
-from dgjax._problem.objective import Objective, Outline, concatenate
+from dgjax._problem.layout import Layout
+from dgjax._problem.objective import Objective
+from dgjax._problem.outputs import Outline, concatenate
+from dgjax._problem.pytrees import is_traced
 from dgjax._result import Result
 from dgjax._run.python_runner import in_float64
 from dgjax._types import AnyArray, PyTree

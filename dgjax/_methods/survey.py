@@ -23,7 +23,7 @@ from dgjax._phase.repeats import with_scatter
 from dgjax._phase.scales import Precision
 from dgjax._phase.tick import Verdict
 from dgjax._phase.verdict import Outcome, judge
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 # A step is wide enough when it changes f by this many times the noise.
 _SIGNAL_TO_NOISE = 10.0

@@ -163,6 +163,7 @@ def _given(
 
 
 def _tick(problem: Problem, best: Best, request: Request, values: Values, first: Array) -> Tick:
+    """The batch as a method sees it: in its unit, with the penalty and the box folded into f."""
     space, probes, outputs = problem.space, request.probes, values.outputs
     scales, unit, extent, tol = best.scales, best.precision.unit, best.extent, problem.tol
     lengths = extent

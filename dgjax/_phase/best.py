@@ -13,7 +13,7 @@ from dgjax._numerics.probes import Box, Probes
 from dgjax._phase.penalty import Penalty, Point, update_leaders
 from dgjax._phase.scales import Lengths, Precision, Scales
 from dgjax._phase.tick import Aggregate
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.space import Space
 
 # A mean may be off by this many.

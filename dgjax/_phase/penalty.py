@@ -9,7 +9,7 @@ from jax import Array
 from dgjax._numerics.arrays import divide, first_of, largest, select
 from dgjax._numerics.probes import Box, Probes, clip
 from dgjax._phase.tick import Readings, Reweighting
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 # A weight of 1 gives a constraint the slope of f; it must exceed the sum of the multipliers.
 _FIRST_BOOST = 10.0

@@ -19,7 +19,7 @@ from dgjax._numerics.terms import Loss, Sample
 from dgjax._phase.best import Best
 from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.space import Space
 from dgjax._status import Status
 from dgjax._types import PyTree

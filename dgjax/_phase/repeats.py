@@ -7,7 +7,7 @@ from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._numerics.probes import Probes
 from dgjax._phase.best import Best
 from dgjax._phase.protocol import Setup
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 # A calibration's probes change f by about this share of its terms.
 _CHANGE_OF_TERMS = 0.05

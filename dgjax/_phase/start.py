@@ -15,7 +15,7 @@ from dgjax._phase.penalty import Penalty, Point
 from dgjax._phase.protocol import Exit, Problem, Request, Role, Setup, Values
 from dgjax._phase.scales import Lengths, Precision
 from dgjax._phase.tick import Aggregate, WeightedCuts
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._status import Status
 
 

@@ -1,4 +1,10 @@
-"""What a verdict leads to: a status, or a restart."""
+"""What the end of an attempt leads to: a status, or a restart.
+
+A method's certificate becomes CONVERGED only if its point is feasible, f has shown no noise or jump
+that is larger than the gap, and no earlier point is lower. If the point is infeasible, the penalty
+was too soft, and the run restarts with a stiffer one. Any other attempt restarts from the best
+point, until several in a row have gained nothing.
+"""
 
 from typing import NamedTuple
 

@@ -8,9 +8,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from dgjax._problem.labels import is_labelled, unlabelled
-from dgjax._problem.layout import Layout, as_array_if_numbers, is_array
+from dgjax._problem.layout import Layout, as_array_if_numbers
 from dgjax._problem.missing import refuse_masked
 from dgjax._problem.narrowing import refuse_narrowed
+from dgjax._problem.pytrees import is_array
 from dgjax._types import PyTree
 
 

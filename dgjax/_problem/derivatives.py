@@ -12,7 +12,7 @@ from jax import Array
 
 from dgjax._numerics.autodiff import Autodiff
 from dgjax._problem.layout import Layout
-from dgjax._problem.objective import Outputs, concatenate
+from dgjax._problem.outputs import Outputs, concatenate
 from dgjax._types import PyTree
 
 

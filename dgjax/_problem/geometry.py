@@ -1,4 +1,8 @@
-"""From the user's x0, bounds and scale to a `Space`."""
+"""From the user's x0, bounds and scale to a `Space`.
+
+The solver's variables are the user's divided by a scale, which is a power of two so that the
+division is exact. Without a scale, bounds give one. Variables that equal bounds fix are left out.
+"""
 
 from typing import Any
 
@@ -9,7 +13,8 @@ from jax import lax
 
 from dgjax._numerics.arrays import power_of_two
 from dgjax._numerics.probes import Box
-from dgjax._problem.layout import Layout, is_traced, namespace
+from dgjax._problem.layout import Layout
+from dgjax._problem.pytrees import is_traced, namespace
 from dgjax._problem.space import Fixed, Space
 from dgjax._types import AnyArray, PyTree
 

@@ -1,4 +1,8 @@
-"""A JAX objective with its constraints and arguments, traced for one call."""
+"""A JAX objective with its constraints and arguments, traced for one call.
+
+The trace is split in two. Its `Graphs` are the operations, which key the compiled code. Its
+`Inputs` are all the values, which may change without a new compilation.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgjax._problem import derivatives, outer
-from dgjax._problem.layout import Layout, Skeleton, is_array
-from dgjax._problem.objective import AUTODIFF, Constraints, Description, Objective, Outputs
+from dgjax._problem.layout import Layout
+from dgjax._problem.objective import AUTODIFF, Objective
+from dgjax._problem.outputs import Constraints, Description, Outputs
+from dgjax._problem.pytrees import Skeleton, is_array
 from dgjax._problem.reading.loss import Reading
 from dgjax._problem.space import Space
 from dgjax._problem.tables import is_table, traceable

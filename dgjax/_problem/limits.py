@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from dgjax._problem.layout import is_traced
+from dgjax._problem.pytrees import is_traced
 
 _DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # With a target, the user has said how far to go, and the default must not stop the run before.

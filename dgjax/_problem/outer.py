@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from dgjax._numerics.jaxprs import equations
 from dgjax._numerics.lapack import one_matrix_at_a_time
 from dgjax._numerics.terms import Loss
-from dgjax._problem.objective import Outline, Outputs, concatenate
+from dgjax._problem.outputs import Outline, Outputs, concatenate
 from dgjax._problem.reading.dependence import Dependence, repeats
 from dgjax._problem.reading.form import Reader
 from dgjax._problem.reading.loss import Reading, reading_of

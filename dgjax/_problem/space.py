@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from dgjax._numerics.probes import Box
-from dgjax._problem.layout import Layout, namespace
+from dgjax._problem.layout import Layout
+from dgjax._problem.pytrees import namespace
 from dgjax._types import AnyArray, PyTree
 
 

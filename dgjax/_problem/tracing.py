@@ -24,7 +24,7 @@ from jax.tree_util import PyTreeDef
 
 from dgjax._numerics.jaxprs import bind, equations, interpret, is_jaxpr
 from dgjax._problem.indexing import refuse_clamped
-from dgjax._problem.layout import Static, is_traced
+from dgjax._problem.pytrees import Static, is_traced
 from dgjax._types import PyTree
 
 # New objects at every trace; see `Graph.to_differentiate`.
@@ -123,6 +123,7 @@ class Graph:
         arguments: Any,
         apply: Apply | None = None,
     ) -> list[Any]:
+        """Apply these `steps` in order, with the `given` values in place of any that they name."""
         results: dict[int, list[Any]] = {}
         on_cpu_alone = jax.config.jax_default_matmul_precision == "default"  # type: ignore[attr-defined]
         known = {"argument": jax.tree.leaves(arguments), "array": captured.arrays}

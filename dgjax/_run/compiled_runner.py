@@ -16,7 +16,7 @@ from dgjax._numerics.arrays import Tree, indexed
 from dgjax._numerics.lapack import ROUTINES, one_matrix_at_a_time
 from dgjax._phase.protocol import Role
 from dgjax._problem.jax_objective import Inputs
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._run import loop, memory, sharding
 from dgjax._run.compiling import SHORT, compiled
 from dgjax._run.devices import on_cpu, on_device

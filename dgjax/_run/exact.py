@@ -63,6 +63,9 @@ class ExactTerms:
         return self._terms.reading.reader(self._captured, self._arguments(x), self._masks)
 
     def evaluate(self, request: Request) -> Values:
+        """At the request's one point. The operands' Jacobian takes a forward pass for each
+        variable.
+        """
         terms = self._terms
         x = request.sites[0]
         known = dict[Source, Array]()

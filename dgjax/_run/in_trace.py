@@ -17,7 +17,7 @@ from dgjax._phase.best import Best
 from dgjax._phase.protocol import Role, Setup
 from dgjax._phase.start import starting_at
 from dgjax._problem.jax_objective import Inputs
-from dgjax._problem.layout import is_traced
+from dgjax._problem.pytrees import is_traced
 from dgjax._problem.reading.dependence import is_continuous
 from dgjax._result import Result, blank_history
 from dgjax._run import resuming, sharding

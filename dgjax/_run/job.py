@@ -1,4 +1,8 @@
-"""One problem or a batch under the host loop: its result so far, checkpoint and progress."""
+"""One problem or a batch under the host loop: its result so far, checkpoint and progress.
+
+The `Session` knows only a table of runs. A `Job` fills that from a start or a checkpoint, and turns
+it back into what users see.
+"""
 
 import dataclasses
 import functools
@@ -111,6 +115,7 @@ class Job:
     def result(
         self, final: bool = True, problem: int = 0, snapshot: Snapshot | None = None
     ) -> Result:
+        """Of a whole batch, or else of one `problem`. Unless it is `final`, the run may go on."""
         snapshot = snapshot or self.snapshot(copy=not final)
         best = self.shown
         status = np.where(best.status == Status.RUNNING, np.int32(self.monitor.stop), best.status)

@@ -1,4 +1,8 @@
-"""What the host does between dispatches: clock, callback, progress bar and checkpoint."""
+"""What the host does between rounds: clock, callback, progress bar and checkpoint.
+
+With several processes, each must take the same decision at the same round, or their collective
+calls would not match. So whatever depends on a clock goes through `sharding.agree`.
+"""
 
 import dataclasses
 import sys

@@ -1,4 +1,8 @@
-"""A JAX objective together with its phases: what evaluates their requests, and a whole run."""
+"""A JAX objective together with its phases: what evaluates their requests, and a whole run.
+
+A `Program` is made once for each form of objective, method and shapes, and is kept in an LRU cache.
+Everything that is compiled for it hangs on it, and so is freed with it.
+"""
 
 import dataclasses
 import functools
@@ -29,7 +33,7 @@ from dgjax._problem import derivatives
 from dgjax._problem.jax_objective import Graphs, Inputs
 from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.reading.dependence import Dependence
 from dgjax._problem.reading.terms import Terms
 from dgjax._problem.tracing import Graph, abstract

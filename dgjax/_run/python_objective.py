@@ -10,7 +10,8 @@ import numpy as np
 
 from dgjax._problem.derivatives import Differentiable, read_jacobian
 from dgjax._problem.layout import Layout
-from dgjax._problem.objective import Constraints, Description, Objective, Outputs, copied
+from dgjax._problem.objective import Objective
+from dgjax._problem.outputs import Constraints, Description, Outputs, copied
 from dgjax._run.monitor import Monitor
 from dgjax._run.workers import Call, Mapper
 from dgjax._status import Status

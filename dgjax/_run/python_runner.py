@@ -26,8 +26,9 @@ from dgjax._phase.protocol import Problem, Request, Role, Setup, Values
 from dgjax._phase.start import unevaluated
 from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Description, Objective, Outputs
+from dgjax._problem.objective import Objective
 from dgjax._problem.outer import TracedOuter
+from dgjax._problem.outputs import Description, Outputs
 from dgjax._problem.space import Space
 from dgjax._problem.tracing import abstract
 from dgjax._run import loop, memory

@@ -14,8 +14,8 @@ import numpy as np
 
 from dgjax._numerics.probes import Box
 from dgjax._phase.best import Best
-from dgjax._problem.layout import is_array, is_traced, namespace
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
+from dgjax._problem.pytrees import is_array, is_traced, namespace
 from dgjax._types import AnyArray, PyTree
 
 _DRAWS, _ULPS = 8, 4

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgjax._phase.best import Best
 from dgjax._phase.protocol import Setup
-from dgjax._problem.objective import Description, Outputs
+from dgjax._problem.outputs import Description, Outputs
 from dgjax._result import History
 from dgjax._run.loop import Stage
 from dgjax._run.packing import Packed

@@ -10,7 +10,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dgjax._problem.layout import is_traced
+from dgjax._problem.pytrees import is_traced
 from dgjax._run.devices import on_cpu
 from dgjax._types import PyTree
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from dgjax._phase.best import Best
 from dgjax._phase.protocol import Role, Setup
-from dgjax._problem.layout import Layout, is_traced, namespace
+from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Constraints, Description
+from dgjax._problem.outputs import Constraints, Description
+from dgjax._problem.pytrees import is_traced, namespace
 from dgjax._problem.space import Space
 from dgjax._result import History, Result
 from dgjax._run.resuming import summarised

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dgjax._problem.limits import require_count
-from dgjax._problem.objective import Constraints, copied
+from dgjax._problem.outputs import Constraints, copied
 from dgjax._types import AnyArray, PyTree
 
 
@@ -66,6 +66,7 @@ def _run_call(path: str, x: AnyArray) -> tuple[Any, Any]:
 
 @contextlib.contextmanager
 def _process_pool(count: int) -> Iterator[Callable[[Call], Mapper]]:
+    """Worker processes that live as long as the context, and serve every problem of a batch."""
     # A forked child would inherit locks held by JAX's threads, and could deadlock.
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_worker)
     folder = tempfile.TemporaryDirectory(prefix="dgjax-")

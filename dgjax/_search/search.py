@@ -1,4 +1,8 @@
-"""`multistart`: cycles of new starts, each followed by a race. All runs are of one batch."""
+"""`multistart`: cycles of new starts, each followed by a race. All runs are of one batch.
+
+`work` alternates two steps. `_advance` runs those that have evaluations due. `_plan` then gives
+more to the promising ones (`race.py`), or, once the race is over, proposes new starts (`hops.py`).
+"""
 
 import dataclasses
 from typing import Any, NamedTuple

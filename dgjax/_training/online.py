@@ -24,9 +24,10 @@ from dgjax._numerics.noise import REORDERING_ULPS
 from dgjax._numerics.probes import Probes
 from dgjax._phase.protocol import Problem, Setup, Values
 from dgjax._phase.start import charted, starting_at, unevaluated
-from dgjax._problem.layout import Layout, is_traced
+from dgjax._problem.layout import Layout
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
+from dgjax._problem.pytrees import is_traced
 from dgjax._problem.space import Space
 from dgjax._run import loop
 from dgjax._run.compiling import solver_code

@@ -14,8 +14,8 @@ from jax.tree_util import Partial
 from dgjax._numerics import random
 from dgjax._numerics.chunks import map_in_chunks
 from dgjax._numerics.probes import Probes
-from dgjax._problem.layout import is_traced
-from dgjax._problem.objective import read_scalar
+from dgjax._problem.outputs import read_scalar
+from dgjax._problem.pytrees import is_traced
 from dgjax._problem.tracing import Captured, Graph, abstract, trace
 from dgjax._run import memory
 from dgjax._run.compiling import solver_code

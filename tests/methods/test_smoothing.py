@@ -13,7 +13,7 @@ from dgjax._methods.smoothing.stencil import Stencil
 from dgjax._methods.smoothing.step import project
 from dgjax._numerics.probes import Box
 from dgjax._phase.tick import Readings
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 STENCIL = Stencil(3, 0)
 compiled_project = jax.jit(project)

@@ -3,7 +3,7 @@ import pytest
 
 from dgjax._numerics.probes import Probes
 from dgjax._phase.penalty import Penalty, Point, update_leaders
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 
 def point(value, constraint):

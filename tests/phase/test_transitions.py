@@ -16,7 +16,7 @@ from dgjax._phase.tick import Verdict
 from dgjax._phase.verdict import Outcome
 from dgjax._problem.geometry import read_space
 from dgjax._problem.limits import Limits
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.reading.dependence import is_continuous
 from dgjax._problem.tracing import trace
 from tests.common import START, run

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 from benchmarks import spellings
-from dgjax._problem.objective import Outline, Outputs
 from dgjax._problem.outer import TracedOuter
+from dgjax._problem.outputs import Outline, Outputs
 from dgjax._problem.reading import loss
 from dgjax._problem.reading.terms import Terms
 from dgjax._problem.tracing import trace

@@ -49,6 +49,7 @@ class Errors(NamedTuple):
 def assess(
     cuts: Cuts, tick: Tick, noise: Array, size: Array, before: Nonconvexity
 ) -> tuple[Errors, Cuts, Nonconvexity]:
+    """The cuts' errors at the centre, with their new floors and the evidence of nonconvexity."""
     heights = cuts.values - (
         tick.outputs[cuts.owners] if len(tick.outputs) > 1 else tick.outputs[0]
     )

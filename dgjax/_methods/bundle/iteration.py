@@ -1,4 +1,13 @@
-"""One tick of the bundle method: learn from the batch, solve for the step, place the next batch."""
+"""One tick of the bundle method: learn from the batch, solve for the step, place the next batch.
+
+It is a proximal bundle method (Kiwiel, 1990) with a variable metric. The step d minimises
+
+    max_i (g_i'd - a_i) + d' inverse(H) d / 2,
+
+where the g_i are the cuts' gradients and the a_i their errors at the best point. `learning.py`
+updates the cuts and H, `subproblem.py` solves for d, `stopping.py` tests the best point once d
+gains next to nothing, and `sampling.py` places the next sweep near the end of d.
+"""
 
 from typing import NamedTuple
 
@@ -160,6 +169,11 @@ class _Tested(NamedTuple):
 def _test(
     state: State, tick: Tick, answer: Answer, extra: Array, goal: Goal, due: Array
 ) -> _Tested:
+    """The stopping test, if it is `due`.
+
+    Its gap counts only once an earlier test has ruled out a valley. Without constraints, the trial
+    that an earlier test has placed must also have gained nothing.
+    """
     (cuts, root, _), progress = state.model, state.progress
 
     def test(held: _Tested) -> _Tested:

@@ -42,6 +42,7 @@ def _survey_sample(state: State, tick: Tick, axes: Array) -> Sample:
 
 
 def _outcome(state: State, tick: Tick, seen: Reading) -> metric.Outcome:
+    """What the trials and the new cut say of the step that was planned."""
     plan = state.plan
     sample = state.sample
     new = jax.tree.map(lambda v: v[0], seen.cuts)

@@ -1,4 +1,8 @@
-"""Calibration: finds the length of each variable, so that units do not matter."""
+"""Calibration: finds the length of each variable, so that units do not matter.
+
+Each tick is one round of the probes in `probing.py`. The lengths give the bundle method its first
+metric, and the survey the widths of its steps.
+"""
 
 import dataclasses
 
@@ -15,7 +19,7 @@ from dgjax._phase.best import Best
 from dgjax._phase.protocol import Exit, Problem, Request, Role, Values
 from dgjax._phase.repeats import with_scatter
 from dgjax._phase.scales import Scales
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 # A length is no mere share of x if it is this many times larger.
 _UNFORESEEN = 1e3
@@ -56,6 +60,7 @@ class Calibrating:
 def _after_round(
     problem: Problem, before: Best, own: Calibration, probes: Probes, outputs: Outputs
 ) -> tuple[Best, Calibration, Array]:
+    """Take in one round's probes. A trial that has found f lowest at the origin restarts there."""
     space, dtype = problem.space, problem.setup.dtype
     best = before.after(probes, outputs, space.box)
     # Rounding must not draw an idle variable out to where its search has got.

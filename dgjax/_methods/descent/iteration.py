@@ -216,6 +216,10 @@ def _new_line(seen: Observation) -> Line:
 
 
 def _next_stage(state: State, seen: Observation, one_cycle: bool) -> tuple[State, Answer]:
+    """At the end of a check, a descent or a walk: the verdict, and the stage that follows.
+
+    Only a check can certify, since it bounds what an error in the gradient could hide.
+    """
     checked = state.stage == Stage.END
     walked = state.stage == Stage.WALK
     line = state.line

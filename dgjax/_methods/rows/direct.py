@@ -27,6 +27,7 @@ class Solved(NamedTuple):
 
 
 def solve(setting: Setting, sample: Sample) -> Solved:
+    """One subproblem from x0, with all that is known of its solution before f is evaluated."""
     start = model.build(setting, sample, 0.0)
     rows = step.solve_rows(
         setting, start, step.blocks(setting, start, step.FIRST_BOOST), start.hessian

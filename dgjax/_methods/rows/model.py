@@ -282,6 +282,11 @@ def _with_care(
     weights: list[Array],
     multipliers: list[Array],
 ) -> Model:
+    """The model in whitened variables, with the operands' curvature and each row's own rounding.
+
+    The rows are weighed as the subproblem will first weigh them, so that its normal equations start
+    as the identity.
+    """
     kinked, smooth = sample.jacobians
     root = jnp.sqrt(model.size)
     count = sum(jnp.sum(own > 0, dtype=root.dtype) for own in weights)

@@ -1,4 +1,10 @@
-"""What follows from a step at the centre: a trial, another step, or the end of the rounds."""
+"""What follows from a step at the centre: a trial, another step, or the end of the rounds.
+
+The centre is settled once the duality gap of its undamped model is negligible. A damped step that
+gains nothing shows less than that, so the damping is then dropped and the model solved again. The
+usual form ends only if a settled centre is plainly right, and otherwise hands it to the careful
+form. That confirms it with fresh curvature, and tests it for a saddle.
+"""
 
 from typing import Any, NamedTuple
 
@@ -75,6 +81,7 @@ def _is_separated(setting: Setting, past: Past, centre: Model, found: Step, nois
 def _examine(
     setting: Setting, past: Past, state: State, found: Step, rows: Rows | None, refused: Array
 ) -> _Finding:
+    """The centre's gap by the step that was `found`, against what `tol` and rounding allow."""
     centre, total = state.centre, state.centre.total
     values = [] if rows is None else [block.rows for block in rows.problem.blocks]
     scale = judging.scale(setting, centre, centre.x, rows, values)

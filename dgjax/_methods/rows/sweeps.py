@@ -27,7 +27,7 @@ from dgjax._numerics.probes import Probes, Skipped, clip, step_inside
 from dgjax._phase.best import Best
 from dgjax._phase.penalty import Penalty, Point, update_leaders
 from dgjax._phase.protocol import Exit, Problem, Request, Role, Values
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._status import Step
 
 

@@ -70,6 +70,7 @@ def by_rows(
         return sum((cost.sum() for cost in costs), y @ (model.gradient + damped @ y / 2))
 
     def one_round(bundle: _Bundle) -> _Bundle:
+        """Solve with the tangents so far, and add the one at the solution."""
         slopes, levels, ages, centre, value, metric, *_ = bundle
         cuts = models.block(Term.maximum(1.0, 0.0, slots), levels, slopes.T)
         pulled = model._replace(gradient=model.gradient - metric @ centre)

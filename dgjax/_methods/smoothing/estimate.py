@@ -8,7 +8,7 @@ from jax import Array
 
 from dgjax._numerics.arrays import divide
 from dgjax._phase.penalty import Point
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 
 # Evaluations of the candidate in each tick. Their difference is the noise.
 REPEATS = 2

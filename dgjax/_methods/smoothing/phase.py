@@ -23,7 +23,7 @@ from dgjax._phase.best import PATIENCE, STANDARD_ERRORS, Best
 from dgjax._phase.penalty import Point, update_leaders
 from dgjax._phase.protocol import Exit, Problem, Request, Role, Setup, Values
 from dgjax._phase.tick import Readings
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.space import Space
 from dgjax._status import Status, Step
 from dgjax._types import PyTree
@@ -87,6 +87,7 @@ class Smoothing:
 def _moved(
     problem: Problem, best: Best, own: State, probes: Probes, outputs: Outputs
 ) -> tuple[Best, State]:
+    """Take in a batch: measure the noise and the candidate, and let the smoother take its step."""
     setup, space, tried = problem.setup, problem.space, probes.trials
     merit = best.penalty.merit(outputs)
     if not setup.repeatable:
@@ -124,6 +125,7 @@ def _moved(
 
 
 def _judged(problem: Problem, best: Best, own: State) -> tuple[Best, State, Array]:
+    """Count the ticks since f last fell by more than its noise, and leave if they are too many."""
     setup, tol = problem.setup, problem.tol
     roughness, attempts, is_random = best.roughness, best.attempts, best.is_random
     value = best.penalty.merit(best.point.outputs)

@@ -78,6 +78,9 @@ class Subspace(Method):
         return State(walk, mark, jnp.full_like(unset, _FIRST_CARE), unset, jnp.array(False))
 
     def step(self, state: State, tick: Tick) -> tuple[State, Report]:
+        """One step of the walk. The attempt is stuck once neither f nor the step has fallen for
+        long.
+        """
         values, best, x = tick.readings.value, tick.best.value, tick.best_x
         window = _BASE_WINDOW + state.care * (len(x) / self.directions)
         walk = walking.advance(state.walk, values, window)

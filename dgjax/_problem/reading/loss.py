@@ -1,4 +1,10 @@
-"""A plain loss, or the pieces of a `FiniteMax`, read as rows."""
+"""A plain loss, or the pieces of a `FiniteMax`, read as terms for the row method.
+
+`dependence.py` finds which arrays of the trace are affine in x and which have kinks. `structure.py`
+walks back from the result to find the terms. This module decides whether what they have found is
+worth the row method, and whether forward mode gives its true Jacobians. None of that needs the
+data, which `form.py` brings in later.
+"""
 
 import dataclasses
 import functools
@@ -9,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgjax._numerics.jaxprs import bind
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.reading.dependence import Dependence, repeats
 from dgjax._problem.reading.form import Reader
 from dgjax._problem.reading.structure import Finder, Structure, by_scalars
@@ -129,6 +135,7 @@ def _is_short_norm(walk: Dependence, node: Source, variables: int) -> bool:
 
 
 def _obstacle(walk: Dependence, found: Structure, variables: int, exact: bool) -> Obstacle | None:
+    """The first reason why the row method would do no better than a black box, if there is any."""
     for node in walk.behind(walk.graph.results[1:2]):
         if node in walk.kinked and _is_reduction(walk, node):
             return Obstacle("{} gathers kinks in a constraint; list its pieces instead", (node,))

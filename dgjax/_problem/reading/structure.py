@@ -149,6 +149,7 @@ class Finder:
         return (smooth.find(walk, node) if is_whole or not walk.is_linear(node) else None) or term
 
     def _sum(self, result: Source, total: Source) -> Structure:
+        """Sort what the `total` is linear in: into terms, affine arrays, and the rest."""
         walk = self.walk
         terms = list[Any]()
         affine = []

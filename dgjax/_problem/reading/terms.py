@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dgjax._numerics.terms import Kind, Loss, Operands, Smooth
-from dgjax._problem.objective import Outputs
+from dgjax._problem.outputs import Outputs
 from dgjax._problem.reading.bends import Bend
 from dgjax._problem.reading.form import Reader, joined
 from dgjax._problem.reading.loss import Reading
@@ -81,6 +81,7 @@ class Terms:
         return bool(self.bends or self.reading.structure.groups)
 
     def loss(self, reader: Reader) -> Loss:
+        """The terms with their numbers, which the `reader` takes from the data."""
         reading, found = self.reading, self.reading.structure
         constant, weights = reader.weights(reading.of_pieces)
         weight = dict(zip(found.terms, weights, strict=True))
