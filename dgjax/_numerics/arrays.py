@@ -127,6 +127,15 @@ def first_of(*cases: tuple[ArrayLike, int | Array], otherwise: int | Array) -> A
     return code
 
 
+def side_by_side(*parts: Array) -> Array:
+    """Their concatenation along the last axis, from which the empty ones are left out.
+
+    XLA cannot simplify a slice that takes an empty part out again. On a single core it then leaves
+    the program's LAPACK calls unconverted, and fails to compile them (JAX 0.10 to 0.12 at least).
+    """
+    return jnp.concatenate([part for part in parts if part.shape[-1]] or parts[:1], axis=-1)
+
+
 def indexed(tree: Tree, index: Any) -> Tree:
     """The same index into every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgjax._numerics.arrays import norm
+from dgjax._numerics.arrays import norm, side_by_side
 from dgjax._numerics.noise import Noise
 from dgjax._numerics.probes import Box, Probes, Skipped
 
@@ -36,7 +36,7 @@ class Readings(NamedTuple):
 
     @property
     def outputs(self) -> Array:
-        return jnp.concatenate([self.objective[..., None], self.constraints], axis=-1)
+        return side_by_side(self.objective[..., None], self.constraints)
 
     @property
     def penalty(self) -> Array:

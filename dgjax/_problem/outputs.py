@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
+from dgjax._numerics.arrays import side_by_side
 from dgjax._problem.labels import is_labelled
 from dgjax._problem.missing import unmasked
 from dgjax._problem.pytrees import is_array, is_traced
@@ -34,7 +35,7 @@ class Outputs(NamedTuple):
     @property
     def values(self) -> Any:
         """f, and then the constraints."""
-        return jnp.concatenate([self.pieces.max(axis=-1, keepdims=True), self.constraints], axis=-1)
+        return side_by_side(self.pieces.max(axis=-1, keepdims=True), self.constraints)
 
     @staticmethod
     def infinite(like: "Outputs") -> "Outputs":

@@ -22,7 +22,7 @@ from dgjax._methods.rows.pieces import Guesses
 from dgjax._methods.rows.planning import Past
 from dgjax._methods.rows.setting import Setting
 from dgjax._methods.rows.state import first
-from dgjax._numerics.arrays import first_of, indexed, safe_norm, select
+from dgjax._numerics.arrays import first_of, indexed, safe_norm, select, side_by_side
 from dgjax._numerics.probes import Probes, Skipped, clip, step_inside
 from dgjax._phase.best import Best
 from dgjax._phase.penalty import Penalty, Point, update_leaders
@@ -39,7 +39,7 @@ def _setting(problem: Problem, best: Best, guesses: Guesses | None) -> Setting:
 def _own(outputs: Outputs) -> Array:
     """What a given Jacobian is of: the pieces or the inner values, and then the constraints."""
     own = outputs.pieces if outputs.inner is None else outputs.inner
-    return jnp.concatenate([own, outputs.constraints], axis=-1)
+    return side_by_side(own, outputs.constraints)
 
 
 def _values(problem: Problem, best: Best, own: Array, fun: Any = 0.0) -> Array:
@@ -47,7 +47,7 @@ def _values(problem: Problem, best: Best, own: Array, fun: Any = 0.0) -> Array:
     setup, outer = problem.setup, problem.space.outer
     own, constraints = jnp.split(own, [len(own) - setup.constraints])
     own = own if outer is None else outer.operands(own, best.point.outputs.inner)
-    values = jnp.append(own, constraints[: setup.constraints - setup.equalities])
+    values = side_by_side(own, constraints[: setup.constraints - setup.equalities])
     return jnp.where(fun < jnp.inf, values, jnp.nan)
 
 
