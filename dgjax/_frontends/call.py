@@ -203,7 +203,14 @@ class Call:
             )
             source = PythonObjective(objective, layout, self._inputs_of, *mapping, monitor)
             runner = PythonRunner(
-                source, objective, self.choice.method, layout, spaces, len(starts), monitor.resumed
+                source,
+                objective,
+                self.choice.method,
+                layout,
+                spaces,
+                len(starts),
+                monitor.resumed,
+                history,
             )
             valid = (
                 i

@@ -108,7 +108,7 @@ class Solver:
             Description(None, int(stored.get("equalities", 0))), space.expand(start)[None]
         )
         self._runner = PythonRunner(
-            self._source, self._objective, chosen, layout, space, 1, monitor.resumed
+            self._source, self._objective, chosen, layout, space, 1, monitor.resumed, bool(history)
         )
         self._history = bool(history)
         self._job = cast(Job | None, None)

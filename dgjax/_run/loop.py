@@ -200,12 +200,19 @@ def first_states(stage: Stage, problem: Problem, best: Best) -> dict[str, Any]:
 
 
 def advance(
-    stage: Stage, problem: Problem, evaluate: Evaluate, run: Run, ticks: Array, is_new: bool = False
+    stage: Stage,
+    problem: Problem,
+    evaluate: Evaluate,
+    run: Run,
+    ticks: Array,
+    is_new: bool = False,
+    is_single: bool = False,
 ) -> Run:
     """Run up to so many `ticks` in the phases of this stage, for as long as it stays in them.
 
     A run that `is_new` is known to be at its start, which then needs no branch. With no ticks a
-    run is still started and enters its phase; with fewer it is not.
+    run is still started and enters its phase; with fewer it is not. If the tick `is_single`, or
+    there is none, the phases need no loop around them, and compile and run faster.
     """
     before = run.best
     until = run.best.nit + jnp.minimum(ticks, NO_LIMIT - run.best.nit)
@@ -228,6 +235,11 @@ def advance(
 
     if len(stage) == 1:
         run = each_in_turn(run)
+    elif is_single:  # Only a restart leads back, and then the first phase need only be entered.
+        run = each_in_turn(run)
+        name = stage[0].role.name
+        best, state = enter(stage[0], problem, run.best, run.states[name])
+        run = Run(best, run.states | {name: state}, run.history)
     else:  # Under `vmap`, the lanes begin each phase together.
         missing = [phase for phase in stage if phase.role.name not in run.states]
         blank = jax.eval_shape(lambda: {p.role.name: p.init(problem, run.best) for p in missing})

@@ -7,7 +7,7 @@ An aux may be any Python object, so it stays on the host, and a run holds its ev
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -75,6 +75,15 @@ class _Asked(NamedTuple):
     numbers: Any  # the evaluations so far, and then those whose aux may yet be needed
 
 
+class _Next(NamedTuple):
+    """What the next round of a group needs."""
+
+    step: Callable[..., PyTree]
+    parts: PyTree  # of its run, as the last step has left them on the device
+    asked: _Asked
+    ticks: int = 0  # The first round only evaluates the start, or enters a phase.
+
+
 def _asked(stage: Stage, problem: Problem, run: Run) -> _Asked:
     """The phases of a stage ask for batches of one size."""
     space = problem.space
@@ -121,9 +130,9 @@ def _stepper(
             return Values(outputs, jax.vmap(space.pull_back)(values.jacobians))
 
         problem = Problem(setup, space, indexed(limits, 0))
-        run = Run.unpacked(blank, states, indexed(parts, 0), 1)
-        run = loop.advance(stage, problem, evaluate, run, ticks)
-        return *indexed((run.packed, run.history), None), _asked(stage, problem, run)
+        run = Run.unpacked(blank, states, indexed(parts, 0), 0)
+        run = loop.advance(stage, problem, evaluate, run, ticks, is_single=True)
+        return indexed(run.packed, None), _asked(stage, problem, run)
 
     states, shapes = jax.eval_shape(first, structure.unflatten(types), blank)
     zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
@@ -149,10 +158,12 @@ class PythonRunner:
         spaces: Space,
         size: int,
         resumed: Snapshot | None,
+        history: bool,
     ) -> None:
         """The sizes of the outputs are those that are `resumed`, or else come with the first."""
         self._source, self._objective, self._spaces = source, objective, spaces
         self._outer: TracedOuter | None = None
+        self._history = history
         self.capacity = Capacity(size, "in turn", 1)
         self.timings = dict[Hashable, float]()
         # By problem: the aux of its leading points, by the number of their evaluation.
@@ -221,7 +232,6 @@ class PythonRunner:
         return Tiling((1,))
 
     def loaded(self, group: Group, rows: np.ndarray) -> Group:
-        """Its first round evaluates its start, or only enters its phase."""
         best = indexed(unpack(self.blank, group.parts[BEST]), 0)
         outer = self._outer
         space = self._spaces.of_problem(rows[0])._replace(
@@ -240,7 +250,7 @@ class PythonRunner:
         )
         parts = {name: (zeros | group.parts)[name] for name in (*zeros, BEST)}
         return group._replace(
-            parts=parts, data=(functools.partial(step, *given), asked, np.int32(0))
+            parts=parts, data=_Next(functools.partial(step, *given), parts, asked)
         )
 
     def is_compiled(self, group: Group) -> bool:
@@ -310,15 +320,17 @@ class PythonRunner:
         return Values(self.through_outer(Outputs(whole[0], whole[1], numbers)), jacobians)
 
     def advanced(self, group: Group, ticks: int) -> Group:
-        step, asked, count = group.data
+        step, parts, asked, ticks = group.data
         if (values := self._values(int(group.problems[0]), asked)) is None:
             return group
         with in_float64():
-            parts, history, asked = step(group.parts, values, count)
+            parts, asked = step(parts, values, np.int32(ticks))
         summary, asked = jax.tree.map(np.asarray, (parts[BEST], asked))
-        return group._replace(
-            parts=parts | {BEST: summary}, data=(step, asked, np.int32(1)), history=history
-        )
+        history = None
+        if self._history and ticks:
+            history = indexed(loop.history_row(unpack(self.blank, summary)), None)
+        following = _Next(step, parts, asked, 1)
+        return group._replace(parts=parts | {BEST: summary}, data=following, history=history)
 
     def take_in(self, best: Best, problem: int, points: np.ndarray, outputs: Outputs) -> None:
         """Write into a table the outputs at some points that no phase will be told of."""

@@ -144,11 +144,11 @@ class Session:
         return order, group.stage[0].role, not group.parts, sorted(group.parts)
 
     def _round(self, group: Group, x64: bool, device: Any) -> tuple[Group, float]:
-        tiling, width = (group.tiling, len(group.problems))
+        tiling, width = group.tiling, len(group.problems)
         runner = self.runner
         ticks = tiling.ticks
         started = time.perf_counter()
-        if tiling.pauses:
+        if tiling.pauses and ticks * width > 1:
             most = ticks * -(-width // (tiling.tile or width))
             ticks = self.monitor.ticks_to_fuse(
                 runner.timings.get((group.stage, width)), most, memory.size_in_bytes(group.parts)
@@ -159,7 +159,8 @@ class Session:
     def _record(self, group: Group) -> np.ndarray:
         """Its latest round, which may be written twice. Returns the ticks that were new."""
         used = group.problems >= 0
-        problems, before = group.problems[used], self.best.nit[group.problems[used]]
+        problems = group.problems[used]
+        before = self.best.nit[problems]
         for name, rows in group.parts[BEST].items():
             self._table[name][problems] = rows if len(problems) == len(rows) else rows[used]
         nit = self.best.nit[problems]
@@ -183,7 +184,8 @@ class Session:
         best = self.best
         devices = self.runner.capacity.devices or 1
         used = problems >= 0
-        if ticks.any():
+        has_ticked = bool(ticks.any())
+        if has_ticked and tiling.ticks * len(problems) > 1:
             in_turn = max(ticks.max(), ticks.sum() / (tiling.tile or len(problems)) / devices)
             self.runner.timings[stage, len(problems)] = seconds / in_turn
         running = used & (best.status[problems] == Status.RUNNING)
@@ -192,7 +194,7 @@ class Session:
         if busy > max(
             (w * devices for w in tiling.widths if w * devices < len(problems)), default=0
         ):
-            return bool(ticks.any())
+            return has_ticked
         stopped = used & ~running & _may_go_on(best, problems)
         if stopped.any():
             room = _KEPT_BYTES - memory.size_in_bytes([own.parts for own in self.stopped])
@@ -203,7 +205,7 @@ class Session:
             self._waiting + self._by_stage(group, running),
             self.stopped + self._by_stage(group, stopped),
         )
-        return bool(ticks.any())
+        return has_ticked
 
     def run(self, attend: Callable[[bool], None]) -> None:
         """Until no problem is left, or the monitor has a reason to stop.

@@ -266,7 +266,12 @@ class Online:
         stage, problem = self._problem(space, tol)
         run = Run(run.best.summary, run.states | {LANDSCAPE: run.best.landscape})
         best, states, _ = loop.advance(
-            stage[1:], problem, lambda *_: Values(_outputs(values)), run, jnp.int32(1)
+            stage[1:],
+            problem,
+            lambda *_: Values(_outputs(values)),
+            run,
+            jnp.int32(1),
+            is_single=True,
         )
         return Run(best.with_landscape(states.pop(LANDSCAPE)), states)
 
