@@ -32,6 +32,8 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
         flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        # These copy every nested loop many times, which is a third of a solve under `jit`.
+        flags += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -41,9 +43,8 @@ def pytest_configure(config):
     ]:
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
-    # Tracing makes millions of objects that live on, so young ones are seldom looked at. Full
-    # collections must still come, since only they free the solvers that the caches have dropped.
-    gc.set_threshold(100_000, 4, 1)
+    # Tracing makes millions of objects that live on, so young ones are seldom looked at.
+    gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):

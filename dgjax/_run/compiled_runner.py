@@ -102,7 +102,8 @@ class _Round:
         specs = (sharding.REPLICATED,) * 2 + (sharding.SPLIT,) * 4
         fun = sharding.on_each_device(program.replicated(self), mesh, specs, sharding.SPLIT)
         if of_rows:
-            return compiled(fun, short=program.point_bytes <= SHORT * program.setup.dtype.itemsize)
+            short = program.point_bytes <= SHORT * program.setup.dtype.itemsize
+            return compiled(fun, short=short, nested=not program.is_exact)
         is_large = program.point_bytes * program.setup.tick_size >= _WORTH_THREADS_BYTES
         is_large &= self.tiling.widths == (1,)
         # The gradient of a sparse objective is a scatter.

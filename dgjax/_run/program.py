@@ -6,6 +6,7 @@ Everything that is compiled for it hangs on it, and so is freed with it.
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Container, Hashable
 from typing import Any
 
@@ -248,13 +249,21 @@ class Program:
         return sharding.on_each_device(fun, self.key.mesh, sharding.REPLICATED, sharding.REPLICATED)
 
 
+class _Entry:
+    """A program's code refers back to it, and would otherwise wait for a rare full collection."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        weakref.finalize(self, program.variants.clear)
+
+
 @functools.lru_cache(CACHED_PROGRAMS)
 @solver_code
-def _cached(key: ProgramKey, structure: PyTreeDef, types: tuple[Any, ...], x64: bool) -> Program:
-    return Program(key, structure.unflatten(types))
+def _cached(key: ProgramKey, structure: PyTreeDef, types: tuple[Any, ...], x64: bool) -> _Entry:
+    return _Entry(Program(key, structure.unflatten(types)))
 
 
 def cached_program(key: ProgramKey, inputs: Inputs) -> Program:
     """The program for a problem, reused whenever only the inputs' values are new."""
     types, structure = jax.tree.flatten(abstract(inputs))
-    return _cached(key, structure, tuple(types), x64_enabled())
+    return _cached(key, structure, tuple(types), x64_enabled()).program

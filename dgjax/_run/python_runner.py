@@ -114,7 +114,6 @@ def _stepper(
 ) -> tuple[Any, Any, _Asked]:
     """The compiled step of a stage, with zeros for the packed states and for a request."""
     blank = _blank(setup)
-    of_rows = stage[-1].role == Role.ROWS
 
     def first(space: Space, best: Best) -> Any:
         problem = Problem(setup, space, Limits(best.gap, 0, 0))
@@ -136,8 +135,8 @@ def _stepper(
 
     states, shapes = jax.eval_shape(first, structure.unflatten(types), blank)
     zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
-    short = of_rows and setup.jacobian_rows <= SHORT
-    return compiled(step, short=short, nested=not of_rows), zeros[0], zeros[1]
+    short = stage[-1].role == Role.ROWS and setup.jacobian_rows <= SHORT
+    return compiled(step, short=short, nested=True), zeros[0], zeros[1]
 
 
 def _blank(setup: Setup) -> Best:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import kernels
+from benchmarks import kernels, timing
 from dgjax._numerics.arrays import safe_norm, when
 
 
@@ -21,16 +21,24 @@ def test_when_acts_on_each_lane_of_nested_vmaps(axes):
     np.testing.assert_array_equal(found, np.broadcast_to(1 + wanted, (2, 3)))
 
 
-@pytest.mark.parametrize("lanes", [0, 1])
-@pytest.mark.slow
-def test_when_does_no_work_that_no_lane_needs(lanes):
+def factorisations():
+    """Of a `when` that no lane needs, and of one that one lane needs."""
+
     def factored(condition, matrix):
         return when(condition, lambda _: jnp.linalg.cholesky(matrix), matrix)
 
-    arguments = np.arange(4) < lanes, np.tile(np.eye(3), (4, 1, 1))
-    program = jax.jit(jax.vmap(factored)).lower(*arguments).compile()
-    ran = kernels.executions(program, *arguments)
-    assert sum(ran[name] for name in ran if name.startswith("cholesky")) == lanes
+    matrices = np.tile(np.eye(3), (4, 1, 1))
+    lowered = jax.jit(jax.vmap(factored)).lower(np.zeros(4, bool), matrices)
+    # The pass that could move the work out of its loop is among those that the tests turn off.
+    program = lowered.compile({"xla_disable_hlo_passes": ""})
+    runs = (kernels.executions(program, np.arange(4) < lanes, matrices) for lanes in (0, 1))
+    return [sum(ran[name] for name in ran if name.startswith("cholesky")) for ran in runs]
+
+
+@pytest.mark.slow
+def test_when_does_no_work_that_no_lane_needs():
+    """In a process of its own, since the profiler would describe every program in this one."""
+    assert timing.in_new_process(factorisations) == [0, 1]
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0, 1e200])

@@ -1,6 +1,7 @@
 """A call minimises the function as it is now, and compiles only for a new form."""
 
 import dataclasses
+import functools
 import gc
 import types
 import weakref
@@ -12,6 +13,7 @@ import pytest
 
 import dgjax
 from dgjax._problem.tracing import trace
+from dgjax._run import compiling, program
 from tests.common import (
     QUICK,
     START,
@@ -148,6 +150,20 @@ def test_a_function_and_its_data_are_not_kept():
     del fun, centre
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+@pytest.mark.slow
+def test_the_code_of_a_form_that_is_no_longer_kept_goes_without_a_collection(monkeypatch):
+    monkeypatch.setattr(program, "_cached", functools.lru_cache(1)(program._cached.__wrapped__))
+    made, call = weakref.WeakSet(), compiling.compiled.__call__
+    monkeypatch.setattr(compiling.compiled, "__call__", lambda *a: made.add(a[0]) or call(*a))
+    gc.disable()
+    try:
+        for n in (2, 3):
+            assert dgjax.minimize(lambda x: ((x - 1) ** 2).sum(), np.zeros(n)).success
+            assert len(made) == 1
+    finally:
+        gc.enable()
 
 
 def identity(value):

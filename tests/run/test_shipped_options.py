@@ -30,6 +30,7 @@ data = tuple(map(np.array, zip(*map(chebyshev_data, range(8)))))
 results = [
     dgjax.minimize_batch(worst_residual, START, data, in_axes=(None, 0, 0)),
     dgjax.minimize(worst_residual, START, chebyshev_data(0), method="bundle"),
+    jax.jit(lambda *data: dgjax.minimize(worst_residual, START, data))(*chebyshev_data(0)),
     dgjax.minimize(
         dgjax.Composite(lambda x, A, b: A @ x - b, lambda r: abs(r).max()),
         START,
@@ -43,13 +44,13 @@ print(json.dumps([np.ravel(result.fun).tolist() for result in results]))
 
 
 @pytest.mark.slow
-def test_a_batch_a_black_box_and_a_simulator_match_highs(pytestconfig):
+def test_a_batch_a_black_box_a_traced_fit_and_a_simulator_match_highs(pytestconfig):
     settings = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS", "JAX_COMPILATION_CACHE_DIR")
     plain = {name: value for name, value in os.environ.items() if name not in settings}
     plain["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # A GPU is shared with this process.
     command = [sys.executable, "-c", SCRIPT]
     printed = subprocess.check_output(command, cwd=pytestconfig.rootpath, env=plain)
-    batch, black_box, simulator = json.loads(printed)
+    batch, *others = json.loads(printed)
     optima = [chebyshev_optimum(*chebyshev_data(seed)) for seed in range(8)]
     assert batch == pytest.approx(optima, rel=1e-7)
-    assert black_box + simulator == pytest.approx(optima[:1] * 2, rel=1e-7)
+    assert [fun for (fun,) in others] == pytest.approx(optima[:1] * 3, rel=1e-7)
