@@ -40,9 +40,6 @@ class Choice(NamedTuple):
     method: Method
 
 
-BLACK_BOX = Choice("bundle", Bundle())
-
-
 def choose(
     asked: str | Method,
     n: int,

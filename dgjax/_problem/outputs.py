@@ -94,7 +94,8 @@ def concatenate(name: str, tree: PyTree, xp: Any, dtype: Any) -> Any:
     """All numbers of a pytree as one vector."""
     leaves = [None] if tree is None else jax.tree.leaves(tree) or [np.zeros(0)]
     parts = [as_real(name, leaf, xp) for leaf in leaves]
-    if xp is jnp and len(parts) == 1 and parts[0].dtype == dtype and not parts[0].weak_type:
+    is_strong = len(parts) == 1 and not getattr(parts[0], "weak_type", True)
+    if xp is jnp and is_strong and parts[0].dtype == dtype:
         return jax.lax.reshape(parts[0], (parts[0].size,))  # the usual case, which traces quickest
     parts = [xp.asarray(part, dtype).reshape(-1) for part in parts]
     return parts[0] if len(parts) == 1 and xp is jnp else xp.concatenate(parts)

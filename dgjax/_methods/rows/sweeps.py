@@ -182,7 +182,7 @@ class Sweeps:
             otherwise=Step.SEARCH,
         )
         best = best._replace(step=step)
-        best = _with_lowest(problem, setting, best, state, request, values, accepted)
+        best = _with_lowest(setting, best, state, request, values, accepted)
         state, exit = endings.exit_of(setting, best, state, has_ended, seen - known.jacobian.values)
         best, exit = watched(problem, best, state.rows, before.rounds == 0, exit, is_linear)
         # Slopes with errors may lead anywhere, so values must show that f is unbounded.
@@ -205,7 +205,6 @@ def _towards_origin(setting: Setting, state: State) -> State:
 
 
 def _with_lowest(
-    problem: Problem,
     setting: Setting,
     best: Best,
     state: State,
