@@ -133,6 +133,19 @@ def race() -> None:
         )
 
 
+def by_seed(count: int) -> None:
+    """The certificate takes most of a run, and its cost depends on the order of its cuts."""
+    for name, make in tall.FITS.items():
+        fit = _on_device(make())
+        results = [_dgjax(fit, jac="autodiff", seed=seed) for seed in range(count)]
+        ticks = [result.nit for result in results]
+        report(
+            f"{name}, ticks over {count} seeds",
+            f"{min(ticks):,} to {max(ticks):,}, median {np.median(ticks):,.0f}; "
+            f"{sum(result.success for result in results)} converged",
+        )
+
+
 def by_rows() -> None:
     """With no option at all, and compilation included."""
     for name, make in tall.FITS.items():
@@ -192,11 +205,13 @@ def wide(budgets: list[float]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gradients", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["race", "rows", "values", "wide"])
+    parser.add_argument("--parts", nargs="+", choices=["race", "seeds", "rows", "values", "wide"])
+    parser.add_argument("--seeds", type=int, default=24)
     parser.add_argument("--seconds", nargs="+", type=float, default=[3.0, 10.0], help="for wide")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     parts = {"race": race, "rows": by_rows, "values": against_values}
+    parts["seeds"] = lambda: by_seed(options.seeds)
     parts["wide"] = lambda: wide(options.seconds)
     for name in options.parts or parts:
         parts[name]()

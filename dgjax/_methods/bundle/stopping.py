@@ -7,9 +7,9 @@ cuts, within which their model stays under a level a little above f:
     M = sum_i w_i g_i g_i' / level,    w_i proportional to 1 / (error_i + level)^2.
 
 If the aggregate gradient and the gradients' own errors are both small in the norm of M^-1, the
-cuts rise in every direction. For a convex f the gap is then at most
+cuts rise in every direction. For a convex f and m cuts with weight, the gap is then about
 
-    aggregate error + (|aggregate gradient| + |gradient error|) * sqrt(level).
+    aggregate error + (sqrt(m) |aggregate gradient| + |gradient error|) * sqrt(level).
 
 Otherwise the metric takes the ellipsoid's shape, and the run goes on: the next sweeps measure the
 open directions over longer steps. Closing every direction of a smooth minimum would take n sweeps
@@ -220,13 +220,15 @@ def enclose(
     # The ellipsoid is symmetric and the cuts are not, so the slope must be small even in it.
     closed = (slope * _STRETCH) ** 2 <= level * SIGNIFICANT / _LEVEL
     closed &= typical_error * widest < _MOST_SLOPE_ERROR
-    bound = (slope + answer.mean(slope_errors) * widest) * jnp.sqrt(level)
+    support = jnp.sum(answer.support.weights > 0, dtype=jnp.int32)
+    # The corners of m cuts lie about sqrt(m) times as far out as their ellipsoid.
+    reached = slope * jnp.sqrt(support.astype(slope.dtype))
+    bound = (reached + answer.mean(slope_errors) * widest) * jnp.sqrt(level)
 
     widening = jnp.fmin(widest, _STRETCH)
     growth = progress.growth * jnp.where(settled, jnp.maximum(widening, 1) ** 2, 1)
     outlasted = growth * jnp.maximum(goal.size, level) >= _MOST_CONDITION * goal.negligible
     # Where many cuts meet, it takes about as many null steps to find a way down between them.
-    support = jnp.sum(answer.support.weights > 0, dtype=jnp.int32)
     outlasted &= progress.testing > _LEAST_TESTING + support // 2
     # A metric that has collapsed sees nothing in any direction, however much it has grown since.
     outlasted &= jnp.max(norm(triangle, axis=0)) * _STRETCH > 1
