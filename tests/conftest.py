@@ -11,6 +11,9 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
+# Of Python's memory. With the code that they refer to, so many take about 3 GB.
+MOST_BLOCKS = 5_000_000
+
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -45,6 +48,13 @@ def pytest_configure(config):
         os.environ[f"JAX_{name.upper()}"] = str(value)
     # Tracing makes millions of objects that live on, so young ones are seldom looked at.
     gc.set_threshold(100_000)
+
+
+def pytest_runtest_teardown():
+    """JAX keeps thousands of traces and their code, which would grow without limit."""
+    if sys.getallocatedblocks() > MOST_BLOCKS:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_addoption(parser):
