@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgjax
+from benchmarks.suites import tall
 from dgjax._frontends import scipy as through_scipy
 from dgjax._frontends.options import method_for
 from dgjax._numerics.autodiff import Autodiff
@@ -188,3 +189,17 @@ def test_a_check_blames_only_what_is_no_subgradient(kink, slope, excess):
     missed = lambda g: beyond_kinks(*(abs(t - kink) - abs(kink) - g * t for t in (1, -1)))
     assert missed(true) < 1e-12
     assert missed(1 + excess) >= excess - 1e-12
+
+
+@pytest.mark.slow
+def test_no_seed_loses_its_cuts_in_the_stopping_test():
+    """One that did would collect them again from values, at five times the evaluations."""
+    fit = tall.hinge_fit(1000, 60)
+    options = {"method": "bundle", "jac": "autodiff"}
+    results = [
+        dgjax.minimize(fit.fun, np.zeros(fit.n), fit.args, seed=seed, **options)
+        for seed in range(16, 24)
+    ]
+    least, evaluations = fit.optimum(), [result.nfev for result in results]
+    assert all(result.success and result.fun - least <= 10 * result.gap for result in results)
+    assert max(evaluations) < 4 * np.median(evaluations)
