@@ -139,9 +139,10 @@ def test_the_papers_methods_reach_a_valley_and_claim_no_false_success_in_it(star
     times = start + (YEARS - 2000) * (1 + start / 1e6)
     error = lambda x: np.abs(x[0] + x[1] * times - 0.2 * YEARS + 380).max() + abs(x[2])
     options = {"method": "matcsg", "max_evals": 10_000, "scale": [1, 1 / start, 1]}
-    result, _ = run(lambda x: error(x) ** power, np.zeros(3), **options)
-    # The best constant misses by 2.4, and the start by 24.8.
-    assert result.fun < (1e-4 if result.success else 2.5**power)
+    for seed in range(3):
+        result, _ = run(lambda x: error(x) ** power, np.zeros(3), seed=seed, **options)
+        # The best constant misses by 2.4, and the start by 24.8.
+        assert result.fun < (10 * result.gap if result.success else 2.5**power)
 
 
 def test_the_gap_is_infinite_until_the_cuts_enclose_a_minimiser_and_is_printed():

@@ -131,7 +131,8 @@ class Search:
         best, fun = runs.best, runs.standing.fun[runs.best]
         if fun != self._path[-1, -1]:
             self._path = np.vstack([self._path[1:], np.append(runs.standing.x[best], fun)])
-        row = History(fun, self._nfev, Step.SEARCH, table.radius[best], table.stationarity[best])
+        nfev, step = np.int64(self._nfev), np.int32(Step.SEARCH)
+        row = History(fun, nfev, step, table.radius[best], table.stationarity[best])
         self._history = History(*map(np.append, self._history, row))
         if self._monitor.stop == Status.TARGET_REACHED:
             self._monitor.stop = Status.RUNNING

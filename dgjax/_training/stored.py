@@ -39,9 +39,9 @@ class Padding(NamedTuple):
     def of(setup: Setup, sees_pieces: bool) -> "Padding":
         """What this method's state took in the earlier formats."""
         method, n, dtype, sweeps = setup.method, setup.n, setup.dtype, setup.method.directions
-        if hasattr(method, "qp"):  # one of the paper's, whose own states have not changed
+        if hasattr(method, "qp"):  # one of the paper's, whose states have since gained one float
             integers, floats = _sizes(jax.eval_shape(lambda: method.blank(setup)))
-            floats += (2 * sweeps + method.batch(setup)[1] + 7) * n + 16
+            floats += (2 * sweeps + method.batch(setup)[1] + 7) * n + 15
             return Padding(76 if method.qp == DEFAULT_SOLVER else 70, integers + 16, floats)
         trials = 2 if sees_pieces else 4 if dtype == np.float32 else 3
         floats = 3 * n * n + (40 + trials) * n + 94 + sweeps * (n * n + 5 * n + 12)

@@ -16,7 +16,7 @@ _LEAST_CAPACITY = 25
 _GAP = 1e-3
 # A capped solve is continued at the next tick, from its weights.
 _LEAST_QP_ITERATIONS = 200
-# A valley that is flatter than this, beside its walls, is taken to be flat.
+# Gradients cannot show a valley that is flatter than this beside its walls. The gap allows for one.
 FLATTEST_VALLEY = 1e-6
 _CLEAR_SPREAD = 5.0
 
@@ -43,13 +43,17 @@ class Hull(NamedTuple):
         return self.weights @ abs(self.gradients)
 
 
-def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) -> Array:
-    """Whether no valley can hide behind the gradients' `error`, relative to their norm.
+def encloses(
+    hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array
+) -> tuple[Array, Array]:
+    """Whether no valley can hide behind the gradients' `error`, which is relative to their norm.
 
     Each variable is measured by its own slope. Either the gradients spread in every direction by
     far more than their errors and v, or those two are next to nothing. A variable on which no
     gradient depends is flat, provided that its `steepest` slope so far would have shown. The
     gradients of the last `ticks` ticks count, also those of earlier stages.
+
+    Also returns their least spread, which is the slope of a valley beside that of its walls.
     """
     recent = (hull.live | (hull.ages < ticks)).astype(v.dtype)
     rows = jnp.sqrt(recent / jnp.sum(recent))[:, None] * hull.gradients
@@ -59,7 +63,8 @@ def encloses(hull: Hull, v: Array, error: Array, steepest: Array, ticks: Array) 
     unsure = norm(divide(v, slopes, jnp.inf)) + jnp.max(divide(error, slopes, jnp.inf))
     rows = jnp.concatenate([divide(rows, slopes[None]), jnp.diag(flat.astype(v.dtype))])
     spread = jnp.linalg.svd(jnp.nan_to_num(rows), compute_uv=False)[-1]
-    return jnp.any(hull.live) & (unsure < jnp.maximum(spread / _CLEAR_SPREAD, FLATTEST_VALLEY))
+    is_enclosed = unsure < jnp.maximum(spread / _CLEAR_SPREAD, FLATTEST_VALLEY)
+    return jnp.any(hull.live) & is_enclosed, jnp.maximum(spread, FLATTEST_VALLEY)
 
 
 def blank(n: int, directions: int, dtype: DTypeLike, solver: str) -> Hull:

@@ -27,6 +27,8 @@ from dgjax._status import Step
 
 # An error may be this many times its usual size.
 _NOISE_MARGIN = 3.0
+# In a valley, a run ends within about a hundredth of what its last sound stage could show.
+_IN_A_VALLEY = 10.0
 # Gradients are those of x itself if f varies between them by no more than so many roundings.
 _NEAR = 1000.0
 
@@ -205,12 +207,12 @@ def _follow_schedule(
     stage = select(tick.first, schedule.restart(stage, state.value, scales), stage)
     over = events.exhausted | schedule.is_over(stage, evidence, scales, tick, iterations)
     error = schedule.largest_error(stage, scales)
-    enclosed = when(
+    enclosed, spread = when(
         over & schedule.may_enclose(stage),
         lambda _: hull.encloses(state.hull, v, error, state.steepest / tick.unit, stage.ticks),
-        stage.enclosed,
+        (stage.enclosed, stage.spread),
     )
-    stage = stage._replace(enclosed=enclosed)
+    stage = stage._replace(enclosed=enclosed, spread=spread)
     explores = over & ~events.exhausted & schedule.wants_more_gradients(stage, len(v))
     over &= ~explores
     events = events._replace(blocked=events.blocked | explores)
@@ -218,6 +220,9 @@ def _follow_schedule(
     verdict = schedule.judge(stage, over, evidence, scales, _near(tick, known))
     # Over the radius, each gradient's model may fall by the variation, and f may rise by as much.
     gap = 2 * shown.variation + _NOISE_MARGIN * scales.noise
+    # Errors hide a valley's slope in radii under resolution / spread^2, over which f varies by
+    # noise / spread^2. Narrower stages then show nothing, however short their v.
+    gap += scales.noise / (_IN_A_VALLEY * spread) ** 2
     shows_gap = (verdict == Verdict.CERTIFIED) | (enclosed & (verdict == Verdict.LIMITED))
     verdict = jnp.where(shows_gap, known.verdict(gap), verdict)
     gap = jnp.where(shows_gap, gap, jnp.inf)

@@ -46,6 +46,7 @@ class Stage(NamedTuple):
     checking: Array  # an earlier pass has come to a stop
     drowned: Array  # close to the finest radius, v has been lost in the gradients' errors
     enclosed: Array  # a bundle of this checking pass has left no room for a hidden valley
+    spread: Array  # of that bundle; see `hull.encloses`
 
 
 class Evidence(NamedTuple):
@@ -60,7 +61,7 @@ def blank(dtype: DTypeLike) -> Stage:
     zero = jnp.int32(0)
     one = jnp.ones((), dtype)
     no = jnp.array(False)
-    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, 0 * one, one, no, no, no)
+    return Stage(zero, _FIRST_TOLERANCE * one, one, zero, zero, 0 * one, one, no, no, no, one)
 
 
 def restart(stage: Stage, value: Array, scales: Scales) -> Stage:

@@ -93,7 +93,11 @@ def test_awkward_problems_converge(kind, options, dtype):
     if kind in ("valley", "wall") and dtype == np.float32:  # its gradients may not rule out a slope
         assert result.status in (Status.CONVERGED, Status.IMPRECISE) and result.fun < 1e-3
         return
-    assert_solved(result, size * {np.float32: 1e-4, np.float64: 1e-6}[dtype])
+    gap = size * {np.float32: 1e-4, np.float64: 1e-6}[dtype]
+    if kind == "smooth" and dtype == np.float32:  # Its last ulps of x decide whether f is zero.
+        assert result.status in (Status.CONVERGED, Status.IMPRECISE) and result.fun <= gap
+    else:
+        assert_solved(result, gap)
     assert result.x.dtype == dtype
 
 
